@@ -1,0 +1,131 @@
+"""Checks of single arguments. Each error names its argument."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.sparse import issparse
+
+from randlin._typing import Array, Seed
+from randlin._vectors import magnitude
+
+# Bytes that any one piece of set-up may take: a factor, a sketch, a basis or a cache.
+MEMORY_CAP = 2**31
+
+
+def floating(dtype: DTypeLike, name: str) -> np.dtype[Any]:
+    """Return the one of the four supported types in which `dtype` is computed."""
+    given = np.dtype(dtype)
+    if given.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, got dtype {given}")
+    if given.char in "fdFD":
+        return np.dtype(given.char)
+    return np.dtype(np.complex128 if given.kind == "c" else np.float64)
+
+
+def array(value: Any, name: str) -> Array:
+    """Return `value` as a finite array of a supported type. It may share the caller's memory."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    try:
+        values = np.asarray(value.toarray() if issparse(value) else value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers") from error
+    values = values.astype(floating(values.dtype, name), copy=False)
+    finite(values, name)
+    return values
+
+
+def finite(values: Array, name: str) -> None:
+    """Refuse NaN and infinity, without a temporary array."""
+    if not math.isfinite(magnitude(values)):
+        raise ValueError(f"{name} contains NaN or infinity")
+
+
+def vector(value: Any, size: int, name: str) -> Array:
+    """Return a finite 1-D array from anything that holds one row or column of `size` numbers."""
+    values = array(value, name)
+    if values.shape not in ((size,), (size, 1), (1, size)) and (values.ndim, size) != (0, 1):
+        several = name == "b" and values.ndim == 2 and len(values) == size
+        hint = "; randlin.solve takes several right-hand sides" if several else ""
+        raise ValueError(
+            f"{name} has shape {values.shape}, which is incompatible with A: "
+            f"expected ({size},){hint}"
+        )
+    return values.reshape(size)
+
+
+def shape(value: Any, name: str) -> tuple[int, int]:
+    """Return a matrix's shape as two Python integers."""
+    sizes = tuple(value) if isinstance(value, Collection) else ()
+    if len(sizes) != 2 or not all(isinstance(k, numbers.Integral) and int(k) >= 0 for k in sizes):
+        raise ValueError(f"{name} must be two-dimensional with known sizes, got shape {value!r}")
+    return int(sizes[0]), int(sizes[1])
+
+
+def nonnegative(value: Any, name: str, *, finite: bool = False) -> float:
+    """Return a real number that is at least zero, such as a tolerance."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Real) or not float(value) >= 0:
+        raise ValueError(f"{name} must be a real, non-negative number, got {value!r}")
+    if finite and math.isinf(value):
+        raise ValueError(f"{name} must be finite, got {value!r}")
+    return float(value)
+
+
+def positive(value: Any, name: str) -> float:
+    """Return a finite real number above zero."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive, finite number, got {value!r}")
+    return float(value)
+
+
+def count(value: Any, name: str, *, least: int = 0) -> int:
+    """Return an integer that is at least `least`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value!r}")
+    return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    """Return a truth value, refusing strings and the like."""
+    if not isinstance(value, (bool, np.bool_, numbers.Integral)):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def choice(value: Any, options: Collection[str | None], name: str) -> Any:
+    """Return `value` if it is one of `options`."""
+    if not (value is None or isinstance(value, str)) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def function(value: Any, name: str) -> Any:
+    """Return `value` if it is callable or None."""
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be callable, got {type(value).__name__}")
+    return value
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """Return the generator that `rng` stands for."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be a seed, a Generator or None: {error}") from error
+
+
+def within_memory(size: float, what: str) -> None:
+    """Refuse a request for `size` bytes beyond the cap. `what` names the argument behind it."""
+    if size > MEMORY_CAP:
+        raise ValueError(
+            f"{what} needs {size / 2**30:.1f} GiB of memory, "
+            f"beyond the cap of {MEMORY_CAP / 2**30:.0f} GiB"
+        )

@@ -1,0 +1,41 @@
+"""Loops over the rows of a dense matrix, for what BLAS cannot do without a copy."""
+
+from randlin._kernels._compile import abs2, kernel
+from randlin._typing import Array
+
+
+@kernel
+def gather(start: int, stop: int, A: Array, x: Array, out: Array) -> None:
+    """Set ``out = A x``."""
+    for i in range(start, stop):
+        total = out.dtype.type(0)
+        for j in range(A.shape[1]):
+            total += A[i, j] * x[j]
+        out[i] = total
+
+
+@kernel
+def scatter(start: int, stop: int, A: Array, y: Array, out: Array) -> None:
+    """Add ``A^T y`` to `out`."""
+    for i in range(start, stop):
+        weight = y[i]
+        for j in range(A.shape[1]):
+            out[j] += A[i, j] * weight
+
+
+@kernel
+def row_squares(start: int, stop: int, A: Array, out: Array) -> None:
+    """Write each row's squared norm."""
+    for i in range(start, stop):
+        total = 0.0
+        for j in range(A.shape[1]):
+            total += abs2(A[i, j])
+        out[i] = total
+
+
+@kernel
+def column_squares(start: int, stop: int, A: Array, out: Array) -> None:
+    """Add each column's squared norm to `out`."""
+    for i in range(start, stop):
+        for j in range(A.shape[1]):
+            out[j] += abs2(A[i, j])

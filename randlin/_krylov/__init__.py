@@ -1,0 +1,1 @@
+"""Krylov recurrences, one to a file."""

@@ -1,0 +1,177 @@
+"""The one interface through which solvers read A."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+
+from randlin._typing import Array, Block
+from randlin._vectors import inner, magnitude, unit_scale
+
+# Entries fetched by one call of rows() or columns(): memory against Python's overhead.
+BLOCK_ENTRIES = 2**20
+# Entries that are looked at to learn a matrix's units.
+_SAMPLE = 256
+
+
+class MissingAccessError(TypeError):
+    """An operator lacks the adjoint, rows or columns that a method needs."""
+
+
+class Matrix(ABC):
+    """The caller's matrix times `scale`, with a count of the products taken.
+
+    Vectors are contiguous and of a type that can hold the product. No method returns or changes
+    an array that belongs to the caller, except the blocks of `rows` and `columns`: only read them.
+
+    Attributes
+    ----------
+    name : str
+        The argument it came from, for error messages.
+    scale : float
+        A power of two. It differs from 1 only if squares of the entries might leave the range.
+    work : float
+        The cost of one product, in entries read. The automatic choice counts in this unit.
+    stored : bool
+        Whether the entries sit in memory.
+    has_rows, has_columns : bool
+        Whether `rows` and `columns` cost less than a product for each index.
+    """
+
+    stored = False
+    has_rows = False
+    has_columns = False
+
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], work: float, name: str):
+        self.shape = shape
+        self.dtype = dtype
+        self.work = float(work)
+        self.name = name
+        self.scale = 1.0
+        self.products = 0
+
+    @abstractmethod
+    def _matvec(self, x: Array, out: Array) -> None: ...
+
+    @abstractmethod
+    def _rmatvec(self, y: Array, out: Array) -> None: ...
+
+    def matvec(self, x: Array, out: Array | None = None) -> Array:
+        """Return ``A x``."""
+        if out is None:
+            out = np.empty(self.shape[0], np.promote_types(self.dtype, x.dtype))
+        self._matvec(x, out)
+        self.products += 1
+        return out
+
+    def rmatvec(self, y: Array, out: Array | None = None) -> Array:
+        """Return ``A^H y``."""
+        if out is None:
+            out = np.empty(self.shape[1], np.promote_types(self.dtype, y.dtype))
+        self._rmatvec(y, out)
+        self.products += 1
+        return out
+
+    def curvature(self, p: Array, out: Array) -> float:
+        """Set ``out = A p`` and return the real part of ``p^H A p``."""
+        return inner(p, self.matvec(p, out))
+
+    def matmat(self, X: Array) -> Array:
+        """Return ``A X``."""
+        return self._by_columns(self.matvec, X, self.shape[0])
+
+    def rmatmat(self, Y: Array) -> Array:
+        """Return ``A^H Y``."""
+        return self._by_columns(self.rmatvec, Y, self.shape[1])
+
+    def _by_columns(self, product: Callable[[Array, Array], Array], X: Array, size: int) -> Array:
+        out = np.empty((X.shape[1], size), np.promote_types(self.dtype, X.dtype))
+        for column, target in zip(X.T, out, strict=True):
+            product(column.astype(out.dtype), target)
+        return out.T
+
+    def has_adjoint(self) -> bool:
+        """Tell whether `rmatvec` works."""
+        return True
+
+    def rows(self, indices: Array) -> Block:
+        """Return ``A[indices]``, dense or CSR."""
+        return self.rmatmat(self._unit_vectors(self.shape[0], indices)).T.conj()
+
+    def columns(self, indices: Array) -> Block:
+        """Return ``A[:, indices]``, dense or CSC."""
+        return self.matmat(self._unit_vectors(self.shape[1], indices))
+
+    def _unit_vectors(self, size: int, indices: Array) -> Array:
+        units = np.zeros((len(indices), size), self.dtype)
+        units[np.arange(len(indices)), indices] = 1
+        return units.T
+
+    def diagonal(self) -> Array:
+        """Return the main diagonal."""
+        out = np.empty(min(self.shape), self.dtype)
+        for indices in batches(len(out), max(self.shape)):
+            block = self.rows(indices) if self.has_rows else self.columns(indices).T
+            out[indices] = block[np.arange(len(indices)), indices]
+        return out
+
+    def row_squares(self) -> Array:
+        """Return the squared norm of each row, in double precision."""
+        return _squares(self.rows, *self.shape)
+
+    def column_squares(self) -> Array:
+        """Return the squared norm of each column, in double precision."""
+        return _squares(lambda indices: self.columns(indices).T, *self.shape[::-1])
+
+    def calibrate(self) -> None:  # noqa: B027
+        """Set `scale` if that costs a product. Needed before squaring A, as ``A^H A`` does."""
+
+    def require_finite(self) -> None:  # noqa: B027
+        """Raise `ValueError` if a stored entry is NaN or infinite.
+
+        This costs a pass. Any full product exposes such an entry, so a solver that begins with one
+        need only ask after a result that is not finite.
+        """
+
+
+def batches(count: int, length: int) -> Iterator[Array]:
+    """Cut ``range(count)`` into runs of indices whose rows of `length` entries fit one block."""
+    step = max(BLOCK_ENTRIES // max(length, 1), 1)
+    for start in range(0, count, step):
+        yield np.arange(start, min(start + step, count))
+
+
+def safe_scale(entries: Array) -> float:
+    """Return 1, or the power of two that brings entries in extreme units near to one."""
+    steps = [max(size // round(_SAMPLE ** (1 / entries.ndim)), 1) for size in entries.shape]
+    size = magnitude(entries[tuple(slice(None, None, step) for step in steps)])
+    # Fourth powers of the entries must stay in range, with room for sums.
+    reach = 2.0 ** (np.finfo(entries.dtype).maxexp // 6)
+    if 1 / reach < size < reach:
+        return 1.0
+    size = magnitude(entries)
+    return 1.0 if 1 / reach < size < reach else unit_scale(size, entries.dtype)
+
+
+def conjugated(product: Callable[[Array, Array], object], y: Array, out: Array) -> None:
+    """Turn a product with ``A^T`` into one with ``A^H``."""
+    product(y.conj(), out)
+    np.conjugate(out, out=out)
+
+
+def read_only(values: Array) -> Array:
+    """Return a view that cannot be written, so no kernel can change the caller's data."""
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
+def _squares(rows: Callable[[Array], Block], count: int, length: int) -> Array:
+    out = np.empty(count)
+    for indices in batches(count, length):
+        block = abs(rows(indices)).astype(np.float64)
+        squares = block.multiply(block) if issparse(block) else block * block
+        out[indices] = squares.sum(axis=1)
+    return out

@@ -1,0 +1,103 @@
+"""Dense arrays, read in the layout in which they come."""
+
+import numpy as np
+
+from randlin import _checks, _kernels
+from randlin._operators._base import Matrix, batches, conjugated, read_only, safe_scale
+from randlin._threads import over_range
+from randlin._typing import Array
+from randlin._vectors import accumulate
+
+# A dense entry costs less than a sparse one: it has no index, and the loop vectorises.
+_ENTRY_COST = 0.4
+
+
+class DenseMatrix(Matrix):
+    """A two-dimensional array.
+
+    Attributes
+    ----------
+    array : ndarray
+        A read-only view of the entries.
+    by_rows : bool
+        Whether rows, rather than columns, run along memory.
+    """
+
+    stored = has_rows = has_columns = True
+
+    def __init__(self, array: Array, name: str = "A") -> None:
+        shape = _checks.shape(array.shape, name)
+        super().__init__(shape, _checks.floating(array.dtype, name), _ENTRY_COST * array.size, name)
+        array = np.require(array, self.dtype, "A")
+        self.scale = safe_scale(array)
+        if self.scale != 1:
+            array = array * self.scale
+        if array.itemsize not in array.strides:
+            array = np.ascontiguousarray(array)
+        self.array = read_only(array)
+        self.by_rows = array.flags.c_contiguous or array.strides[0] > array.strides[1]
+
+    def _matvec(self, x: Array, out: Array) -> None:
+        _multiply(self.array, self.by_rows, x, out)
+
+    def _rmatvec(self, y: Array, out: Array) -> None:
+        if self.dtype.kind == "c":
+            conjugated(lambda v, w: _multiply(self.array.T, not self.by_rows, v, w), y, out)
+        else:
+            _multiply(self.array.T, not self.by_rows, y, out)
+
+    def matmat(self, X: Array) -> Array:
+        self.products += X.shape[1]
+        return _multiply_block(self.array, X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        self.products += Y.shape[1]
+        return _multiply_block(self.array.T, Y.conj()).conj()
+
+    def rows(self, indices: Array) -> Array:
+        return self.array[indices]
+
+    def columns(self, indices: Array) -> Array:
+        return self.array[:, indices]
+
+    def diagonal(self) -> Array:
+        return self.array.diagonal().copy()
+
+    def row_squares(self) -> Array:
+        return _row_squares(self.array, self.by_rows)
+
+    def column_squares(self) -> Array:
+        return _row_squares(self.array.T, not self.by_rows)
+
+    def require_finite(self) -> None:
+        _checks.finite(self.array, self.name)
+
+
+def _multiply(A: Array, by_rows: bool, x: Array, out: Array) -> None:
+    if A.dtype == x.dtype == out.dtype:
+        with np.errstate(all="ignore"):
+            np.matmul(A, x, out=out)
+    elif by_rows:  # NumPy would convert the whole of A at every product.
+        over_range(_kernels.dense.gather, len(A), A.size, A, x, out)
+    else:
+        accumulate(_kernels.dense.scatter, A.shape[1], A.size, out, A.T, x)
+
+
+def _multiply_block(A: Array, X: Array) -> Array:
+    dtype = np.promote_types(A.dtype, X.dtype)
+    with np.errstate(all="ignore"):
+        if dtype == A.dtype:
+            return A @ X
+        out = np.empty((len(A), X.shape[1]), dtype)
+        for indices in batches(*A.shape):
+            out[indices] = A[indices] @ X
+    return out
+
+
+def _row_squares(A: Array, by_rows: bool) -> Array:
+    out = np.empty(len(A))
+    if by_rows:
+        over_range(_kernels.dense.row_squares, len(A), A.size, A, out)
+    else:
+        accumulate(_kernels.dense.column_squares, A.shape[1], A.size, out, A.T)
+    return out

@@ -1,0 +1,124 @@
+"""The public way to describe a matrix-free operator."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.sparse.linalg import LinearOperator
+
+from randlin import _checks
+from randlin._operators._base import MissingAccessError
+from randlin._operators._implicit import ImplicitMatrix
+from randlin._typing import Array, Block
+
+
+@runtime_checkable
+class RowAccess(Protocol):
+    """An operator whose rows can be read, which opens it to the row methods.
+
+    It may also offer ``diagonal()`` and ``row_norms()``, which each save a pass over the rows.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> class Doubling:
+    ...     shape = (3, 3)
+    ...
+    ...     def rows(self, indices):
+    ...         return 2.0 * np.eye(3)[indices]
+    >>> isinstance(Doubling(), randlin.RowAccess)
+    True
+    """
+
+    shape: tuple[int, int]
+
+    def rows(self, indices: Array) -> Block:
+        """Return ``A[indices]``, dense or sparse. Indices may repeat and come in any order."""
+
+
+@runtime_checkable
+class ColumnAccess(Protocol):
+    """An operator whose columns can be read, which opens it to the column methods.
+
+    It may also offer ``diagonal()`` and ``column_norms()``, which each save a pass.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> A = randlin.Operator((3, 3), columns=lambda indices: np.eye(3)[:, indices])
+    >>> isinstance(A, randlin.ColumnAccess), isinstance(A, randlin.RowAccess)
+    (True, False)
+    """
+
+    shape: tuple[int, int]
+
+    def columns(self, indices: Array) -> Block:
+        """Return ``A[:, indices]``, dense or sparse. Indices may repeat and come in any order."""
+
+
+class Operator(LinearOperator):
+    """A `LinearOperator` made from any of products, rows and columns.
+
+    Products that are not given are derived from the rows or the columns, a block at a time.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        ``(m, n)``.
+    matvec, rmatvec : callable, optional
+        ``A @ x`` and ``A.conj().T @ y``, for one-dimensional vectors.
+    rows, columns : callable, optional
+        ``A[indices]`` and ``A[:, indices]`` for an integer array, as dense or sparse blocks.
+    diagonal : callable or array_like, optional
+        The main diagonal, or a function without arguments that returns it.
+    dtype : dtype, optional
+        The type of the entries.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> j = np.arange(3)
+    >>> A = randlin.Operator((3, 3), rows=lambda i: 0.5 ** abs(i[:, None] - j))
+    >>> A @ np.ones(3)
+    array([1.75, 2.  , 1.75])
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        *,
+        matvec: Callable[[Array], Any] | None = None,
+        rmatvec: Callable[[Array], Any] | None = None,
+        rows: Callable[[Array], Block] | None = None,
+        columns: Callable[[Array], Block] | None = None,
+        diagonal: Any = None,
+        dtype: DTypeLike = np.float64,
+    ) -> None:
+        super().__init__(_checks.floating(dtype, "dtype"), _checks.shape(shape, "shape"))
+        if matvec is None and rows is None and columns is None:
+            raise TypeError("Operator needs at least one of matvec, rows and columns")
+        if diagonal is not None and not callable(diagonal):
+            diagonal = _checks.vector(diagonal, min(self.shape), "diagonal").copy().copy
+        entries = {"rows": rows, "columns": columns, "diagonal": diagonal}
+        given = {"matvec": matvec, "rmatvec": rmatvec, **entries}
+        for name, value in given.items():
+            _checks.function(value, name)
+        # Only what was given becomes an attribute, since solvers ask by looking for one.
+        for name, value in entries.items():
+            if value is not None:
+                setattr(self, name, value)
+        self._parts = SimpleNamespace(shape=self.shape, dtype=self.dtype, **given)
+
+    def _matvec(self, x: Array) -> Array:
+        return ImplicitMatrix(self._parts).matvec(self._flat(x))
+
+    def _rmatvec(self, y: Array) -> Array:
+        try:
+            return ImplicitMatrix(self._parts).rmatvec(self._flat(y))
+        except MissingAccessError as error:
+            raise NotImplementedError(str(error)) from None
+
+    def _flat(self, x: Array) -> Array:
+        return np.asarray(x, np.result_type(self.dtype, x.dtype)).reshape(-1)

@@ -1,0 +1,206 @@
+"""Sparse matrices. CSR and CSC are read in place; other formats are converted once."""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from randlin import _checks, _kernels
+from randlin._operators._base import Matrix, conjugated, read_only, safe_scale
+from randlin._threads import over_range, piece_count, spread
+from randlin._typing import Array, Sparse
+from randlin._vectors import accumulate
+
+
+class Compressed(NamedTuple):
+    """The arrays of a CSR or CSC matrix as kernels take them: read-only, with unsigned indices."""
+
+    indptr: Array
+    indices: Array
+    data: Array
+
+    @classmethod
+    def of(cls, matrix: Sparse) -> "Compressed":
+        """View a CSR or CSC matrix whose indices are known to be valid."""
+        return cls(_unsigned(matrix.indptr), _unsigned(matrix.indices), _plain(matrix.data))
+
+
+class SparseMatrix(Matrix):
+    """A sparse matrix with checked indices.
+
+    Attributes
+    ----------
+    arrays : Compressed
+        The entries as they came, perhaps unsorted or with duplicates.
+    by_rows : bool
+        Whether `arrays` is CSR rather than CSC.
+    """
+
+    stored = has_rows = has_columns = True
+
+    def __init__(self, matrix: Sparse, name: str = "A") -> None:
+        shape = _checks.shape(matrix.shape, name)
+        dtype = _checks.floating(matrix.dtype, name)
+        if matrix.format not in ("csr", "csc"):
+            _check_before_conversion(matrix, name)
+            matrix = matrix.tocsr(copy=True)
+        self.by_rows = matrix.format == "csr"
+        major, minor = shape if self.by_rows else shape[::-1]
+        stored = _check_compressed(matrix, major, minor, name)
+        super().__init__(shape, dtype, stored + 2 * major, name)
+        data = matrix.data[:stored].astype(dtype, copy=False)
+        self.scale = safe_scale(data)
+        if self.scale != 1:
+            data = data * self.scale
+        indptr, indices = _unsigned(matrix.indptr), _unsigned(matrix.indices[:stored])
+        self.arrays = Compressed(indptr, indices, _plain(data))
+        self._cuts = _balanced_cuts(indptr, self.work)
+
+    @cached_property
+    def _canonical(self) -> Sparse:
+        indptr, indices, data = self.arrays
+        signed = (indices.view(f"i{indices.itemsize}"), indptr.view(f"i{indptr.itemsize}"))
+        container = sparse.csr_array if self.by_rows else sparse.csc_array
+        matrix = container((data, *signed), shape=self.shape)
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        return matrix
+
+    @cached_property
+    def csr(self) -> Sparse:
+        """The matrix in sorted CSR form without duplicates. Copy it before any change."""
+        return self._canonical.tocsr()
+
+    @cached_property
+    def csc(self) -> Sparse:
+        """The matrix in sorted CSC form without duplicates. Copy it before any change."""
+        return self._canonical.tocsc()
+
+    def _gather(self, x: Array, out: Array) -> float:
+        gather, cuts = _kernels.sparse.gather, self._cuts
+        if len(cuts) == 1:
+            return float(gather(0, len(out), *self.arrays, x, out))
+        return sum(spread(lambda k: gather(*cuts[k], *self.arrays, x, out), len(cuts)))
+
+    def _scatter(self, y: Array, out: Array) -> None:
+        accumulate(_kernels.sparse.scatter, len(y), self.work, out, *self.arrays, y)
+
+    def _matvec(self, x: Array, out: Array) -> None:
+        if self.by_rows:
+            self._gather(x, out)
+        else:
+            self._scatter(x, out)
+
+    def _rmatvec(self, y: Array, out: Array) -> None:
+        transposed = self._scatter if self.by_rows else self._gather
+        if self.dtype.kind == "c":
+            conjugated(transposed, y, out)
+        else:
+            transposed(y, out)
+
+    def curvature(self, p: Array, out: Array) -> float:
+        if not self.by_rows:
+            return super().curvature(p, out)
+        self.products += 1
+        return self._gather(p, out)
+
+    def matmat(self, X: Array) -> Array:
+        self.products += X.shape[1]
+        return np.asarray(self._canonical @ X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        self.products += Y.shape[1]
+        return np.asarray(self._canonical.T @ Y.conj()).conj()
+
+    def rows(self, indices: Array) -> Sparse:
+        return self.csr[indices]
+
+    def columns(self, indices: Array) -> Sparse:
+        return self.csc[:, indices]
+
+    def diagonal(self) -> Array:
+        return np.asarray(self._canonical.diagonal())
+
+    def row_squares(self) -> Array:
+        return self._squares(self.by_rows, self.shape[0])
+
+    def column_squares(self) -> Array:
+        return self._squares(not self.by_rows, self.shape[1])
+
+    def _squares(self, compressed_axis: bool, size: int) -> Array:
+        matrix = self._canonical
+        if not compressed_axis:
+            squares = np.square(abs(matrix.data), dtype=np.float64)
+            return np.bincount(matrix.indices, squares, size).astype(np.float64, copy=False)
+        indptr, _, data = Compressed.of(matrix)
+        out = np.empty(size)
+        over_range(_kernels.sparse.row_squares, size, self.work, indptr, data, out)
+        return out
+
+    def require_finite(self) -> None:
+        _checks.finite(self.arrays.data, self.name)
+
+
+def _plain(values: Array) -> Array:
+    return read_only(np.ascontiguousarray(values))
+
+
+def _unsigned(indices: Array) -> Array:
+    if indices.dtype not in (np.int32, np.int64):
+        indices = indices.astype(np.int64)
+    return _plain(indices).view(f"u{indices.itemsize}")
+
+
+def _balanced_cuts(indptr: Array, work: float) -> list[tuple[int, int]]:
+    """Cut the rows into runs with equally many entries, one for each piece of a product."""
+    count, size = piece_count(work), len(indptr) - 1
+    if count == 1:
+        return [(0, size)]
+    shares = np.linspace(0, indptr[-1], count + 1)[1:-1].astype(indptr.dtype)
+    return list(pairwise([0, *np.searchsorted(indptr, shares).tolist(), size]))
+
+
+def _check_range(indices: Array, size: int, name: str) -> None:
+    # Seen as unsigned, a negative index is a huge one.
+    if indices.dtype.kind not in "iu" or (indices.size and _unsigned(indices).max() >= size):
+        raise ValueError(f"{name} has corrupt sparse indices: one is not an integer in [0, {size})")
+
+
+def _check_compressed(matrix: Sparse, major: int, minor: int, name: str) -> int:
+    """Check every index that a loop will follow, and return the number of stored entries."""
+    indptr = matrix.indptr
+    if (
+        indptr.shape != (major + 1,)
+        or indptr.dtype.kind not in "iu"
+        or indptr[0] != 0
+        or indptr[-1] > min(len(matrix.indices), len(matrix.data))
+        or (indptr[1:] < indptr[:-1]).any()
+    ):
+        raise ValueError(
+            f"{name} has corrupt sparse indices: indptr must have {major + 1} entries "
+            "that rise from 0 to the number of stored values"
+        )
+    stored = int(indptr[-1])
+    _check_range(matrix.indices[:stored], minor, name)
+    return stored
+
+
+def _check_before_conversion(matrix: Sparse, name: str) -> None:
+    """Check what SciPy's compiled conversions to CSR take on trust."""
+    lengths_agree = True
+    if matrix.format == "coo":
+        for indices, size in zip(matrix.coords, matrix.shape, strict=True):
+            _check_range(indices, size, name)
+            lengths_agree &= len(indices) == len(matrix.data)
+    elif matrix.format == "bsr":
+        (m, n), (height, width) = matrix.shape, matrix.blocksize
+        _check_compressed(matrix, m // height, n // width, name)
+    elif matrix.format == "lil":
+        lengths_agree = list(map(len, matrix.rows)) == list(map(len, matrix.data))
+    elif matrix.format == "dia":
+        lengths_agree = len(matrix.offsets) == len(matrix.data)
+    if not lengths_agree:
+        raise ValueError(f"{name} has corrupt sparse indices: they do not match its values")

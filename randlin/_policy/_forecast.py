@@ -1,0 +1,23 @@
+"""The one rule behind every automatic choice: pay for set-up when going on would cost more."""
+
+import math
+from collections.abc import Sequence
+
+# The cost of one trip through a Python loop of a few kernel calls, in entries read.
+LOOP_OVERHEAD = 6_000
+
+
+def remaining_iterations(history: Sequence[float], since: int, target: float) -> float:
+    """Predict the iterations still needed, from the rate over the later half of a method's run.
+
+    `since` is the index in `history` at which the method started.
+    """
+    middle = (since + len(history) - 1) // 2
+    steps = len(history) - 1 - middle
+    # Residuals need not fall steadily, so compare the best of each half.
+    before, now = min(history[since : middle + 1]), min(history[middle:])
+    if now <= target:
+        return 0.0
+    if not now < before or target <= 0:
+        return math.inf
+    return steps * math.log(now / target) / math.log(before / now)

@@ -1,0 +1,1 @@
+"""Public signatures: check the arguments, choose, run, build the result."""

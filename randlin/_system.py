@@ -1,0 +1,132 @@
+"""A checked system ``Ax = b``, in units that cannot overflow."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from randlin import _checks
+from randlin._operators import ImplicitMatrix, Matrix, as_matrix, as_square
+from randlin._operators._operator import Operator
+from randlin._typing import Array, MatrixLike
+from randlin._vectors import magnitude, norm, unit_scale
+
+
+@dataclass
+class System:
+    """The caller's system, with ``A`` and ``b`` each scaled by a power of two.
+
+    Such a scaling is exact, so a residual here has the same bits as the caller's.
+
+    Attributes
+    ----------
+    A : Matrix
+    b, x0 : ndarray
+        Private copies of the working type. `x0` is None for a start from zero.
+    M : Matrix or None
+        The caller's preconditioner, times ``M.scale``.
+    b_scale : float
+        ``b`` is the caller's times this, and so is every residual.
+    products_before : int
+        The count of ``A`` when this solve began.
+    """
+
+    A: Matrix
+    b: Array
+    x0: Array | None
+    M: Matrix | None
+    b_scale: float
+    b_norm: float
+    products_before: int
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of all vectors."""
+        return self.b.dtype
+
+    def start(self) -> Array:
+        """Return a new array that holds the starting point."""
+        return np.zeros(self.A.shape[1], self.dtype) if self.x0 is None else self.x0.copy()
+
+    def to_caller(self, x: Array) -> Array:
+        """Return a copy of an iterate in the caller's units."""
+        return _rescaled(x, self.A.scale, self.b_scale)
+
+    def from_caller(self, x: Array) -> Array:
+        """Return a copy of a point given in the caller's units."""
+        return _rescaled(x.astype(self.dtype, copy=False), self.b_scale, self.A.scale)
+
+
+def make_system(
+    A: MatrixLike,
+    b: ArrayLike,
+    x0: ArrayLike | str | None = None,
+    M: MatrixLike = None,
+    *,
+    square: bool = False,
+    calibrate: bool = False,
+    dtype: DTypeLike | None = None,
+) -> System:
+    """Check the arguments that all solvers share.
+
+    `calibrate` spends one product of a matrix-free ``A`` on learning its units. `dtype` is the
+    narrowest type to work in.
+    """
+    matrix = as_square(A) if square else as_matrix(A)
+    products_before = matrix.products if matrix is A else 0
+    m, n = matrix.shape
+    b = _checks.vector(b, m, "b")
+    working = np.result_type(matrix.dtype, b.dtype, b.dtype if dtype is None else dtype)
+    preconditioner = _preconditioner(matrix, M)
+    if isinstance(x0, str):
+        _checks.choice(x0, ["Mb"], "x0")
+        if preconditioner is None and m != n:
+            raise ValueError("x0='Mb' needs M when A is not square")
+        x0 = b.astype(working)
+        if preconditioner is not None:
+            x0 = preconditioner.matvec(x0) / preconditioner.scale
+    start = None if x0 is None else _checks.vector(x0, n, "x0")
+    # An imaginary part is never dropped, though SciPy drops that of x0.
+    if any(part is not None and part.dtype.kind == "c" for part in (start, preconditioner)):
+        working = np.promote_types(working, np.complex64)
+    if calibrate:
+        matrix.calibrate()
+    size = magnitude(b)
+    if size == 0 and start is not None:
+        size = magnitude(start) / matrix.scale
+    b_scale = unit_scale(size, working)
+    b = np.multiply(b, b_scale, dtype=working)
+    system = System(matrix, b, None, preconditioner, b_scale, norm(b), products_before)
+    if start is not None and start.any():
+        with np.errstate(over="ignore"):
+            system.x0 = system.from_caller(start)
+        if not np.isfinite(magnitude(system.x0)):
+            raise ValueError(f"x0 is too large, beside A and b, to compute with in {working}")
+    return system
+
+
+def _preconditioner(A: Matrix, M: MatrixLike) -> Matrix | None:
+    m, n = A.shape
+    if M is None:
+        if not (isinstance(A, ImplicitMatrix) and A.offers("psolve")):
+            return None
+        M = Operator((n, m), matvec=A.source.psolve, dtype=A.dtype)
+    preconditioner = as_matrix(M, "M")
+    if preconditioner.shape != (n, m):
+        raise ValueError(
+            f"M approximates the inverse of A and must have shape {(n, m)}, "
+            f"got {preconditioner.shape}"
+        )
+    preconditioner.require_finite()
+    return preconditioner
+
+
+def _rescaled(x: Array, times: float, over: float) -> Array:
+    """Return ``x * times / over`` for powers of two whose ratio may be out of range."""
+    exponent = int(np.log2(times)) - int(np.log2(over))
+    with np.errstate(over="ignore", under="ignore"):
+        if abs(exponent) < 100:
+            return x * 2.0**exponent
+        parts = np.ascontiguousarray(x).view(x.real.dtype)
+        return np.ldexp(parts, exponent).view(x.dtype)

@@ -1,0 +1,80 @@
+"""Arithmetic on contiguous vectors. It avoids BLAS, whose idle threads spin against ours."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from randlin import _kernels
+from randlin._threads import over_range, piece_count, spread
+from randlin._typing import Array
+
+# A sum of squares below this may have lost terms to underflow.
+_SAFE_SQUARE = 1e-280
+
+
+def norm(x: Array) -> float:
+    """Return the 2-norm, free of overflow and underflow."""
+    square = sum(over_range(_kernels.vector.sum_squares, x.size, x.size, x))
+    if _SAFE_SQUARE < square < math.inf:
+        return math.sqrt(square)
+    largest = magnitude(x)
+    if not 0 < largest < math.inf:
+        return largest
+    scale = unit_scale(largest)
+    return norm(x * scale) / scale
+
+
+def inner(x: Array, y: Array) -> float:
+    """Return the real part of ``x^H y``."""
+    return sum(over_range(_kernels.vector.inner, x.size, x.size, x, y))
+
+
+def combine(a: complex, x: Array, b: complex, y: Array) -> float:
+    """Set ``y = a x + b y`` in place and return ``y^H y``."""
+    return sum(over_range(_kernels.vector.combine, x.size, 2 * x.size, a, x, b, y))
+
+
+def accumulate(
+    kernel: Callable[..., Any], size: int, work: float, out: Array, *arguments: Any
+) -> Array:
+    """Set `out` to what ``kernel(start, stop, *arguments, out)`` adds up over ``range(size)``."""
+    # Each piece needs its own copy of out, which pays only when out is short.
+    count = piece_count(work) if work > 8 * piece_count(work) * out.size else 1
+    out.fill(0)
+    parts = [out, *(np.zeros_like(out) for _ in range(count - 1))]
+    spread(
+        lambda k: kernel(size * k // count, size * (k + 1) // count, *arguments, parts[k]), count
+    )
+    for part in parts[1:]:
+        combine(1.0, part.reshape(-1), 1.0, out.reshape(-1))
+    return out
+
+
+def magnitude(x: Array) -> float:
+    """Return the largest absolute real or imaginary part, or NaN if there is one."""
+    if x.size == 0:
+        return 0.0
+    if x.dtype.kind == "c":
+        return float(np.maximum(magnitude(x.real), magnitude(x.imag)))
+    return max(float(x.max()), -float(x.min()))
+
+
+def unit_scale(size: float, dtype: np.dtype[Any] | type = np.float64) -> float:
+    """Return the power of two, within the range of `dtype`, that brings `size` nearest to one."""
+    if not 0 < size < math.inf:
+        return 1.0
+    reach = np.finfo(dtype).maxexp - 2
+    return math.ldexp(1.0, max(-reach, min(reach, -math.frexp(size)[1])))
+
+
+def gaussian(rng: np.random.Generator, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Draw real standard normal entries and store them as `dtype`."""
+    return rng.standard_normal(shape).astype(dtype, copy=False)
+
+
+def epsilon(dtype: np.dtype[Any] | type) -> float:
+    """Return the machine epsilon of `dtype`."""
+    return float(np.finfo(dtype).eps)

@@ -1,0 +1,1 @@
+"""Approximate inverses, each a `LinearOperator` that serves as ``M=`` anywhere."""

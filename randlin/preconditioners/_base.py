@@ -1,0 +1,50 @@
+"""What all preconditioners share."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from randlin._operators import Matrix
+from randlin._typing import Array
+
+
+class Preconditioner(LinearOperator):
+    """An approximate inverse of a square matrix. It is Hermitian unless a subclass says otherwise.
+
+    A subclass writes `_apply`, which randlin's own loops call directly, and sets `_work`, the cost
+    of one call in the units of `Matrix.work`. `_apply` may be called from several threads at once.
+    """
+
+    _work: float
+
+    def __init__(self, A: Matrix) -> None:
+        super().__init__(A.dtype, A.shape)
+        self._scale = A.scale
+
+    def _apply(self, r: Array, out: Array) -> None:
+        """Write the approximate solution for `r` into `out`, in the units of the `Matrix`.
+
+        Both are contiguous and have one type, which is at least as wide as ``self.dtype``.
+        """
+        raise NotImplementedError
+
+    def _matvec(self, x: Array) -> Array:
+        dtype = np.result_type(self.dtype, x.dtype)
+        r = np.require(np.asarray(x).reshape(-1), dtype, ["C", "A", "W"])
+        out = np.empty_like(r)
+        self._apply(r, out)
+        if self._scale != 1:
+            out *= self._scale
+        return out
+
+    def _rmatvec(self, x: Array) -> Array:
+        return self._matvec(x)
+
+    def _details(self) -> dict[str, Any]:
+        """Return what was built, for `repr`."""
+        return {}
+
+    def __repr__(self) -> str:
+        details = "".join(f", {name}={value}" for name, value in self._details().items())
+        return f"<{type(self).__name__} n={self.shape[0]}, dtype={self.dtype}{details}>"
