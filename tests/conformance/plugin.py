@@ -1,0 +1,60 @@
+"""The pytest plugin that puts one randlin solver under SciPy's tests."""
+
+import functools
+import json
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+
+import randlin
+
+
+def pytest_addoption(parser):
+    parser.addoption("--substitute", type=json.loads)
+
+
+def pytest_configure(config):
+    config.pluginmanager.register(Substitution(**config.getoption("substitute")))
+
+
+class Substitution:
+    def __init__(self, solver, keywords, exceptions):
+        self.name = solver
+        self.exceptions = exceptions
+        self.calls = 0
+        ours = getattr(randlin, solver)
+
+        @functools.wraps(ours)
+        def substitute(*args, **kwargs):
+            self.calls += 1
+            return ours(*args, **kwargs, **keywords)
+
+        self.substitute = substitute
+        for namespace in (scipy.sparse.linalg, scipy.sparse.linalg._isolve):
+            setattr(namespace, solver, substitute)
+        # SciPy's least-squares tests draw their matrix from the global generator on import.
+        np.random.seed(0)  # noqa: NPY002
+
+    def concerns_us(self, item):
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        solvers = [getattr(value, "solver", value) for value in parameters]
+        solvers = [solver for solver in solvers if callable(solver)]
+        if solvers:
+            return any(solver is self.substitute for solver in solvers)
+        if item.path.stem == f"test_{self.name}":
+            return True
+        return not {self.name, "_SOLVERS"}.isdisjoint(item.function.__code__.co_names)
+
+    def pytest_collection_modifyitems(self, items):
+        items[:] = filter(self.concerns_us, items)
+        for item in items:
+            name = item.nodeid.partition("::")[2]
+            reason = self.exceptions.get(name) or self.exceptions.get(name.partition("[")[0])
+            if reason:
+                item.add_marker(pytest.mark.xfail(reason=reason, strict=True))
+
+    def pytest_sessionfinish(self, session):
+        if not self.calls:
+            print(f"\nSciPy's tests never called randlin.{self.name}")
+            session.exitstatus = pytest.ExitCode.TESTS_FAILED

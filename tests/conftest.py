@@ -1,0 +1,31 @@
+"""Fixtures that every test module can use."""
+
+import os
+
+import pytest
+
+from tests import matrices
+
+
+@pytest.fixture(scope="session")
+def load_matrix():
+    """``load_matrix("spd/nos5")`` gives ``(A, b)``. Without the matrices it skips, except in CI."""
+    if not matrices.available():
+        if os.environ.get("CI", "").lower() in ("true", "1"):
+            pytest.fail(matrices.ABSENT, pytrace=False)
+        pytest.skip(matrices.ABSENT)
+    return matrices.load
+
+
+@pytest.fixture
+def real_system(request, load_matrix):
+    """``(A, b)`` for each matrix of the kinds in the test's ``matrices`` mark."""
+    return load_matrix(request.param)
+
+
+def pytest_generate_tests(metafunc):
+    mark = metafunc.definition.get_closest_marker("matrices")
+    if mark is not None:
+        # The stand-in keeps one test alive, so that a missing folder is reported.
+        names = matrices.names(*mark.args) or ["absent"]
+        metafunc.parametrize("real_system", names, indirect=True)
