@@ -1,0 +1,118 @@
+"""What a sweep does with one row, for a dense array or a tuple ``(indptr, indices, data)``.
+
+Numba picks the loop by the type of the matrix, so each recurrence is written once for both.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, overload
+
+from randlin._typing import Array
+
+# Steps by which a request for memory runs ahead. Too few wait for it; too many lose it again.
+_LEAD = 8
+# A matrix with fewer entries stays in the cache, where asking ahead only costs time.
+_CACHED_ENTRIES = 200_000
+
+_OPTIONS = {
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "forceinline": True,
+    "_nrt": False,  # Reference counts would cost more than a short row does.
+}
+
+
+def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function for kernels that is `dense` or `sparse`, as its first argument is."""
+
+    def either(*arguments: Any) -> Any:
+        return (sparse if isinstance(arguments[0], tuple) else dense)(*arguments)
+
+    def choose(*arguments: Any) -> Callable[..., Any]:
+        return dense if isinstance(arguments[0], types.Array) else sparse
+
+    choose.__wrapped__ = dense  # type: ignore[attr-defined]  # Numba reads the signature here.
+    overload(either, jit_options=_OPTIONS, strict=False)(choose)
+    return either
+
+
+@intrinsic
+def _prefetch(context: Any, array: Any, offset: Any) -> Any:
+    """Ask for the memory `offset` bytes into `array`. No address can make this fault."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        address = builder.gep(builder.bitcast(data, pointer), [arguments[1]])
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [address, flag(0), flag(3), flag(1)])  # To read, keep, as data.
+
+    return types.void(array, types.intp), generate
+
+
+def _dense_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array) -> None:
+    i = slots[min(k + 2, slots.size - 1)]
+    for line in range(0, min(A.shape[1] * A.itemsize, 512), 64):
+        _prefetch(A, i * A.strides[0] + line)
+    _prefetch(weights, i * weights.itemsize)
+    _prefetch(b, i * b.itemsize)
+
+
+def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array) -> None:
+    indptr, indices, data = A
+    if data.size < _CACHED_ENTRIES or k + 3 * _LEAD >= slots.size:
+        return
+    i = np.uint64(slots[np.uint64(k + 2 * _LEAD)])
+    if np.int64(i) - slots[np.uint64(k + 2 * _LEAD - 1)] == 1:
+        return  # The processor foresees a run by itself.
+    # Each address is read from memory that was asked for one lead earlier.
+    _prefetch(indptr, slots[np.uint64(k + 3 * _LEAD)] * indptr.itemsize)
+    first, last = np.int64(indptr[i]), np.int64(indptr[i + np.uint64(1)]) - 1
+    _prefetch(indices, first * indices.itemsize)
+    _prefetch(data, first * data.itemsize)
+    _prefetch(data, last * data.itemsize)
+    _prefetch(weights, np.int64(i) * weights.itemsize)
+    _prefetch(b, np.int64(i) * b.itemsize)
+
+
+def _dense_dot(A: Any, i: int, x: Array) -> Any:
+    total = x.dtype.type(0)
+    for j in range(A.shape[1]):
+        total += A[i, j] * x[j]
+    return total
+
+
+def _sparse_dot(A: Any, i: int, x: Array) -> Any:
+    indptr, indices, data = A
+    total = x.dtype.type(0)
+    k, end = np.uint64(indptr[np.uint64(i)]), indptr[np.uint64(i) + np.uint64(1)]
+    while k < end:  # LLVM would unroll a `for`, which is slower on short rows.
+        total += data[k] * x[indices[k]]
+        k += np.uint64(1)
+    return total
+
+
+def _dense_add(A: Any, i: int, step: Any, x: Array) -> None:
+    for j in range(A.shape[1]):
+        x[j] += step * A[i, j].conjugate()
+
+
+def _sparse_add(A: Any, i: int, step: Any, x: Array) -> None:
+    indptr, indices, data = A
+    k, end = np.uint64(indptr[np.uint64(i)]), indptr[np.uint64(i) + np.uint64(1)]
+    while k < end:
+        x[indices[k]] += step * data[k].conjugate()
+        k += np.uint64(1)
+
+
+# row_dot(A, i, x) returns A[i] x, and row_add(A, i, step, x) adds step A[i]^H to x.
+row_dot = by_layout(_dense_dot, _sparse_dot)
+row_add = by_layout(_dense_add, _sparse_add)
+# foresee(A, slots, k, weights, b) starts to load what the steps after the k-th will read.
+foresee = by_layout(_dense_foresee, _sparse_foresee)

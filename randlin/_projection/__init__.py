@@ -1,0 +1,1 @@
+"""The sketch-and-project steps, and the one loop that runs them."""
