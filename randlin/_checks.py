@@ -16,6 +16,10 @@ from randlin._vectors import magnitude
 MEMORY_CAP = 2**31
 
 
+class UnsuitableError(ValueError):
+    """A method cannot serve this matrix. The automatic choice catches it and goes on without."""
+
+
 def floating(dtype: DTypeLike, name: str) -> np.dtype[Any]:
     """Return the one of the four supported types in which `dtype` is computed."""
     given = np.dtype(dtype)
@@ -42,7 +46,7 @@ def array(value: Any, name: str) -> Array:
 def finite(values: Array, name: str) -> None:
     """Refuse NaN and infinity, without a temporary array."""
     if not math.isfinite(magnitude(values)):
-        raise ValueError(f"{name} contains NaN or infinity")
+        raise UnsuitableError(f"{name} contains NaN or infinity")
 
 
 def vector(value: Any, size: int, name: str) -> Array:
@@ -125,7 +129,7 @@ def generator(rng: Seed) -> np.random.Generator:
 def within_memory(size: float, what: str) -> None:
     """Refuse a request for `size` bytes beyond the cap. `what` names the argument behind it."""
     if size > MEMORY_CAP:
-        raise ValueError(
+        raise UnsuitableError(
             f"{what} needs {size / 2**30:.1f} GiB of memory, "
             f"beyond the cap of {MEMORY_CAP / 2**30:.0f} GiB"
         )

@@ -57,7 +57,9 @@ class ConjugateGradient:
         """Go `alpha` along the direction, and return the norm of the recurred residual."""
         n = self.r.size
         self.alpha = alpha
-        self._rr = sum(over_range(_kernels.cg.move, n, 2 * n, alpha, self.p, self.q, self.x, self.r))
+        self._rr = sum(
+            over_range(_kernels.cg.move, n, 2 * n, alpha, self.p, self.q, self.x, self.r)
+        )
         return math.sqrt(self._rr)
 
     def step(self) -> float | None:

@@ -125,6 +125,37 @@ class Matrix(ABC):
         """Return the squared norm of each column, in double precision."""
         return _squares(lambda indices: self.columns(indices).T, *self.shape[::-1])
 
+    def row_work(self) -> float:
+        """Return the cost of reading one row."""
+        return 2 * self.work / max(self.shape[0], 1) if self.has_rows else self.work
+
+    def gram_matvec(self, v: Array, weights: Array | None, out: Array) -> None:
+        """Set ``out = A^H W A v``, where W is the diagonal matrix of `weights` or the identity."""
+        u = self.matvec(v)
+        if weights is not None:
+            u *= weights
+        self.rmatvec(u, out)
+
+    def gram(self, weights: Array | None) -> Array:
+        """Return ``A^H W A`` as a dense array."""
+        total = np.zeros((self.shape[1],) * 2, self.dtype)
+        for indices in batches(*self.shape):
+            block = self.rows(indices)
+            weighted = block if weights is None else block * weights[indices, None]
+            product = block.T.conj() @ weighted
+            total += product.toarray() if issparse(product) else product
+        return total
+
+    def gram_diagonal(self, weights: Array | None) -> Array:
+        """Return the diagonal of ``A^H W A``, in double precision."""
+        if weights is None:
+            return self.column_squares()
+        total = np.zeros(self.shape[1])
+        for indices in batches(*self.shape):
+            block = abs(self.rows(indices))
+            total += (block * block).T @ weights[indices]
+        return total
+
     def calibrate(self) -> None:  # noqa: B027
         """Set `scale` if that costs a product. Needed before squaring A, as ``A^H A`` does."""
 

@@ -40,7 +40,7 @@ class SparseMatrix(Matrix):
 
     stored = has_rows = has_columns = True
 
-    def __init__(self, matrix: Sparse, name: str = "A") -> None:
+    def __init__(self, matrix: Sparse, name: str = "A", *, rescale: bool = True) -> None:
         shape = _checks.shape(matrix.shape, name)
         dtype = _checks.floating(matrix.dtype, name)
         if matrix.format not in ("csr", "csc"):
@@ -51,7 +51,7 @@ class SparseMatrix(Matrix):
         stored = _check_compressed(matrix, major, minor, name)
         super().__init__(shape, dtype, stored + 2 * major, name)
         data = matrix.data[:stored].astype(dtype, copy=False)
-        self.scale = safe_scale(data)
+        self.scale = safe_scale(data) if rescale else 1.0
         if self.scale != 1:
             data = data * self.scale
         indptr, indices = _unsigned(matrix.indptr), _unsigned(matrix.indices[:stored])
@@ -139,6 +139,29 @@ class SparseMatrix(Matrix):
         out = np.empty(size)
         over_range(_kernels.sparse.row_squares, size, self.work, indptr, data, out)
         return out
+
+    def gram_matvec(self, v: Array, weights: Array | None, out: Array) -> None:
+        if not self.by_rows:
+            super().gram_matvec(v, weights, out)
+            return
+        arguments = tuple(self.arrays), self._or_empty(weights), v
+        accumulate(_kernels.gram.multiply, self.shape[0], self.work, out, *arguments)
+
+    def gram(self, weights: Array | None) -> Array:
+        m, n = self.shape
+        lower = np.empty((n, n), np.promote_types(self.dtype, np.float64))
+        arguments = *Compressed.of(self.csr), self._or_empty(weights)
+        work = self.work * (1 + self.work / max(m, 1) / 2)
+        accumulate(_kernels.gram.lower_triangle, m, work, lower, *arguments)
+        return (lower + np.tril(lower, -1).conj().T).astype(self.dtype, copy=False)
+
+    def gram_diagonal(self, weights: Array | None) -> Array:
+        m, n = self.shape
+        arguments = *Compressed.of(self.csr), self._or_empty(weights)
+        return accumulate(_kernels.gram.diagonal, m, self.work, np.empty(n), *arguments)
+
+    def _or_empty(self, weights: Array | None) -> Array:
+        return np.empty(0, np.finfo(self.dtype).dtype) if weights is None else weights
 
     def require_finite(self) -> None:
         _checks.finite(self.arrays.data, self.name)

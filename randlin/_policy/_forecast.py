@@ -21,3 +21,17 @@ def remaining_iterations(history: Sequence[float], since: int, target: float) ->
     if not now < before or target <= 0:
         return math.inf
     return steps * math.log(now / target) / math.log(before / now)
+
+
+def slowing(history: Sequence[float]) -> float:
+    """Return a factor for `remaining_iterations`, from 1 at a steady rate to 3 for a power law.
+
+    Early on, a Krylov method on a hard problem gains the same digits in each doubling of its steps.
+    """
+    last = len(history) - 1
+    first, second, third = (min(history[: k + 1]) for k in (last // 4, last // 2, last))
+    if not first > second > third > 0:
+        return 1.0
+    earlier = math.log(first / second) / (last // 2 - last // 4)
+    later = math.log(second / third) / (last - last // 2)
+    return min(max(2 * earlier / later - 1, 1.0), 3.0)

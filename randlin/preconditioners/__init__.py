@@ -1,1 +1,17 @@
-"""Approximate inverses, each a `LinearOperator` that serves as ``M=`` anywhere."""
+"""Approximate inverses, each a `LinearOperator` that serves as ``M=`` in SciPy and PyAMG too."""
+
+from randlin.preconditioners._approximate_cholesky import ApproximateCholesky
+from randlin.preconditioners._jacobi import Jacobi
+from randlin.preconditioners._multigrid import Multigrid
+from randlin.preconditioners._nystrom import Nystrom
+from randlin.preconditioners._pivoted_cholesky import PivotedCholesky
+from randlin.preconditioners._symmetric_sweep import SymmetricSweep
+
+__all__ = [
+    "ApproximateCholesky",
+    "Jacobi",
+    "Multigrid",
+    "Nystrom",
+    "PivotedCholesky",
+    "SymmetricSweep",
+]

@@ -22,18 +22,40 @@ class Preconditioner(LinearOperator):
         super().__init__(A.dtype, A.shape)
         self._scale = A.scale
 
-    def _apply(self, r: Array, out: Array) -> None:
+    def _apply(self, r: Array, out: Array) -> float | None:
         """Write the approximate solution for `r` into `out`, in the units of the `Matrix`.
 
         Both are contiguous and have one type, which is at least as wide as ``self.dtype``.
+        Return the real part of ``r^H out`` if it comes for free.
         """
         raise NotImplementedError
+
+    def _apply_as(self, dtype: np.dtype[Any], r: Array, out: Array) -> None:
+        """Serve `_apply` for vectors of another type than the `dtype` that it computes in."""
+        if r.dtype.kind == dtype.kind or dtype.kind == "c":
+            parts = [(r, out)]
+        else:
+            parts = [(r.real, out.real), (r.imag, out.imag)]
+        for source, target in parts:
+            solution = np.empty(r.shape, dtype)
+            self._apply(source.astype(dtype), solution)
+            target[...] = solution
+
+    def _null_space(self) -> Any:
+        """Return the null space of A, if known, for a public product to project out."""
+        return None
 
     def _matvec(self, x: Array) -> Array:
         dtype = np.result_type(self.dtype, x.dtype)
         r = np.require(np.asarray(x).reshape(-1), dtype, ["C", "A", "W"])
         out = np.empty_like(r)
-        self._apply(r, out)
+        if (null_space := self._null_space()) is None:
+            self._apply(r, out)
+        else:
+            r = r.copy()
+            null_space.remove(r)
+            self._apply(r, out)
+            null_space.remove(out)
         if self._scale != 1:
             out *= self._scale
         return out

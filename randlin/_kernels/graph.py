@@ -1,0 +1,146 @@
+"""Loops that read a Hermitian CSR matrix as a weighted graph."""
+
+import numpy as np
+
+from randlin._kernels._compile import abs2, inline, kernel
+from randlin._typing import Array
+
+
+@kernel
+def survey(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    diagonal: Array,
+    row_sums: Array,
+) -> tuple[float, float]:
+    """Write the real diagonal and row sums.
+
+    Return two totals over the off-diagonal entries, each relative to its row's diagonal: of those
+    that are real and of the opposite sign, as in a Laplacian, and of all others.
+    """
+    opposed = others = 0.0
+    for i in range(np.uint64(start), np.uint64(stop)):
+        centre = above = below = imaginary = 0.0
+        k, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
+        while k < end:
+            value = np.float64(data[k].real)
+            off = value if indices[k] != i else 0.0
+            centre += value - off
+            above += max(off, 0.0)
+            below += min(off, 0.0)
+            imaginary += abs(data[k].imag)
+            k += np.uint64(1)
+        diagonal[i] = centre
+        row_sums[i] = centre + above + below
+        if centre != 0:
+            opposed += (-below if centre > 0 else -above) / centre
+            others += (above if centre > 0 else below) / centre + imaginary / abs(centre)
+    return opposed, others
+
+
+@inline
+def _root(parent: Array, i: int) -> int:
+    while parent[i] != i:
+        parent[i] = parent[parent[i]]
+        i = parent[i]
+    return i
+
+
+@kernel
+def components(indptr: Array, indices: Array, data: Array, label: Array) -> int:
+    """Number the connected components by union-find, and return their count.
+
+    Unlike in `scipy.sparse.csgraph`, a stored zero is no edge and no transpose is built.
+    """
+    for i in range(label.size):
+        label[i] = mine = i
+        for k in range(indptr[i], indptr[i + 1]):
+            j = np.int64(indices[k])
+            if j < i and label[j] != mine and data[k] != 0:
+                theirs = _root(label, j)
+                label[max(mine, theirs)] = label[i] = min(mine, theirs)
+                mine = min(mine, theirs)
+    count = 0
+    for i in range(label.size):  # A parent precedes its child, so it has its number already.
+        if label[i] == i:
+            label[i] = count
+            count += 1
+        else:
+            label[i] = label[label[i]]
+    return count
+
+
+@kernel
+def grow_blocks(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    weights: Array,
+    size: int,
+    pull: Array,
+    frontier: Array,
+    members: Array,
+    starts: Array,
+) -> int:
+    """Grow blocks of up to `size` unknowns, each time by the one most strongly tied to the block.
+
+    An entry ties with the strength ``abs(a_ij) ** 2 * weights[i] * weights[j]``. `pull` starts at
+    zero. Return the number of blocks.
+    """
+    count = placed = 0
+    starts[0] = 0
+    for seed in range(pull.size):
+        if pull[seed] < 0:
+            continue
+        frontier[0], waiting = seed, 1
+        while waiting and placed - starts[count] < size:
+            best = 0
+            for a in range(1, waiting):
+                if pull[frontier[a]] > pull[frontier[best]]:
+                    best = a
+            i = frontier[best]
+            waiting -= 1
+            frontier[best] = frontier[waiting]
+            members[placed], pull[i] = i, -1.0
+            placed += 1
+            for k in range(indptr[i], indptr[i + 1]):
+                j = np.int64(indices[k])
+                strength = abs2(data[k]) * weights[i] * weights[j]
+                # A hub would fill the frontier, which is searched in full at every step.
+                if strength > 0 and (pull[j] > 0 or (pull[j] == 0 and waiting < 32 * size)):
+                    if pull[j] == 0:
+                        frontier[waiting] = j
+                        waiting += 1
+                    pull[j] += strength
+        for a in range(waiting):
+            pull[frontier[a]] = 0.0
+        count += 1
+        starts[count] = placed
+    return count
+
+
+@kernel
+def split(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    block: Array,
+    direction: int,
+    new_indptr: Array,
+    new_indices: Array,
+    new_data: Array,
+) -> None:
+    """Copy the entries that point to a later block, or for `direction` -1 to an earlier one.
+
+    The new arrays need one spare entry.
+    """
+    filled = np.uint64(0)
+    new_indptr[0] = 0
+    for i in range(block.size):
+        for k in range(indptr[i], indptr[i + 1]):
+            new_indices[filled], new_data[filled] = indices[k], data[k]
+            filled += np.uint64((block[indices[k]] - block[i]) * direction > 0)
+        new_indptr[i + 1] = filled

@@ -1,0 +1,88 @@
+"""Solves with ``(I - L) D (I - L)^T``, for a strictly lower triangular L stored by columns."""
+
+import numpy as np
+
+from randlin._kernels._compile import kernel, real_dot, strict_kernel
+from randlin._typing import Array
+
+# Columns of this length and more count as equally long.
+_LONG = 30
+
+
+@kernel
+def reorder(
+    order: Array,
+    rank: Array,
+    starts: Array,
+    rows: Array,
+    values: Array,
+    new_starts: Array,
+    new_rows: Array,
+    new_values: Array,
+) -> None:
+    """Copy the columns in `order`, with row ``i`` renamed ``rank[i]``."""
+    filled = np.uint64(0)
+    new_starts[0] = 0
+    for j in range(order.size):
+        k, end = np.uint64(starts[order[j]]), starts[order[j] + 1]
+        while k < end:
+            new_rows[filled], new_values[filled] = rank[rows[k]], values[k]
+            filled += np.uint64(1)
+            k += np.uint64(1)
+        new_starts[j + 1] = filled
+
+
+@strict_kernel
+def solve(
+    pivots: Array,
+    inverse_pivots: Array,
+    starts: Array,
+    rows: Array,
+    values: Array,
+    r: Array,
+    y: Array,
+    z: Array,
+) -> float:
+    """Solve for `r` into `z`, through the permuted vector `y`, and return ``r^H z``."""
+    one = np.uint64(1)
+    for j in range(y.size):
+        y[j] = r[pivots[j]]
+    rho = 0.0
+    k = np.uint64(0)
+    for j in range(y.size):
+        entry, end = y[j], starts[j + 1]
+        while k < end:
+            y[rows[k]] += values[k] * entry
+            k += one
+        y[j] = entry * inverse_pivots[j]
+        rho += real_dot(entry, y[j])
+    column = np.uint64(y.size)
+    while column:
+        column -= one
+        entry, end = y[column], starts[column]
+        while k > end:
+            k -= one
+            entry += values[k] * y[rows[k]]
+        y[column] = entry
+        z[pivots[column]] = entry
+    return rho
+
+
+@kernel
+def sort_by_length(starts: Array, rounds: Array, window: int, order: Array) -> None:
+    """Order the columns of each round by length, within runs of `window` columns."""
+    place = np.empty(_LONG + 2, np.int64)
+    for this in range(rounds.size - 1):
+        for first in range(rounds[this], rounds[this + 1], window):
+            last = min(first + window, rounds[this + 1])
+            for length in range(place.size):
+                place[length] = 0
+            for j in range(first, last):
+                place[min(np.int64(starts[j + 1] - starts[j]), _LONG) + 1] += 1
+            place[0] = first
+            for length in range(1, place.size):
+                place[length] += place[length - 1]
+            for j in range(first, last):
+                length = min(np.int64(starts[j + 1] - starts[j]), _LONG)
+                order[place[length]] = j
+                place[length] += 1

@@ -1,0 +1,121 @@
+"""``X^H W X + ridge I`` without forming it."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import issparse
+
+from randlin import _checks
+from randlin._operators._base import Matrix, batches
+from randlin._operators._convert import as_matrix
+from randlin._operators._sparse import SparseMatrix
+from randlin._operators._structured import HermitianMatrix, HermitianOperator
+from randlin._typing import Array, MatrixLike
+from randlin._vectors import combine
+
+# The cost of a multiplication inside a matrix-matrix product, in entries read.
+BLOCK_COST = 0.03
+
+
+class GramMatrix(HermitianMatrix):
+    """The internal form of `GramOperator`."""
+
+    def __init__(self, X: Matrix, weights: Array | None, ridge: float, name: str) -> None:
+        n = X.shape[1]
+        dtype = X.dtype if weights is None else np.promote_types(X.dtype, weights.dtype)
+        super().__init__((n, n), dtype, 1.5 * X.work, name)
+        self.X, self._weights = X, weights
+        # X.scale squared may be out of range, and then so is the caller's matrix.
+        self.scale = X.scale * X.scale
+        if not 0 < self.scale < np.inf:
+            raise ValueError(f"the entries of X' X are out of the range of {X.dtype}; rescale X")
+        self._ridge = ridge * self.scale
+        self.has_rows = self.has_columns = X.has_rows or X.has_columns
+
+    def _matvec(self, x: Array, out: Array) -> None:
+        self.X.gram_matvec(x, self._weights, out)
+        if self._ridge:
+            combine(self._ridge, x, 1.0, out)
+
+    def _back(self, U: Array) -> Array:
+        return self.X.rmatmat(U if self._weights is None else U * self._weights[:, None])
+
+    def matmat(self, V: Array) -> Array:
+        self.products += V.shape[1]
+        out = np.multiply(V, self._ridge, dtype=np.promote_types(self.dtype, V.dtype))
+        for part in batches(V.shape[1], self.X.shape[0] // 8):
+            out[:, part] += self._back(self.X.matmat(V[:, part]))
+        return out
+
+    def rows(self, indices: Array) -> Array:
+        out = np.empty((len(indices), self.shape[1]), self.dtype)
+        for part in batches(len(indices), self.X.shape[0] // 8):
+            U = self.X.columns(indices[part])
+            out[part] = self._back(U.toarray() if issparse(U) else U).T.conj()
+        out[np.arange(len(indices)), indices] += self._ridge
+        return out
+
+    def row_work(self) -> float:
+        return self.work if isinstance(self.X, SparseMatrix) else self.work / 8
+
+    def diagonal(self) -> Array:
+        return (self.X.gram_diagonal(self._weights) + self._ridge).astype(self.dtype)
+
+    def formed(self) -> Array:
+        """Return the matrix as a dense array."""
+        G = self.X.gram(self._weights).astype(self.dtype, copy=False)
+        G[np.diag_indices_from(G)] += self._ridge
+        return G
+
+    def forming_work(self) -> float:
+        """Estimate the cost of `formed`."""
+        m, n = self.X.shape
+        if isinstance(self.X, SparseMatrix):
+            return self.X.work * (1 + self.X.work / max(m, 1) / 2) + 2 * n * n
+        return self.X.work + BLOCK_COST * m * n * n
+
+    def require_finite(self) -> None:
+        self.X.require_finite()
+
+
+class GramOperator(HermitianOperator):
+    """The matrix ``X^H W X + ridge I``, as in ridge regression and Newton's method.
+
+    A product reads `X` once. `randlin.cg` forms the matrix only when that costs less than the
+    products still to come. `X` is not copied, so do not change it while the operator is in use.
+
+    Parameters
+    ----------
+    X : array, sparse matrix or operator, shape (m, n)
+        The data. A memory map or a Dask array works too.
+    weights : array_like, shape (m,), optional
+        The real diagonal of W. By default all ones.
+    ridge : float, optional
+        The non-negative number added to the diagonal.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> X = np.array([[1.0, 0.0], [1.0, 1.0], [0.0, 2.0]])
+    >>> randlin.GramOperator(X, ridge=1.0) @ np.eye(2)
+    array([[3., 1.],
+           [1., 6.]])
+    """
+
+    def __init__(
+        self, X: MatrixLike, *, weights: ArrayLike | None = None, ridge: float = 0.0
+    ) -> None:
+        self._X = as_matrix(X, "X")
+        m, n = self._X.shape
+        self._ridge = _checks.nonnegative(ridge, "ridge", finite=True)
+        self._weights = None
+        if weights is not None:
+            values = _checks.vector(weights, m, "weights")
+            if values.dtype.kind == "c":
+                raise TypeError(f"weights must be real, got dtype {values.dtype}")
+            self._weights = values.astype(
+                np.promote_types(values.dtype, np.finfo(self._X.dtype).dtype)
+            )
+        super().__init__(self._as_matrix().dtype, (n, n))
+
+    def _as_matrix(self, name: str = "A") -> GramMatrix:
+        return GramMatrix(self._X, self._weights, self._ridge, name)

@@ -1,0 +1,175 @@
+"""Kernel matrices that are computed a tile at a time and never stored."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from randlin import _checks
+from randlin._operators._base import batches
+from randlin._operators._structured import HermitianMatrix, HermitianOperator
+from randlin._threads import MAX_PIECES, spread
+from randlin._typing import Array
+
+Kernel = Callable[[Array, Array], Array]
+
+# Points along a side of a tile. A larger tile has less overhead, but leaves the cache.
+_TILE = 256
+
+
+def _distances(X: Array, Y: Array, metric: str) -> Array:
+    from scipy.spatial.distance import cdist
+
+    return np.asarray(cdist(X, Y, metric))
+
+
+def _decay(metric: str, rate: float, X: Array, Y: Array) -> Array:
+    d = _distances(X, Y, metric)
+    d *= -rate
+    return np.exp(d, out=d)
+
+
+def _matern(nu: float, X: Array, Y: Array) -> Array:
+    d = math.sqrt(2 * nu) * _distances(X, Y, "euclidean")
+    return np.exp(-d) * (1 if nu == 0.5 else 1 + d if nu == 1.5 else 1 + d + d * d / 3)
+
+
+_KERNELS: dict[str, Kernel] = {
+    "rbf": partial(_decay, "sqeuclidean", 0.5),
+    "laplace": partial(_decay, "cityblock", 1.0),
+    "matern": partial(_matern, 1.5),
+    "matern12": partial(_matern, 0.5),
+    "matern32": partial(_matern, 1.5),
+    "matern52": partial(_matern, 2.5),
+}
+
+
+class KernelMatrix(HermitianMatrix):
+    """The internal form of `KernelOperator`."""
+
+    def __init__(self, points: Array, kernel: Kernel, ridge: float, name: str) -> None:
+        n, d = points.shape
+        super().__init__((n, n), points.dtype, n * n * (6 + d / 2) / 2, name)
+        self._points, self._kernel, self._ridge = points, kernel, ridge
+        self._built_in = any(kernel is known for known in _KERNELS.values())
+
+    def _tile(self, left: Any, right: Any) -> Array:
+        X, Y = self._points[left], self._points[right]
+        tile = np.asarray(self._kernel(X, Y))
+        if tile.shape != (len(X), len(Y)) or tile.dtype.kind not in "biuf":
+            raise ValueError(
+                f"kernel(X, Y) must return a real array of shape {(len(X), len(Y))}, "
+                f"got {tile.dtype} of shape {tile.shape}"
+            )
+        return tile
+
+    def _each(self, task: Callable[[int], Any], count: int) -> list[Any]:
+        # The caller's own function may not be safe in threads.
+        return spread(task, count) if self._built_in else [task(k) for k in range(count)]
+
+    def _product(self, X: Array) -> Array:
+        n = self.shape[0]
+        spans = [slice(start, start + _TILE) for start in range(0, n, _TILE)]
+        out = np.multiply(X, self._ridge, dtype=np.promote_types(X.dtype, np.float64))
+
+        def stripe(i: int, count: int, piece: int) -> Array:
+            """Use each tile left of the diagonal twice: as it is, and transposed."""
+            total = np.zeros_like(out[spans[i]])
+            for j in range(piece, i + 1, count):
+                tile = self._tile(spans[i], spans[j])
+                total += tile @ X[spans[j]]
+                if j < i:
+                    out[spans[j]] += tile.T @ X[spans[i]]
+            return total
+
+        for i, span in enumerate(spans):
+            count = min(i // 2 + 1, MAX_PIECES)
+            out[span] += sum(self._each(partial(stripe, i, count), count))
+        return out
+
+    def _matvec(self, x: Array, out: Array) -> None:
+        out[...] = self._product(x)
+
+    def matmat(self, X: Array) -> Array:
+        self.products += X.shape[1]
+        return self._product(X).astype(np.promote_types(self.dtype, X.dtype), copy=False)
+
+    def rows(self, indices: Array) -> Array:
+        n = self.shape[0]
+        out = np.empty((len(indices), n), self.dtype)
+        height = max(_TILE**2 // max(n, 1), 1)
+
+        def fill(k: int) -> None:
+            part = slice(k * height, (k + 1) * height)
+            out[part] = self._tile(indices[part], slice(None))
+
+        self._each(fill, -(-len(indices) // height))
+        out[np.arange(len(indices)), indices] += self._ridge
+        return out
+
+    def diagonal(self) -> Array:
+        out = np.ones(self.shape[0], self.dtype)
+        if not self._built_in:
+            for part in batches(len(out), 2**15):
+                out[part] = self._tile(part, part).diagonal()
+        return out + self._ridge
+
+
+class KernelOperator(HermitianOperator):
+    """The matrix ``K + ridge I`` with ``K[i, j] = kernel(points[i], points[j])``, never stored.
+
+    It offers rows and the diagonal, so `randlin.cg` can precondition it by pivoted Cholesky.
+
+    Parameters
+    ----------
+    points : array_like, shape (n, d) or (n,)
+        One real point in each row.
+    kernel : str or callable, optional
+        With ``r`` the distance over `bandwidth`:
+
+        - ``"rbf"``: ``exp(-r**2 / 2)``.
+        - ``"laplace"``: ``exp(-r)``, with the distance in the 1-norm.
+        - ``"matern12"``, ``"matern32"``, ``"matern52"``: the Matérn kernels of smoothness 1/2, 3/2
+          and 5/2. ``"matern"`` is ``"matern32"``.
+        - A symmetric function ``kernel(X, Y)`` that returns the block of shape
+          ``(len(X), len(Y))``. It receives the points divided by `bandwidth`.
+    bandwidth : float, optional
+        The length scale.
+    ridge : float, optional
+        The non-negative number added to the diagonal.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> K = randlin.KernelOperator([0.0, 1.0], ridge=0.5)
+    >>> K.rows([0]).round(3)
+    array([[1.5  , 0.607]])
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        kernel: str | Kernel = "rbf",
+        *,
+        bandwidth: float = 1.0,
+        ridge: float = 0.0,
+    ) -> None:
+        values = _checks.array(points, "points")
+        if values.ndim not in (1, 2) or values.dtype.kind == "c":
+            raise ValueError(
+                f"points must be real, of shape (n, d) or (n,); got {values.dtype} {values.shape}"
+            )
+        values = values[:, None] if values.ndim == 1 else values
+        super().__init__(values.dtype, (len(values), len(values)))
+        if not callable(kernel):
+            kernel = _KERNELS[_checks.choice(kernel, _KERNELS, "kernel")]
+        self._kernel = kernel
+        self._points = np.ascontiguousarray(values / _checks.positive(bandwidth, "bandwidth"))
+        self._points.flags.writeable = False
+        self._ridge = _checks.nonnegative(ridge, "ridge", finite=True)
+
+    def _as_matrix(self, name: str = "A") -> KernelMatrix:
+        return KernelMatrix(self._points, self._kernel, self._ridge, name)

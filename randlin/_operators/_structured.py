@@ -1,0 +1,60 @@
+"""The bridge from an internal Hermitian `Matrix` to a public `LinearOperator`."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from randlin._operators._base import Matrix
+from randlin._typing import Array
+
+
+class HermitianMatrix(Matrix):
+    """A Hermitian matrix that computes its own rows and diagonal."""
+
+    has_rows = has_columns = True
+
+    def _rmatvec(self, y: Array, out: Array) -> None:
+        self._matvec(y, out)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.matmat(Y)
+
+    def columns(self, indices: Array) -> Array:
+        return np.asarray(self.rows(indices).T.conj())
+
+
+class HermitianOperator(LinearOperator):
+    """A public operator whose subclass supplies `_as_matrix`."""
+
+    def _as_matrix(self, name: str = "A") -> HermitianMatrix:
+        raise NotImplementedError
+
+    def _unscaled(self, method: str, *arguments: Any) -> Array:
+        matrix = self._as_matrix()
+        values = getattr(matrix, method)(*arguments)
+        return np.asarray(values if matrix.scale == 1 else values / matrix.scale)
+
+    def _widened(self, x: Array) -> Array:
+        return np.require(np.asarray(x), np.result_type(self.dtype, x.dtype), ["C", "A", "W"])
+
+    def _matvec(self, x: Array) -> Array:
+        return self._unscaled("matvec", self._widened(x).reshape(-1))
+
+    def _matmat(self, X: Array) -> Array:
+        return self._unscaled("matmat", self._widened(X))
+
+    def _adjoint(self) -> "HermitianOperator":
+        return self
+
+    def rows(self, indices: Array) -> Array:
+        """Return the dense block ``A[indices]``."""
+        return self._unscaled("rows", np.arange(self.shape[0])[indices].reshape(-1))
+
+    def columns(self, indices: Array) -> Array:
+        """Return the dense block ``A[:, indices]``."""
+        return self.rows(indices).T.conj()
+
+    def diagonal(self) -> Array:
+        """Return the main diagonal."""
+        return self._unscaled("diagonal")

@@ -1,0 +1,34 @@
+"""Cheap tests of what kind of matrix A is."""
+
+import numpy as np
+
+from randlin._operators import Matrix
+from randlin._operators._survey import diagonal_sign
+from randlin._vectors import epsilon, gaussian, norm, unit_scale
+
+
+def asymmetry(A: Matrix) -> tuple[float, float]:
+    """Estimate ``norm(A - A^H) / norm(A)`` and the typical size of ``A v / v``, in two products."""
+    n = A.shape[0]
+    rng = np.random.default_rng(0)
+    u, v = gaussian(rng, n, A.dtype), gaussian(rng, n, A.dtype)
+    Au, Av = A.matvec(u), A.matvec(v)
+    size = (norm(Au) + norm(Av)) / 2
+    if not 0 < size < np.inf:
+        return 0.0, 0.0
+    scale = unit_scale(size, A.dtype)
+    Au, Av = Au * scale, Av * scale
+    # A complex symmetric matrix, or an imaginary diagonal, shows in the second term.
+    defect = abs(np.sum(u * Av) - np.sum(v * Au).conj()) + abs(np.sum(u * Au).imag)
+    return float(defect) / (size * scale), size / norm(u)
+
+
+def looks_definite(A: Matrix, noise: float = 0.0) -> bool:
+    """Tell whether a matrix with known entries is Hermitian with a diagonal of one sign.
+
+    `noise` is the relative error of the entries, where it exceeds rounding.
+    """
+    diagonal = A.diagonal().real
+    if not diagonal_sign(diagonal) or (not diagonal.all() and A.row_squares()[diagonal == 0].any()):
+        return False
+    return asymmetry(A)[0] <= max(noise, epsilon(A.dtype) ** 0.6)

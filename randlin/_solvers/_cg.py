@@ -1,0 +1,105 @@
+"""The drop-in for `scipy.sparse.linalg.cg`."""
+
+from numpy.typing import ArrayLike
+
+from randlin import _checks
+from randlin._krylov._truncated_cg import truncated_cg
+from randlin._monitor import ResidualMonitor
+from randlin._policy._definite import DefinitePlan
+from randlin._policy._definite_ladder import NAMES
+from randlin._result import Result
+from randlin._system import make_system
+from randlin._typing import Callback, MatrixLike, Seed
+from randlin._vectors import norm
+
+
+def cg(
+    A: MatrixLike,
+    b: ArrayLike,
+    x0: ArrayLike | str | None = None,
+    *,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    M: MatrixLike = None,
+    callback: Callback | None = None,
+    precondition: str | None = "auto",
+    radius: float | None = None,
+    rng: Seed = 0,
+    progress: bool = False,
+) -> Result:
+    """Solve ``A x = b`` for a Hermitian definite `A` by conjugate gradients.
+
+    It starts as SciPy's ``cg`` does, and builds a preconditioner once the work predicted to remain
+    exceeds the cost of one. `A` may be negative definite, or semidefinite. For a singular
+    Laplacian `x` is the solution nearest `x0`; if `b` is inconsistent, the least-squares one.
+
+    Parameters
+    ----------
+    A : array, sparse matrix or operator, shape (n, n)
+        The matrix. The entries of a matrix-free stencil are recovered by probing when that pays.
+    b : array_like, shape (n,) or (n, 1)
+        The right-hand side.
+    x0 : array_like or "Mb", optional
+        The starting point, by default zero. ``"Mb"`` starts from ``M @ b``.
+    rtol, atol : float, optional
+        Success is ``norm(b - A @ x) <= max(atol, rtol * norm(b))``, recomputed from `A`.
+    maxiter : int, optional
+        The most steps, under all preconditioners together. By default ``10 * n``.
+    M : array, sparse matrix or operator, optional
+        An approximate inverse of `A`. It is used as given, as is ``A.psolve``, and no other is built.
+    callback : callable, optional
+        Called as ``callback(x)`` with a copy of each iterate. It may raise `StopIteration`.
+    precondition : str or None, optional
+        ``"auto"``; None for SciPy's own iterates; or one of ``"jacobi"``,
+        ``"approximate_cholesky"``, ``"symmetric_sweep"``, ``"multigrid"``, ``"pivoted_cholesky"``
+        and ``"nystrom"``.
+    radius : float, optional
+        Run truncated CG for an optimiser: stop where ``norm(x)`` reaches `radius`, or on
+        nonpositive curvature, which is followed to the boundary. The norm is always the 2-norm.
+        From zero, `x` is a descent direction for the gradient ``-b``. `A` may be indefinite and
+        `radius` infinite. ``"auto"`` builds nothing, since a preconditioned path can leave the
+        region although the solution lies inside it.
+    rng : seed or Generator, optional
+        The source of randomness. The default makes every call repeatable.
+    progress : bool, optional
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Result
+        The tuple ``x, info``, with attributes. `info` is 0 on verified success, -1 if an operator
+        returned NaN or infinity, and otherwise the number of steps, at least 1.
+
+    References
+    ----------
+    M. R. Hestenes and E. Stiefel, "Methods of conjugate gradients for solving linear systems", 1952.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> A = randlin.gallery.weighted_grid((60, 60))
+    >>> b = A @ np.random.default_rng(0).standard_normal(3600)
+    >>> result = randlin.cg(A, b, rtol=1e-8)
+    >>> result.converged, result.method
+    (True, 'cg + approximate Cholesky')
+    """
+    _checks.choice(precondition, ("auto", None, *NAMES), "precondition")
+    system = make_system(A, b, x0, M, square=True)
+    if system.M is not None and precondition in NAMES:
+        raise ValueError(f"precondition={precondition!r} conflicts with M or A.psolve; give one")
+    plan = DefinitePlan(system.A, precondition, _checks.generator(rng))
+    limit = 10 * len(system.b) if maxiter is None else maxiter
+    with ResidualMonitor(
+        system, rtol=rtol, atol=atol, maxiter=limit, callback=callback, progress=progress
+    ) as monitor:
+        if radius is None:
+            x = plan.run(monitor)
+            return monitor.finish(x, plan.method)
+        if _checks.nonnegative(radius, "radius") == 0:
+            raise ValueError("radius must be positive, got 0")
+        radius = float(radius) * system.b_scale / system.A.scale
+        if system.x0 is not None and norm(system.x0) > radius * (1 + 1e-6):
+            raise ValueError("x0 lies outside the trust region that radius gives")
+        x = truncated_cg(monitor, plan.prepare(system.M), radius)
+        return monitor.finish(x, f"truncated {plan.method}")

@@ -1,0 +1,81 @@
+"""Approximate Cholesky factorization by random elimination."""
+
+from typing import Any
+
+import numpy as np
+
+from randlin import _checks, _kernels
+from randlin._operators import Compressed
+from randlin._typing import Array, MatrixLike, Seed
+from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._elimination import factorize
+from randlin.preconditioners._entries import definite_survey
+
+
+class ApproximateCholesky(Preconditioner):
+    """An approximate inverse of a graph Laplacian or a diagonally dominant M-matrix.
+
+    Eliminating a vertex joins all its neighbours. Here a random tree with the right expected
+    weights replaces that clique, so the factor stays about as sparse as `A`.
+
+    A singular Laplacian, connected or not, gets an approximate pseudoinverse. A matrix that is
+    only near this class is moved into it: an off-diagonal entry of the diagonal's sign is added
+    to the diagonal, and a diagonal that is too small is raised.
+
+    Parameters
+    ----------
+    A : array, sparse matrix or operator
+        Real, symmetric and semidefinite, of either sign. An operator is read by rows or probed.
+    split : int, optional
+        The parallel copies into which each edge is split. Two cost up to twice the set-up, and
+        cope with star-like graphs on which one converges slowly.
+    rng : seed or Generator, optional
+        The source of randomness.
+
+    References
+    ----------
+    Y. Gao, R. Kyng and D. A. Spielman, "Robust and practical solution of Laplacian equations by
+    approximate elimination", 2023.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import cg
+    >>> from randlin import gallery, preconditioners
+    >>> A = gallery.weighted_grid((30, 30))
+    >>> M = preconditioners.ApproximateCholesky(A)
+    >>> cg(A, A @ np.arange(900.0), M=M, maxiter=30)[1]
+    0
+    """
+
+    def __init__(self, A: MatrixLike, *, split: int = 1, rng: Seed = 0) -> None:
+        self._split = _checks.count(split, "split", least=1)
+        generator = _checks.generator(rng)
+        self._survey = survey = definite_survey(A, generator)
+        super().__init__(survey.A)
+        graph = Compressed.of(survey.A.csr)
+        self._scaling, excess, _ = survey.dominance
+        surplus = np.maximum(excess, 0) * abs(survey.diagonal)
+        if (v := self._scaling) is not None:
+            surplus *= v * v
+            by_row = np.repeat(v, np.diff(graph.indptr).astype(np.intp))
+            graph = graph._replace(data=graph.data * by_row * v[graph.indices])
+        self._factor = factorize(graph, float(survey.sign), surplus, self._split, generator)
+        self._factor.inverse_pivots[:] *= survey.sign
+        self._work = 2.6 * len(self._factor.rows) + 8 * len(surplus)
+
+    def _apply(self, r: Array, out: Array) -> float:
+        # Single precision is too coarse for the sums when weights span many decades.
+        y = np.empty(r.size, np.promote_types(r.dtype, np.float64))
+        if self._scaling is None:
+            return float(_kernels.triangular.solve(*self._factor, r, y, out))
+        np.multiply(r, self._scaling, out=out, casting="same_kind")
+        rho = _kernels.triangular.solve(*self._factor, out, y, out)
+        out *= self._scaling
+        return float(rho)
+
+    def _null_space(self) -> Any:
+        return self._survey.null_space
+
+    def _details(self) -> dict[str, Any]:
+        return {"split": self._split, "entries": len(self._factor.rows)}

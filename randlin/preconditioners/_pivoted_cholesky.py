@@ -1,0 +1,109 @@
+"""Randomly pivoted Cholesky: a low-rank approximation from a few rows."""
+
+import numpy as np
+from scipy.sparse import issparse
+
+from randlin import _checks
+from randlin._operators import Matrix, as_square
+from randlin._operators._survey import diagonal_sign
+from randlin._typing import Array, MatrixLike, Seed
+from randlin.preconditioners._jacobi import inverse_diagonal, varies
+from randlin.preconditioners._low_rank import LowRank, LowRankFactor, lower_inverse
+
+# A dense matrix is scaled only if its diagonal varies by more than this. Scaling spreads the
+# cluster of eigenvalues that a ridge makes, and moves the solution of a singular system.
+DENSE_SPREAD = 10.0
+
+
+class PivotedFactor(LowRankFactor):
+    """Rows from pivots that are drawn in proportion to the diagonal of R."""
+
+    def __init__(self, A: Matrix, rng: np.random.Generator, diagonal: Array | None = None) -> None:
+        super().__init__(A, rng)
+        diagonal = (A.diagonal() if diagonal is None else diagonal).real.astype(np.float64)
+        _checks.finite(diagonal, "A")
+        self.sign = diagonal_sign(diagonal)
+        if not self.sign:
+            raise ValueError("A is not definite: its diagonal has entries of both signs")
+        self._left = abs(diagonal)
+        if varies(diagonal, DENSE_SPREAD):
+            self.scaling = np.sqrt(inverse_diagonal(self._left))
+            self._left = (self._left > 0).astype(np.float64)
+        self._floor = self.noise * self._left
+        self.trace = self.first_trace = float(self._left.sum())
+        self.exhausted |= self.trace == 0
+        self.row_work = A.row_work()
+
+    def _next_rows(self, F: Array, count: int) -> Array:
+        pivots = self.rng.choice(len(self._left), count, p=self._left / self.trace)
+        rows = self.A.rows(pivots) if self.A.has_rows else self.A.columns(pivots).T.conj()
+        rows = np.multiply(rows.toarray() if issparse(rows) else rows, self.sign, dtype=F.dtype)
+        _checks.finite(rows, "A")
+        if self.scaling is not None:
+            rows *= self.scaling
+            rows *= self.scaling[pivots, None]
+        known = F[:, pivots].conj().T
+        kept, L = self._thin(rows[:, pivots] - known @ known.conj().T, pivots)
+        new = lower_inverse(L) @ (rows[kept] - known[kept] @ F)
+        self._left -= np.einsum("ij,ij->j", new.conj(), new).real
+        if self._left.min() < -1e-3 * self.trace:
+            raise _checks.UnsuitableError(
+                "A is not definite: its Cholesky factorization met a negative pivot"
+            )
+        self._left[pivots[kept]] = 0
+        self._left[self._left <= self._floor] = 0
+        self.trace = float(self._left.sum())
+        self.exhausted |= self.trace == 0
+        return np.asarray(new)
+
+    def _thin(self, H: Array, pivots: Array) -> tuple[list[int], Array]:
+        """Factor the block H, rejecting pivots so that a block draws as single pivots would."""
+        bars = np.maximum(self.rng.random(len(H)) * self._left[pivots], self._floor[pivots])
+        L = np.zeros_like(H)
+        kept: list[int] = []
+        for j, bar in enumerate(bars):
+            k = len(kept)
+            column = H[j:, j] - L[j:, :k] @ L[j, :k].conj()
+            if column[0].real > bar:
+                L[j:, k] = column / np.sqrt(column[0].real)
+                kept.append(j)
+        return kept, L[kept, : len(kept)]
+
+
+class PivotedCholesky(LowRank):
+    """An approximate inverse of a dense, kernel or Gram matrix whose spectrum decays.
+
+    It reads the diagonal and about `rank` rows, and stores ``rank * n`` numbers. A ridge in `A`
+    need not be given apart.
+
+    Parameters
+    ----------
+    A : array, sparse matrix or operator
+        Hermitian and semidefinite, of either sign. An operator needs ``rows`` or ``columns``.
+    rank : int, optional
+        The rank of the approximation. By default it doubles until the rest of the spectrum is flat.
+    rng : seed or Generator, optional
+        The source of randomness.
+
+    References
+    ----------
+    E. N. Epperly, J. A. Tropp and R. J. Webber, "Embrace rejection: kernel matrix approximation by
+    accelerated randomly pivoted Cholesky", 2024.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> from scipy.sparse.linalg import cg
+    >>> K = randlin.KernelOperator(np.linspace(0, 10, 500), ridge=1e-4)
+    >>> M = randlin.preconditioners.PivotedCholesky(K)
+    >>> cg(K, np.ones(500), M=M, maxiter=15)[1]
+    0
+    """
+
+    def __init__(self, A: MatrixLike, *, rank: int | None = None, rng: Seed = 0) -> None:
+        matrix = as_square(A)
+        if not (matrix.has_rows or matrix.has_columns):
+            raise TypeError("pivoted Cholesky needs rows() of A; Nystrom needs only matvec")
+        if matrix is not A:
+            matrix.calibrate()
+        super().__init__(self._grown(PivotedFactor(matrix, _checks.generator(rng)), rank))

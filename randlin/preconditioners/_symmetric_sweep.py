@@ -1,0 +1,97 @@
+"""A forward and a backward sweep of coordinate descent or Newton blocks."""
+
+from typing import Any
+
+import numpy as np
+
+from randlin import _checks, _kernels
+from randlin._operators import Compressed
+from randlin._projection._factored import FactoredBlocks
+from randlin._typing import Array, MatrixLike, Seed
+from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._blocks import coupled_blocks
+from randlin.preconditioners._entries import definite_survey
+from randlin.preconditioners._jacobi import inverse_diagonal
+
+
+class SymmetricSweep(Preconditioner):
+    """Coordinate descent or Newton steps through a definite matrix, forward and then back.
+
+    This is symmetric Gauss-Seidel, by blocks of strongly coupled unknowns if `block_size` exceeds
+    one. It suits any sparse definite matrix, those of structural mechanics for example.
+
+    Parameters
+    ----------
+    A : array, sparse matrix or operator
+        Hermitian and definite, of either sign. An operator is read by rows or probed.
+    block_size : int, optional
+        The most unknowns in a block. The factors take ``n * block_size / 2`` numbers.
+    rng : seed or Generator, optional
+        The source of randomness for probing.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import cg
+    >>> from randlin import gallery, preconditioners
+    >>> A = gallery.poisson((20, 20))
+    >>> M = preconditioners.SymmetricSweep(A, block_size=16)
+    >>> cg(A, np.ones(400), M=M, maxiter=20)[1]
+    0
+    """
+
+    def __init__(self, A: MatrixLike, *, block_size: int = 1, rng: Seed = 0) -> None:
+        size = _checks.count(block_size, "block_size", least=1)
+        survey = definite_survey(A, _checks.generator(rng))
+        super().__init__(survey.A)
+        n = self.shape[0]
+        self._block_size = size = min(size, max(n, 1))
+        _checks.within_memory(n * (size + 1) / 2 * self.dtype.itemsize, f"block_size={block_size}")
+        rows = Compressed.of(survey.A.csr)
+        self._blocks = None
+        if size == 1:
+            self._weights = inverse_diagonal(survey.diagonal)
+            self._forward = block = np.arange(n)
+        else:
+            members, starts = coupled_blocks(survey.A.csr, size)
+            # Double precision, because a block can be as ill-conditioned as A itself.
+            dtype = np.promote_types(self.dtype, np.float64)
+            self._blocks = FactoredBlocks(
+                tuple(rows), n, starts, members, dtype, newton=True, sign=float(survey.sign)
+            )
+            self._forward, block = np.arange(len(starts) - 1), np.empty(n, np.intp)
+            block[members] = np.repeat(self._forward, np.diff(starts))
+        self._backward = self._forward[::-1].copy()
+        self._lower, self._upper = _part(rows, block, -1), _part(rows, block, 1)
+        self._work = 2.4 * len(self._lower[1]) + 10 * n
+        if self._blocks is not None:
+            self._work += 2.5 * len(self._blocks.factors) + 40 * n
+
+    def _apply(self, r: Array, out: Array) -> None:
+        # From zero, the forward steps meet only what lies below the blocks. They leave a residual
+        # that is the part above times the iterate, so the steps back need only that part.
+        if self._blocks is not None and r.dtype != self._blocks.factors.dtype:
+            self._apply_as(self._blocks.factors.dtype, r, out)
+            return
+        out.fill(0)
+        self._sweep(self._lower, self._forward, r, out)
+        self._sweep(self._upper, self._backward, np.zeros_like(r), out)
+
+    def _sweep(self, rows: tuple[Array, ...], order: Array, b: Array, x: Array) -> None:
+        if self._blocks is None:
+            _kernels.sweeps.descend(rows, order, order, self._weights, b, x, x[:0])
+        else:
+            self._blocks.sweep(order, b, x, rows=rows)
+
+    def _details(self) -> dict[str, Any]:
+        return {"block_size": self._block_size}
+
+
+def _part(rows: Compressed, block: Array, direction: int) -> tuple[Array, ...]:
+    indptr = np.empty_like(rows.indptr)
+    indices, data = (np.empty(len(values) + 1, values.dtype) for values in rows[1:])
+    _kernels.graph.split(*rows, block, direction, indptr, indices, data)
+    part = indptr, indices[: indptr[-1]].copy(), data[: indptr[-1]].copy()
+    for values in part:
+        values.flags.writeable = False  # As a caller's matrix is, so one compiled loop serves.
+    return part
