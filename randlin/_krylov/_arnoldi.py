@@ -1,0 +1,133 @@
+"""One cycle of GMRES (Saad and Schultz, 1986)."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from randlin import _kernels
+from randlin._typing import Apply, Array
+from randlin._vectors import combine, epsilon, norm, unit_scale
+
+# The rounding error of a product, as a multiple of epsilon times the norms of its factors.
+_ROUNDING = 10
+# Shorter cycles that are compared when the full one may be spoilt by rounding.
+_CANDIDATES = 32
+
+
+class Arnoldi:
+    """Minimises ``norm(r - A d)`` over a growing Krylov space, by modified Gram-Schmidt.
+
+    ``product(v, w)`` sets ``w = A v``. Call `start`, then `step` until `finished`, then `solution`.
+
+    Attributes
+    ----------
+    steps : int
+        The steps taken in this cycle.
+    finished : bool
+        Whether no further step is possible.
+    exhausted : bool
+        Whether the Krylov space ended, or its last part was lost to rounding.
+    estimate : float
+        The residual norm that `solution` should give.
+    """
+
+    def __init__(self, product: Apply, n: int, length: int, dtype: np.dtype[Any]) -> None:
+        self.length = length
+        self.steps = 0
+        self.finished = self.exhausted = False
+        self.estimate = self._beta = 0.0
+        self._product = product
+        self._eps = epsilon(dtype)
+        self._V = np.empty((length + 1, n), dtype)
+        self._R = np.empty((length, length + 1), dtype)
+        self._w = np.empty(n, dtype)
+        self._g, self._y, self._cosines, self._sines = np.empty((4, length + 1), dtype)
+        self._residuals = [1.0]  # After each step, relative to the first.
+        self._size = 0.0  # The largest product of a unit vector.
+        self._unit = 1.0  # A power of two that keeps the products' squares in range.
+
+    @property
+    def operator_norm(self) -> float:
+        """A lower bound on the norm of A."""
+        return self._size / self._unit
+
+    def start(self, r: Array, size: float) -> None:
+        """Begin a cycle from the residual `r`, whose norm `size` is positive."""
+        np.divide(r, size, out=self._V[0])
+        self._g[0] = 1
+        self._residuals = [1.0]
+        self.estimate = self._beta = size
+        self.steps = 0
+        self.finished = self.exhausted = False
+
+    def step(self) -> float:
+        """Add a vector and return the least residual norm, or NaN if the product was not finite."""
+        j, h = self.steps, self._R[self.steps]
+        w = self._multiply(self._V[j])
+        size = _kernels.arnoldi.orthonormalize(self._V, 0, j + 1, w, h, self._eps)
+        if not size < math.inf:
+            self.finished = True
+            return math.nan
+        self.exhausted = not h[j + 1]
+        return self._accept(
+            size, _kernels.arnoldi.rotate(j, h, self._cosines, self._sines, self._g)
+        )
+
+    def _multiply(self, v: Array) -> Array:
+        w = self._w
+        self._product(v, w)
+        if not self._size:
+            size, reach = norm(w), self._eps**-2
+            self._unit = 1.0 if 1 / reach < size < reach else unit_scale(size, w.dtype)
+        if self._unit != 1:
+            w *= self._unit
+        return w
+
+    def _accept(self, size: float, residual: float) -> float:
+        if size > self._size:
+            self._size = size
+        self._residuals.append(residual)
+        self.steps += 1
+        self.finished = self.exhausted or self.steps == self.length
+        self.estimate = residual * self._beta
+        return self.estimate
+
+    def solution(self) -> Array:
+        """Return the correction `d`, without any last steps that a singular A has spoilt."""
+        j, residuals = self.steps, self._residuals
+        if not self._amplification(j) * math.sqrt(self._eps) <= max(1 - residuals[j], 0):
+            shorter = self._most_accurate()
+            halfway = (residuals[shorter] + residuals[j]) / 2
+            if shorter < j and not self._true_residual(j) < halfway:
+                j, self.exhausted = shorter, True
+            self._amplification(j)
+        self.estimate = residuals[j] * self._beta
+        d = self._combination(j)
+        with np.errstate(over="ignore"):
+            d *= self._beta * self._unit
+        return d
+
+    def _amplification(self, j: int) -> float:
+        """Solve for the coefficients of `j` steps, and return their norm times that of A."""
+        size = _kernels.arnoldi.back_substitute(j, self._R, self._g, self._y)
+        return float(size * self._size) if size < math.inf else math.inf
+
+    def _combination(self, j: int) -> Array:
+        d = np.empty_like(self._w)
+        _kernels.arnoldi.expand(j, self._V, self._y, d)
+        return d
+
+    def _most_accurate(self) -> int:
+        """Return the number of steps whose residual, with its rounding error, is least."""
+        j = self.steps
+        counts = {*range(0, j, j // _CANDIDATES + 1), *range(max(j - 4, 0), j + 1)}
+        return min(
+            sorted(counts),
+            key=lambda k: self._residuals[k] + _ROUNDING * self._eps * self._amplification(k),
+        )
+
+    def _true_residual(self, j: int) -> float:
+        if not self._amplification(j) * self._eps**2 < 1:
+            return math.inf
+        return math.sqrt(combine(1.0, self._V[0], -1.0, self._multiply(self._combination(j))))

@@ -1,0 +1,176 @@
+"""A symmetric sweep of block Kaczmarz projections."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from randlin import _checks, _kernels
+from randlin._operators import Compressed, as_square
+from randlin._operators._explicit import as_sparse, explicit
+from randlin._threads import interruptible
+from randlin._typing import Array, MatrixLike, Seed, Sparse
+from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._equilibration import equilibrate
+
+# Rows in a block. Larger blocks save sweeps, but their factors fill in.
+BLOCK_SIZE = 128
+# There are at least this many blocks by default, so that A is never factored whole.
+_LEAST_BLOCKS = 4
+# Added to the unit diagonal of a Gram matrix. It keeps dependent rows from breaking the factor.
+_RIDGE = 1e-13
+# Pairs of rows that are compared, for each entry of A. The longest columns are left out to fit.
+_PAIRS_PER_ENTRY = 40
+# Entries of the Gram matrix from which its factorization is long enough to need Ctrl-C.
+_LONG_FACTORIZATION = 200_000
+
+
+def largest_block(n: int, dtype: np.dtype[Any]) -> int:
+    """Return the size up to which blocks are a small part of A, and even full factors fit."""
+    entry = np.promote_types(dtype, np.float64).itemsize + 4
+    return max(min(n // _LEAST_BLOCKS, _checks.MEMORY_CAP // (entry * max(n, 1))), 1)
+
+
+class KaczmarzSweep(Preconditioner):
+    """One forward and one backward sweep of block Kaczmarz, for any square matrix.
+
+    ``A`` is equilibrated, and rows that are nearly parallel are gathered into blocks. ``M @ r``
+    starts from zero and projects onto the solutions of each block of ``A x = r`` in turn, first to
+    last and back. Whatever the spectrum of a nonsingular ``A``, the eigenvalues of ``M A`` are
+    real and lie in ``(0, 1]``. ``M`` is not Hermitian: give it to ``gmres``, ``lgmres``,
+    ``gcrotmk`` or ``bicgstab``, not to ``cg``.
+
+    Parameters
+    ----------
+    A : array, sparse array or LinearOperator
+        A square matrix. The entries of an operator are recovered by probing, or else read at one
+        product a column.
+    block_size : int, optional
+        The most rows in a block: by default 128, or a quarter of all rows if that is less. With 1,
+        this is Kaczmarz's own sweep.
+    rng : int, Generator or None, optional
+        The seed for probing.
+
+    References
+    ----------
+    Å. Björck and T. Elfving, "Accelerated projection methods for computing pseudoinverse solutions
+    of systems of linear equations", BIT 19 (1979).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import gmres
+    >>> from randlin.preconditioners import KaczmarzSweep
+    >>> A = np.roll(np.eye(30), 1, axis=0)
+    >>> b = np.eye(30)[0]
+    >>> gmres(A, b)[1], gmres(A, b, M=KaczmarzSweep(A))[1]
+    (300, 0)
+    """
+
+    def __init__(self, A: MatrixLike, *, block_size: int | None = None, rng: Seed = 0) -> None:
+        matrix = as_square(A)
+        super().__init__(matrix)
+        n = matrix.shape[0]
+        self._wide = np.promote_types(matrix.dtype, np.float64)
+        if block_size is None:
+            block_size = min(BLOCK_SIZE, largest_block(n, matrix.dtype))
+        self._block_size = min(_checks.count(block_size, "block_size", least=1), max(n, 1))
+        _checks.within_memory(n * self._block_size * (self._wide.itemsize + 4), "block_size")
+        entries = as_sparse(explicit(matrix, _checks.generator(rng)))
+        rows, self._columns = equilibrate(entries)
+        B = entries.csr
+        data = B.data * np.repeat(rows, np.diff(B.indptr)) * self._columns[B.indices]
+        B = sparse.csr_array((data, B.indices, B.indptr), shape=B.shape)
+
+        label = _coupled_rows(B, self._block_size)
+        self._order, lower, pivots = _factor_blocks(B, label)
+        self._rows = rows[self._order]
+        bounds = np.append(np.flatnonzero(np.diff(label[self._order], prepend=-1)), n)
+        self._equations = B[self._order]
+        self._arrays = (bounds, *Compressed.of(self._equations), *Compressed.of(lower), 1 / pivots)
+        self._work = 4.0 * (B.nnz + lower.nnz) + 24 * n
+
+    def _sweep(self, c: Array, u: Array, multipliers: Array | None = None) -> None:
+        """Sweep `u` in place on the scaled system, whose right-hand side is `c`."""
+        t = np.empty_like(u)
+        multipliers = t[:0] if multipliers is None else multipliers
+        _kernels.row_blocks.double_sweep(*self._arrays, t, c, u, multipliers)
+
+    def _first_sweep(self, r: Array) -> Array:
+        """Return the scaled unknowns after a sweep from zero on ``A x = r``."""
+        u = np.zeros(len(r), np.promote_types(self._wide, r.dtype))
+        self._sweep((r[self._order] * self._rows).astype(u.dtype, copy=False), u)
+        return u
+
+    def _apply(self, r: Array, out: Array) -> None:
+        np.multiply(self._first_sweep(r), self._columns, out=out)
+
+    def _rmatvec(self, x: Array) -> Array:
+        # M = C B^H W R, where the Hermitian W takes a right-hand side to the sweep's multipliers.
+        c = self._equations @ (np.asarray(x).reshape(-1) * self._columns)
+        multipliers = np.zeros_like(c)
+        self._sweep(c, np.zeros_like(c), multipliers)
+        out = np.empty(len(c), np.result_type(self.dtype, x.dtype))
+        out[self._order] = multipliers * self._rows * self._scale
+        return out
+
+    def _details(self) -> dict[str, Any]:
+        return {"block_size": self._block_size, "blocks": len(self._arrays[0]) - 1}
+
+
+def _coupled_rows(B: Sparse, size: int) -> Array:
+    """Label each unit row with its block, joining the pairs at the smallest angles first."""
+    n = B.shape[0]
+    label = np.arange(n)
+    if size == 1:
+        return label
+    counts = np.bincount(B.indices, minlength=n)
+    budget = min(_PAIRS_PER_ENTRY * B.nnz, _checks.MEMORY_CAP // 64)
+    if counts @ counts > budget:
+        by_length = np.argsort(counts, kind="stable")
+        B = B[:, np.sort(by_length[np.cumsum(counts[by_length] ** 2) <= budget])]
+    cosines = (B @ B.conj().T).tocoo()
+    upper = np.flatnonzero(cosines.row < cosines.col)
+    # Rounding must not break the ties of a regular grid, so the angles are compared coarsely.
+    sines = np.sqrt(abs(1 - abs(cosines.data[upper]) ** 2))
+    upper = upper[np.argsort((sines * 65_000).astype(np.uint16), kind="stable")]
+    heads, tails = (ends[upper].astype(np.intp) for ends in cosines.coords)
+    _kernels.row_blocks.merge(heads, tails, size, label, np.ones(n, np.intp))
+    return label
+
+
+def _factor_blocks(B: Sparse, label: Array) -> tuple[Array, Sparse, Array]:
+    """Factor each block's Gram matrix as ``L D L^H``.
+
+    Returns an order of the rows that runs block by block and limits the fill, and in that order L
+    without its diagonal, and D.
+    """
+    n = B.shape[0]
+    grouped = np.argsort(label, kind="stable")
+    if not B.nnz:
+        return grouped, B, np.ones(n)
+    label = label[grouped]
+    # Once each block has columns of its own, one product gives all Gram matrices and nothing else.
+    C = B[grouped].tocsc()
+    starts = np.diff(label[C.indices], prepend=-1) != 0
+    starts[C.indptr[:-1][C.indptr[:-1] < C.nnz]] = True
+    indptr = np.append(np.flatnonzero(starts), C.nnz).astype(C.indptr.dtype)
+    C = sparse.csc_array((C.data, C.indices, indptr), shape=(n, len(indptr) - 1))
+    gram = (C @ C.conj().T + _RIDGE * sparse.eye_array(n, format="csc")).tocsc()
+    gram.indices, gram.indptr = gram.indices.astype(np.intc), gram.indptr.astype(np.intc)
+
+    def factor() -> Any:
+        options = {"SymmetricMode": True}
+        return splu(gram, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1, options=options)
+
+    factors = interruptible(factor) if gram.nnz > _LONG_FACTORIZATION else factor()
+    eliminated = np.argsort(factors.perm_c)
+    by_block = np.argsort(label[eliminated], kind="stable")
+    place = np.empty(n, np.intc)
+    place[by_block] = np.arange(n)
+    L = factors.L.tocoo()
+    below = L.row > L.col
+    lower = sparse.csr_array((L.data[below], (place[L.row[below]], place[L.col[below]])), (n, n))
+    pivots = np.maximum(abs(factors.U.diagonal()), _RIDGE)
+    return grouped[eliminated[by_block]], lower, pivots[by_block]
