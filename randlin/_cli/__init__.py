@@ -1,0 +1,122 @@
+"""Solve built-in problems, or the caller's files, beside SciPy."""
+
+import argparse
+import math
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import randlin
+from randlin._cli import _outputs
+from randlin._cli._compare import METHODS, Problem, compare
+from randlin._cli._examples import examples
+from randlin._cli._inputs import read_system
+
+UNCONVERGED, REFUSED, INTERRUPTED = 1, 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see --help)")
+
+
+def _nonnegative(text: str) -> float:
+    try:
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a finite number of at least 0, got {text!r}")
+
+
+def _whole(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least 0, got {text!r}")
+    return int(text)
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="python -m randlin",
+        description="Solve Ax = b, or least squares, and compare with SciPy. "
+        "With no files, solve a few built-in problems.",
+        epilog="Exit status: 0 if converged, 1 if not, 2 for a bad file or option.",
+    )
+    add = parser.add_argument
+    add("A", nargs="?", type=Path, help="Matrix Market (compressed too), .npz, .npy or .mat")
+    add(
+        "b", nargs="?", type=Path, help="the same, or plain text; by default A's file's b, or A @ x"
+    )
+    add("--method", choices=METHODS, metavar="NAME", help=f"one of {', '.join(METHODS)}")
+    add("--rtol", type=_nonnegative, default=1e-8, help="relative tolerance (default: 1e-8)")
+    add("--maxiter", type=_whole, metavar="N", help="limit on randlin's iterations")
+    add("--seed", type=_whole, default=0, help="seed of the solver and of a random b (default: 0)")
+    add("-o", "--output", type=Path, metavar="FILE", help="write x as .npy, .mtx or text")
+    add("--plot", type=Path, metavar="FILE", help="write the convergence plot (.png, .svg, .pdf)")
+    add("--a-name", metavar="NAME", help="A's name in a .npz or .mat file")
+    add("--b-name", metavar="NAME", help="b's name in a .npz or .mat file")
+    add(
+        "--scipy-seconds",
+        type=_nonnegative,
+        default=5.0,
+        metavar="S",
+        help="stop SciPy after this long; 0 leaves it out (default: 5)",
+    )
+    add("--version", action="version", version=f"randlin {randlin.__version__}")
+    options = parser.parse_intermixed_args(argv)
+    if options.A is None:
+        for name in ("method", "output", "plot", "a_name", "b_name"):
+            if getattr(options, name) is not None:
+                parser.error(f"--{name.replace('_', '-')} needs a matrix file")
+    return options
+
+
+def _run(options: argparse.Namespace) -> int:
+    if options.A is None:
+        print("The first run compiles the kernels that it needs. Times are those of warm code.\n")
+        problems = examples(options.seed)
+    else:
+        _outputs.check(options.output, options.plot, inputs=[options.A, options.b])
+        A, b, origin = read_system(
+            options.A, options.b, a_name=options.a_name, b_name=options.b_name, seed=options.seed
+        )
+        problems = iter([Problem(f"{options.A}, {origin}", A, b, options.method or "solve")])
+
+    failures = []
+    for problem in problems:
+        result = compare(
+            problem, options.rtol, options.maxiter, options.seed, options.scipy_seconds
+        )
+        if not result.converged:
+            failures.append(result.message)
+        if options.output is not None:
+            _outputs.write_solution(options.output, result.x)
+        if options.plot is not None:
+            _outputs.write_plot(options.plot, result)
+    if failures:
+        _say(f"not converged: {failures[0]}")
+    return UNCONVERGED if failures else 0
+
+
+def _say(message: object) -> None:
+    print("randlin:", *str(message).split(), file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            return _run(_parse(argv))
+    except OSError as error:
+        _say(f"{error.filename}: {error.strerror}" if error.filename else error)
+    except MemoryError as error:
+        _say(f"out of memory: {error}")
+    except (TypeError, ValueError) as error:
+        _say(error)
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return INTERRUPTED
+    return REFUSED
