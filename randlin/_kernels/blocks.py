@@ -68,13 +68,13 @@ def factor(
     """Factor ``sign * G`` for every block. `work` has an entry for each column, all zero.
 
     A pivot below `floor` times its diagonal entry is replaced by that entry, which only shortens
-    the step, and the block is marked as not `sound`.
+    the step, and the block is marked as not `sound`. So is one that has no room for a factor.
     """
     for j in range(starts.size - 1):
         first, size = starts[j], starts[j + 1] - starts[j]
         L = factors[offsets[j] :]
-        sound[j] = True
-        for a in range(size):
+        sound[j] = offsets[j + 1] > offsets[j]
+        for a in range(size if sound[j] else 0):
             v = L[a * (a + 1) // 2 :]
             if newton:
                 _spread(A, slots[first + a], members[first : first + a + 1], work)
@@ -90,7 +90,7 @@ def factor(
             for c in range(a):
                 pivot -= abs2(v[c])
                 v[c] = v[c].conjugate()
-            if not pivot > floor * abs(diagonal):
+            if not pivot >= floor * abs(diagonal):
                 pivot, sound[j] = abs(diagonal), False
             v[a] = pivot**-0.5 if pivot > 0 else 0.0
 
@@ -133,3 +133,30 @@ def sweep(
                 row_add(A, slots[first + a], v[a], x)
                 if y.size:
                     y[members[first + a]] += v[a]
+
+
+@kernel
+def split(
+    indptr: Array,
+    indices: Array,
+    newton: bool,
+    size: int,
+    slots: Array,
+    members: Array,
+    owners: Array,
+    coupled: Array,
+) -> None:
+    """Mark the `members` that are `coupled` to another in their block of `size` sparse rows.
+
+    `owners` has an entry for each column, all -1.
+    """
+    for first in range(0, members.size, size):
+        for a in range(first, first + size if newton else 0):
+            owners[members[a]] = a
+        for a in range(first, first + size):
+            for k in range(np.int64(indptr[slots[a]]), np.int64(indptr[slots[a] + 1])):
+                owner = owners[indices[k]]
+                if owner >= first and owner != a:
+                    coupled[a] = coupled[owner] = True
+                elif not newton:
+                    owners[indices[k]] = a

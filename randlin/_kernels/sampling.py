@@ -1,8 +1,8 @@
-"""Loops that turn uniform random numbers into indices."""
+"""Loops that draw indices, and that estimate a norm from the entries drawn."""
 
 import numpy as np
 
-from randlin._kernels._compile import kernel, strict_kernel
+from randlin._kernels._compile import abs2, kernel, strict_kernel
 from randlin._typing import Array
 
 
@@ -42,7 +42,7 @@ def alias_draw(uniform: Array, shares: Array, aliases: Array, out: Array) -> Non
 def distinct(draws: Array, size: int, marks: Array, out: Array) -> int:
     """Fill `out` with runs of `size` distinct indices, skipping repeats among `draws`.
 
-    `marks` starts at -1 for every index. Returns how many entries of `out` were filled.
+    `marks` starts at 0 for every index. Returns how many entries of `out` were filled.
     """
     filled = run = end = 0
     for i in draws:
@@ -54,3 +54,12 @@ def distinct(draws: Array, size: int, marks: Array, out: Array) -> int:
             marks[i], out[filled] = run, i
             filled += 1
     return filled
+
+
+@kernel
+def weighted_squares(order: Array, importance: Array, seen: Array) -> float:
+    """Return the sum of ``importance[order[k]] * abs(seen[k]) ** 2``."""
+    total = 0.0
+    for k in range(seen.size):
+        total += importance[np.uint64(order[k])] * abs2(seen[k])
+    return total

@@ -45,3 +45,11 @@ def kaczmarz(
             seen[k] = r
         if y.size:
             y[i] += weights[i] * r
+
+
+@kernel
+def oblique(U: Array, D: Array, weights: Array, c: Array, v: Array, seen: Array) -> None:
+    """Move `v` along ``D[k]^H`` towards the plane ``U[k] v = c[k]``, for each ``k`` in turn."""
+    for k in range(c.size):
+        seen[k] = c[k] - row_dot(U, k, v)
+        row_add(D, k, weights[k] * seen[k], v)

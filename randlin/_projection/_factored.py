@@ -29,6 +29,8 @@ class FactoredBlocks:
         -1 for Newton steps on a negative definite matrix.
     slots : ndarray of intp, optional
         Where each member's row sits in `rows`, if not at the member's own index.
+    largest : int, optional
+        Larger blocks are not factored. They count as not `sound`, and must not be swept.
 
     Attributes
     ----------
@@ -48,8 +50,11 @@ class FactoredBlocks:
         newton: bool,
         sign: float = 1.0,
         slots: Array | None = None,
+        largest: int | None = None,
     ) -> None:
         sizes = np.diff(starts)
+        if largest is not None:
+            sizes[sizes > largest] = 0
         offsets = np.concatenate([[0], np.cumsum(sizes * (sizes + 1) // 2)]).astype(np.intp)
         self.starts, self.members = starts, members
         self.factors = np.empty(offsets[-1], dtype)
@@ -70,10 +75,15 @@ class FactoredBlocks:
         relaxation: float = 1.0,
         seen: Array | None = None,
         y: Array | None = None,
+        rows: Any = None,
     ) -> None:
-        """Project `x` in place on the blocks that `order` names. Threads may share the blocks."""
+        """Project `x` in place on the blocks that `order` names. Threads may share the blocks.
+
+        `rows` replaces the matrix for this sweep only; the factors stay.
+        """
+        layout = self._layout if rows is None else (rows, *self._layout[1:])
         seen, y = (self._nothing if part is None else part for part in (seen, y))
         scratch = np.empty(self._largest, self.factors.dtype)
         _kernels.blocks.sweep(
-            *self._layout, self.factors, order, self._sign * relaxation, b, x, seen, y, scratch
+            *layout, self.factors, order, self._sign * relaxation, b, x, seen, y, scratch
         )

@@ -1,0 +1,107 @@
+"""Rows and columns of operators that do not offer them."""
+
+import inspect
+import warnings
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from randlin._checks import MEMORY_CAP
+from randlin._operators import Matrix, MissingAccessError, as_matrix
+from randlin._operators._base import batches
+from randlin._operators._probing import recover
+from randlin._projection._steps import require_finite
+from randlin._typing import Array, Block
+from randlin._vectors import magnitude
+
+Need = Literal["rows", "columns", "either", "both"]
+
+# Below this order, reading every row costs little more than probing would.
+_SMALLEST_PROBED = 24
+# Bytes of entries that are kept once paid for. Stacking them takes as much again.
+_KEPT_BYTES = MEMORY_CAP // 4
+
+
+def readable(A: Matrix, need: Need, method: str) -> tuple[Matrix, str | None]:
+    """Return a matrix that gives `method` what it needs of A, and a note on how, if it is not A.
+
+    Its entries may carry the noise of the products, and have a `scale` of their own.
+    """
+    rows, columns = A.has_rows, A.has_columns
+    offered = {
+        "rows": rows,
+        "columns": columns,
+        "either": rows or columns,
+        "both": rows and columns,
+    }
+    if offered[need]:
+        return A, None
+    if rows or columns:
+        if (kept := gathered(A, by_rows=rows)) is not None:
+            return kept, f"The {'rows' if rows else 'columns'} of A were read once and kept."
+    elif min(A.shape) >= _SMALLEST_PROBED:
+        entries = recover(A, np.random.default_rng(0))
+        if entries is not None:
+            return as_matrix(entries), "The entries of A were recovered by probing."
+    by_rows = need in ("rows", "both") and not rows
+    if by_rows and not A.has_adjoint():
+        raise MissingAccessError(
+            f"{method} reads rows, but A has neither rows nor rmatvec; gaussian_ls, "
+            "coordinate_descent_ls and gmres need only matvec"
+        )
+    part = "row" if by_rows or need == "either" else "column"
+    _warn(
+        f"A has no {part}s(), so {method} pays one product for each {part}. "
+        f"Give it {part}s(), or use a Gaussian or a Krylov method."
+    )
+    kept = None if rows or columns else gathered(A, by_rows=by_rows)
+    return kept or A, f"Each {part} of A cost one product."
+
+
+def gathered(A: Matrix, *, by_rows: bool) -> Matrix | None:
+    """Read all of A into memory, or return None as soon as it is plain that it will not fit."""
+    count, length = A.shape if by_rows else A.shape[::-1]
+    blocks: list[Block] = []
+    entries = 0
+    for indices in batches(count, length):
+        block = A.rows(indices) if by_rows else A.columns(indices).T
+        values = block.data if sparse.issparse(block) else block
+        require_finite(magnitude(values))
+        nonzero = int(np.count_nonzero(values))
+        if not blocks:
+            compress = 4 * nonzero < len(indices) * length
+        entries += 2 * nonzero if compress else len(indices) * length
+        if entries * A.dtype.itemsize * count > _KEPT_BYTES * (int(indices[-1]) + 1):
+            return None
+        if compress:
+            blocks.append(sparse.csr_array(block, copy=True))
+        else:
+            blocks.append(block.toarray() if sparse.issparse(block) else np.array(block, order="C"))
+    whole = sparse.vstack(blocks, format="csr") if compress else np.vstack(blocks)
+    return as_matrix(whole if by_rows else whole.T, A.name)
+
+
+class WithAdjoint(Matrix):
+    """An operator that has no adjoint, with one that costs a product for each column."""
+
+    def __init__(self, A: Matrix) -> None:
+        super().__init__(A.shape, A.dtype, A.work, A.name)
+        self._A, self.scale = A, A.scale
+        self.products = A.products
+
+    def _matvec(self, x: Array, out: Array) -> None:
+        self._A.matvec(x, out)
+
+    def _rmatvec(self, y: Array, out: Array) -> None:
+        for indices in batches(self.shape[1], max(self.shape)):
+            with np.errstate(all="ignore"):
+                out[indices] = y @ self._A.columns(indices).conj()
+
+
+def _warn(message: str) -> None:
+    """Warn at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("randlin."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,329 @@
+"""The methods whose sketch picks rows or columns: Kaczmarz and coordinate descent."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from randlin import _kernels
+from randlin._operators import Matrix
+from randlin._projection._blocks import Blocks, uncouple
+from randlin._projection._reader import RowReader, runs_along
+from randlin._projection._steps import INDEFINITE, Halt, Steps, require_finite
+from randlin._result import Status
+from randlin._system import System
+from randlin._typing import Array
+from randlin._vectors import epsilon, gaussian, magnitude, norm
+from randlin.sketches._sampling import IndexStream, proportional
+
+# A rule's name, the probabilities, or a function that computes them from A.
+Probabilities: TypeAlias = str | Array | Callable[[Matrix], Array]
+
+# Rows in a batch. It doubles, so a short run wastes little and a long one spreads the overhead.
+_FIRST_BATCH, _LARGEST_BATCH = 2**8, 2**16
+# With this many rows to a column, a run may end before it has seen most of them.
+_VERY_TALL = 64
+
+
+class _RowSteps(Steps):
+    """Projections on the rows that a `RowReader` gives, drawn and prepared in batches.
+
+    Attributes
+    ----------
+    b : ndarray
+        The right-hand side. It may be replaced between calls.
+    """
+
+    def __init__(
+        self,
+        reader: RowReader,
+        b: Array,
+        rng: np.random.Generator,
+        probabilities: Probabilities,
+        block_size: int,
+        relaxation: float,
+        blocks: tuple[Array, Array] | None,
+        diagonal: Array | None = None,
+    ) -> None:
+        self.b, self._reader, self._relaxation = b, reader, relaxation
+        self._y = self._nothing = np.empty(0, b.dtype)
+        self._sign = None if diagonal is None else _sign(diagonal)
+        self._norms = None if diagonal is None else abs(diagonal).astype(np.float64)
+        self._weights = np.empty(reader.count, b.real.dtype)
+        self._weighed = False
+        self._p = self._choose(probabilities, blocks)
+        self._stream = IndexStream(
+            reader.count if blocks is None else len(blocks[0]) - 1,
+            rng,
+            self._p,
+            size=block_size if blocks is None else 1,
+            shuffle=isinstance(probabilities, str) and probabilities == "shuffle",
+        )
+        self._size = size = min(block_size, reader.count) if blocks else self._stream.size
+        self._fixed = blocks
+        self._importance = None if blocks else self._inverse_chances()
+        if blocks:
+            starts, members = blocks
+            self._blocks = self._factor(reader.whole, starts, members, members)
+            self._seen = np.zeros(members.size, b.dtype)
+            self.complete &= np.unique(members).size == reader.count
+        factoring = 0 if blocks or self._sign else size / 4
+        self.cost = size * (1.5 + factoring) / reader.count
+        self._batch = max(_FIRST_BATCH // size, 1)
+        self._next = self._end = 0
+
+    def _squared_norms(self) -> Array:
+        """Return the squared ``B^-1``-norm of each row."""
+        if self._norms is None:
+            self._norms = _checked_squares(self._reader.squares(), self._reader.A)
+        return self._norms
+
+    def _choose(self, rule: Probabilities, blocks: tuple[Array, Array] | None) -> Array | None:
+        if callable(rule):
+            return rule(self._reader.A)
+        if not isinstance(rule, str):
+            self.complete = bool(rule.all())
+            return rule
+        if rule != "convenient":
+            return None
+        norms = self._squared_norms()
+        return proportional(np.add.reduceat(norms[blocks[1]], blocks[0][:-1]) if blocks else norms)
+
+    def _inverse_chances(self) -> Array | None:
+        """Return the weights under which the residuals met add up to an estimate of them all."""
+        if self._p is None:
+            return None
+        chances = np.minimum(self._size * self._p, 1)
+        return _reciprocal(1.0, chances, chances.dtype)
+
+    def _factor(self, rows: Any, starts: Array, members: Array, slots: Array) -> Blocks:
+        return Blocks(rows, self._reader.length, starts, members, slots, self.b.dtype, self._sign)
+
+    def _project(self, v: Array, count: int) -> float:
+        """Take `count` steps on `v`, and return the root mean square of their estimates."""
+        total, left = 0.0, count
+        while left and total < math.inf:
+            if self._next == self._end:
+                self._load()
+            start = self._next
+            self._next = stop = min(start + left, self._end)
+            left -= stop - start
+            total += self._run_fixed(v, start, stop) if self._fixed else self._run(v, start, stop)
+        return math.sqrt(total / count)
+
+    def _load(self) -> None:
+        """Draw the next batch of steps, and get its rows and factors."""
+        reader, size = self._reader, self._size
+        least, most = reader.batch()
+        most = max(min(most, max(_LARGEST_BATCH, least)) // size, 1)
+        if size > 1 and not self._fixed:
+            most = max(most // (1 + size // 32), 1) if reader.whole is not None else most
+        steps = min(max(self._batch, least // size), most)
+        order = self._stream.take(steps)
+        self._batch, self._next, self._end, self._order = 2 * steps, 0, steps, order
+        if self._fixed:
+            return
+        self._rows, self._slots, fetched = reader.fetch(order)
+        self._seen = np.empty(order.size, self.b.dtype)
+        if size == 1:
+            self._weigh(fetched)
+            return
+        self._order, slots, starts = uncouple(
+            self._rows, reader.length, size, order, self._slots, self._sign is not None
+        )
+        self._blocks = self._factor(self._rows, starts, self._order, slots)
+        self._parts = np.searchsorted(starts, np.arange(0, order.size + 1, size))
+
+    def _weigh(self, fetched: Array | None) -> None:
+        """Find the step lengths. While the norms are unknown, only those of the rows at hand."""
+        if self._weighed:
+            return
+        relaxation, dtype = self._relaxation * (self._sign or 1), self._weights.dtype
+        if fetched is None or self._norms is not None:
+            self._weights = _reciprocal(relaxation, self._squared_norms(), dtype)
+            self._weighed = True
+            return
+        rows, squares = self._rows, np.empty(fetched.size)
+        if isinstance(rows, tuple):
+            _kernels.sparse.row_squares(0, fetched.size, rows[0], rows[2], squares)
+        else:
+            _kernels.dense.row_squares(0, fetched.size, rows, squares)
+        squares = _checked_squares(squares, self._reader.A)
+        self._weights[fetched] = _reciprocal(relaxation, squares, dtype)
+
+    def _run(self, v: Array, start: int, stop: int) -> float:
+        size = self._size
+        order, seen = (
+            self._order[start * size : stop * size],
+            self._seen[start * size : stop * size],
+        )
+        if size > 1:
+            parts = np.arange(self._parts[start], self._parts[stop])
+            self._blocks.sweep(parts, self._relaxation, self.b, v, self._seen, self._y)
+        else:
+            arguments = self._rows, self._slots[start:stop], order, self._weights, self.b, v, seen
+            if self._sign:
+                _kernels.sweeps.descend(*arguments)
+            else:
+                _kernels.sweeps.kaczmarz(*arguments, self._y)
+        if self._importance is not None:
+            return float(_kernels.sampling.weighted_squares(order, self._importance, seen))
+        return float(_kernels.vector.sum_squares(0, seen.size, seen)) * self._reader.count / size
+
+    def _run_fixed(self, v: Array, start: int, stop: int) -> float:
+        assert self._fixed is not None
+        order, starts = self._order[start:stop], self._fixed[0]
+        self._blocks.sweep(order, self._relaxation, self.b, v, self._seen, self._y)
+        met = order[-_FIRST_BATCH:][:: max(min(order.size, _FIRST_BATCH) // 8, 1)].tolist()
+        seen = np.concatenate([self._seen[starts[j] : starts[j + 1]] for j in met])
+        square = float(_kernels.vector.sum_squares(0, seen.size, seen))
+        return square * self._reader.count / seen.size * order.size
+
+    def wait(self, r: Array) -> float:
+        if self._p is None:
+            return self._reader.count / self._size
+        if self._fixed or r.size != self._p.size:
+            return rarest(self._p)
+        shares = abs(r / (norm(r) or 1)).astype(np.float64) ** 2
+        within_reach = shares[self._p > 0].sum()
+        if within_reach < math.sqrt(epsilon(r.dtype)):
+            return 0.0
+        return float(within_reach / max(shares @ self._p, 1e-300)) / self._size
+
+
+class KaczmarzSteps(_RowSteps):
+    """``B = I`` and ``S = I[:, R]``: x moves to the nearest point that solves the equations R.
+
+    `blocks`, as ``(starts, members)``, fixes the sets R in advance; A must then be stored by rows.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        rng: np.random.Generator,
+        probabilities: Probabilities = "convenient",
+        block_size: int = 1,
+        relaxation: float = 1.0,
+        blocks: tuple[Array, Array] | None = None,
+    ) -> None:
+        m, n = system.A.shape
+        convenient = isinstance(probabilities, str) and probabilities == "convenient"
+        needs_all = blocks or block_size > 1 or convenient
+        reader = RowReader(system.A, system.dtype, sparing=m > _VERY_TALL * n and not needs_all)
+        super().__init__(reader, system.b, rng, probabilities, block_size, relaxation, blocks)
+
+    def advance(self, x: Array, count: int) -> float:
+        return self._project(x, count)
+
+
+class DescentSteps(_RowSteps):
+    """``B = A`` and ``S = I[:, C]``: the coordinates C of x move to minimise the energy.
+
+    Where columns are easier to read than rows, they serve as the rows of the conjugate system.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        rng: np.random.Generator,
+        probabilities: Probabilities = "convenient",
+        block_size: int = 1,
+        relaxation: float = 1.0,
+        blocks: tuple[Array, Array] | None = None,
+    ) -> None:
+        A = system.A
+        A.require_finite()
+        transposed = not A.has_rows or (runs_along(A, transposed=True) and is_hermitian(A))
+        reader = RowReader(A, system.dtype, transposed=transposed)
+        self._conjugate = transposed and A.dtype.kind == "c"
+        super().__init__(
+            reader, system.b, rng, probabilities, block_size, relaxation, blocks, A.diagonal()
+        )
+
+    def advance(self, x: Array, count: int) -> float:
+        if not self._conjugate:
+            return self._project(x, count)
+        b, self.b = self.b, self.b.conj()
+        try:
+            return self._project(np.conjugate(x, out=x), count)
+        finally:
+            self.b = b
+            np.conjugate(x, out=x)
+
+
+class ColumnSteps(_RowSteps):
+    """``B = A^H A`` and ``S = A[:, C]``: the coordinates C of x move to minimise the residual.
+
+    This is Kaczmarz's method on ``A^T conj(r) = 0``, whose multipliers are ``-conj(x)``.
+    """
+
+    kept: Array
+
+    def __init__(
+        self,
+        system: System,
+        rng: np.random.Generator,
+        probabilities: Probabilities = "convenient",
+        block_size: int = 1,
+        relaxation: float = 1.0,
+    ) -> None:
+        reader = RowReader(system.A, system.dtype, transposed=True)
+        zero = np.zeros(reader.count, system.dtype)
+        super().__init__(reader, zero, rng, probabilities, block_size, relaxation, None)
+        self.kept = system.b.copy()
+        self._y = zero.copy()
+
+    def advance(self, x: Array, count: int) -> float:
+        r, is_complex = self.kept, x.dtype.kind == "c"
+        self._y.fill(0)
+        try:
+            self._project(np.conjugate(r, out=r) if is_complex else r, count)
+        finally:
+            x -= self._y.conj()
+            if is_complex:
+                np.conjugate(r, out=r)
+        return norm(r)
+
+    def wait(self, r: Array) -> float:
+        return self._reader.count / self._size if self._p is None else rarest(self._p)
+
+
+def rarest(p: Array) -> float:
+    """Return the mean number of draws between two of the least likely index that comes at all."""
+    return 1 / max(float(p[p > 0].min()), 1e-300)
+
+
+def is_hermitian(A: Matrix, tolerance: float | None = None) -> bool:
+    """Test ``u^H A v = (A u)^H v`` on one fixed random pair, for two products."""
+    u, v = gaussian(np.random.default_rng(0), (2, A.shape[0]), A.dtype)
+    Au, Av = A.matvec(u), A.matvec(v)
+    defect = abs(complex(np.vdot(u, Av)) - complex(np.vdot(Au, v)))
+    return not defect > (tolerance or 1e3 * epsilon(A.dtype)) * (norm(Au) + norm(Av))
+
+
+def _sign(diagonal: Array) -> float:
+    """Return the sign of a definite matrix with this diagonal."""
+    size = magnitude(diagonal)
+    require_finite(size)
+    slack = math.sqrt(epsilon(diagonal.dtype))
+    if (abs(diagonal.imag) > slack * abs(diagonal)).any():
+        raise Halt(Status.BREAKDOWN, "A is not Hermitian: its diagonal is not real. Use gmres.")
+    if diagonal.real.min() < 0 < diagonal.real.max():
+        raise Halt(Status.BREAKDOWN, INDEFINITE)
+    return -1.0 if diagonal.real.min() < 0 else 1.0
+
+
+def _checked_squares(squares: Array, A: Matrix) -> Array:
+    if math.isinf(squares.max()) and A.stored:
+        A.require_finite()
+        raise Halt(Status.BREAKDOWN, "The entries of A span too many decades. Rescale them.")
+    require_finite(squares.max())
+    return squares
+
+
+def _reciprocal(numerator: float, values: Array, dtype: np.dtype[Any]) -> Array:
+    """Divide by `values` as the pseudoinverse does, with zero for what cannot be inverted."""
+    out = np.zeros(values.shape, dtype)
+    np.divide(numerator, values, out=out, where=values > np.finfo(dtype).tiny, casting="same_kind")
+    return out

@@ -1,0 +1,173 @@
+"""Sketches drawn through a preconditioner.
+
+The rate is best when the stacked sketches invert ``B^-1/2 A^H`` (Gower and Richtárik, section 5.2).
+With M near the inverse of A, that means the rows of M for ``B = I``, A times the columns of M for
+``B = A^H A``, and the columns of a square root of M for ``B = A``. These are the plain methods on
+``M A``, ``A M`` and ``M^1/2 A M^1/2``.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from randlin._checks import MEMORY_CAP
+from randlin._operators import DenseMatrix, Matrix, MissingAccessError, SparseMatrix, as_matrix
+from randlin._projection._access import gathered
+from randlin._projection._blocks import dense
+from randlin._projection._steps import Halt, Steps, require_finite
+from randlin._result import Status
+from randlin._system import System
+from randlin._threads import interruptible
+from randlin._typing import Array
+from randlin._vectors import combine, epsilon, gaussian, inner, magnitude, norm
+
+# Up to this order M gets an exact square root, for cubic work. Beyond it a polynomial serves.
+_LARGEST_ROOTED = 2_000
+# Products with M behind the polynomial root. It gains up to the square of this in conditioning.
+_DEGREE = 24
+
+
+class Chain(Matrix):
+    """A product of matrices, which is not formed."""
+
+    def __init__(self, *factors: Matrix) -> None:
+        shape = factors[0].shape[0], factors[-1].shape[1]
+        dtype = np.result_type(*(factor.dtype for factor in factors))
+        super().__init__(shape, dtype, sum(factor.work for factor in factors), "A")
+        self._factors = factors
+
+    def _matvec(self, x: Array, out: Array) -> None:
+        out[:] = reduce(lambda v, factor: factor.matvec(v), reversed(self._factors), x)
+
+    def _rmatvec(self, y: Array, out: Array) -> None:
+        out[:] = reduce(lambda v, factor: factor.rmatvec(v), self._factors, y)
+
+    def matmat(self, X: Array) -> Array:
+        return reduce(lambda V, factor: factor.matmat(V), reversed(self._factors), X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return reduce(lambda V, factor: factor.rmatmat(V), self._factors, Y)
+
+    def formed(self, *, by_rows: bool) -> Matrix:
+        """Return the product with its entries in memory, if they fit."""
+        parts = [factor.csr for factor in self._factors if isinstance(factor, SparseMatrix)]
+        if len(parts) == len(self._factors):
+            # Paths through the patterns bound the entries of the product.
+            paths = np.ones(self.shape[1])
+            for part in reversed(parts):
+                paths = (part != 0) @ paths
+            if 16 * np.minimum(paths, self.shape[1]).sum() <= MEMORY_CAP:
+                return as_matrix(interruptible(lambda: reduce(lambda P, Q: P @ Q, parts)))
+        return gathered(self, by_rows=by_rows) or self
+
+
+class Transformed(Steps):
+    """Steps on ``C u = L r`` for the correction ``x += R u``, where C stands for ``L A R``.
+
+    Each true residual starts a new correction, so errors in C do not limit the accuracy.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        C: Matrix,
+        build: Callable[[System], Steps],
+        L: Matrix | None = None,
+        R: Matrix | None = None,
+    ) -> None:
+        self._L, self._R = L, R
+        self._scale = 1.0 if C is system.A else C.scale
+        self._b = self._left(system.b)
+        self._steps = build(replace(system, A=C, b=self._b, b_norm=norm(self._b), x0=None, M=None))
+        self._u = np.zeros(C.shape[1], system.dtype)
+        self._gauge = 1.0
+        self.cost = self._steps.cost * C.work / max(system.A.work, 1)
+        self.complete = self._steps.complete and L is None and R is None
+
+    def _left(self, r: Array) -> Array:
+        c = (r if self._L is None else self._L.matvec(r)) * self._scale
+        require_finite(magnitude(c))
+        return c
+
+    def reset(self, x: Array, r: Array) -> None:
+        self._b[:] = self._left(r)
+        self._u.fill(0)
+        self._gauge = norm(r) / (norm(self._b) or math.inf)
+        self._steps.reset(self._u, self._b)
+
+    def wait(self, r: Array) -> float:
+        return self._steps.wait(self._left(r))
+
+    def advance(self, x: Array, count: int) -> float:
+        step = self._u.copy()
+        try:
+            return self._gauge * self._steps.advance(self._u, count)
+        finally:
+            combine(1.0, self._u, -1.0, step)
+            combine(1.0, step if self._R is None else self._R.matvec(step), 1.0, x)
+
+
+def with_rows(M: Matrix) -> Matrix:
+    """Return M with an adjoint, from its columns if need be."""
+    if M.has_adjoint():
+        return M
+    kept = gathered(M, by_rows=False)
+    if kept is None:
+        raise MissingAccessError(
+            "M has no rmatvec, which this method needs for the rows of M; "
+            "gaussian_ls, coordinate_descent_ls and gmres need only its matvec"
+        )
+    return kept
+
+
+def square_root(M: Matrix) -> Matrix:
+    """Return a Hermitian matrix whose square is near the definite matrix M, up to sign."""
+    n = M.shape[0]
+    if isinstance(M, (SparseMatrix, DenseMatrix)):
+        diagonal = M.diagonal()
+        entries = M.csr.data if isinstance(M, SparseMatrix) else M.array
+        if np.count_nonzero(entries) == np.count_nonzero(diagonal):
+            return as_matrix(sparse.diags_array(np.sqrt(abs(diagonal))), "M")
+    if n > _LARGEST_ROOTED:
+        return _PolynomialRoot(M)
+    array = dense(M.columns(np.arange(n)))
+    require_finite(magnitude(array))
+    values, vectors = interruptible(lambda: np.linalg.eigh(array + array.conj().T))
+    values = np.maximum(abs(values), epsilon(M.dtype) * abs(values).max())
+    return as_matrix((vectors * np.sqrt(values / 2)) @ vectors.conj().T, "M")
+
+
+class _PolynomialRoot(Matrix):
+    """The Chebyshev interpolant of the square root on the spectrum of M."""
+
+    def __init__(self, M: Matrix) -> None:
+        super().__init__(M.shape, M.dtype, _DEGREE * M.work, "M")
+        v = gaussian(np.random.default_rng(0), M.shape[0], M.dtype)
+        for _ in range(_DEGREE):
+            u = v / (norm(v) or 1)
+            v = M.matvec(u)
+            require_finite(magnitude(v))
+        if not norm(v):
+            raise Halt(Status.BREAKDOWN, "M is zero. Leave it out.")
+        # The power method falls a little short of the largest eigenvalue.
+        self._M, self._reach = M, math.copysign(1.2 * norm(v), inner(u, v))
+        self._coefficients: Any = np.polynomial.chebyshev.chebinterpolate(
+            lambda t: np.sqrt(1 + t), _DEGREE
+        ).tolist()
+
+    def _matvec(self, x: Array, out: Array) -> None:
+        # Clenshaw's recurrence for t = 2 M / reach - I.
+        later, last = np.zeros_like(out), np.zeros_like(out)
+        for coefficient in self._coefficients[:0:-1]:
+            later, last = last, coefficient * x + 2 * self._shifted(last) - later
+        out[:] = self._coefficients[0] * x + self._shifted(last) - later
+
+    def _shifted(self, v: Array) -> Array:
+        return np.asarray(self._M.matvec(v) * (2 / self._reach) - v)
+
+    _rmatvec = _matvec

@@ -1,0 +1,103 @@
+"""The rows or columns of a `Matrix`, in the form that the sweep kernels take."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from randlin._checks import MEMORY_CAP
+from randlin._operators import Compressed, DenseMatrix, Matrix, SparseMatrix
+from randlin._operators._base import BLOCK_ENTRIES, read_only
+from randlin._projection._steps import require_finite
+from randlin._typing import Array, Block
+from randlin._vectors import magnitude
+
+# A stored matrix is taken whole once this share of its rows has been picked out one by one, which
+# has then cost about as much.
+_PIECEMEAL_SHARE = 1 / 8
+# Entries that one call of a kernel may visit: Python's overhead against the delay of Ctrl-C.
+_KERNEL_ENTRIES = 2**22
+
+
+class RowReader:
+    """The rows of ``A``, or with `transposed` those of ``A^T``.
+
+    A stored matrix is read in place if its layout suits. Otherwise rows are fetched in batches.
+    `sparing` fetches the first rows in any case, for a caller who may never need the rest.
+
+    Attributes
+    ----------
+    count, length : int
+        The number of rows, and the length of each.
+    whole : ndarray, tuple or None
+        All rows, if they are at hand.
+    width : float
+        The entries that a row holds, on average.
+    """
+
+    def __init__(
+        self, A: Matrix, dtype: np.dtype[Any], *, transposed: bool = False, sparing: bool = False
+    ) -> None:
+        self.A, self.transposed, self._dtype = A, transposed, dtype
+        self.count, self.length = A.shape[::-1] if transposed else A.shape
+        self.whole: Any = None
+        self.width = float(self.length)
+        self._fetched = 0
+        if isinstance(A, SparseMatrix):
+            self.width = A.work / self.count
+        if isinstance(A, SparseMatrix) or (not sparing and runs_along(A, transposed)):
+            self._take_whole()
+
+    def _take_whole(self) -> None:
+        A, in_place = self.A, runs_along(self.A, self.transposed)
+        if isinstance(A, SparseMatrix):
+            arrays = A.arrays if in_place else Compressed.of(A.csc if self.transposed else A.csr)
+            self.whole = tuple(arrays)
+        elif isinstance(A, DenseMatrix) and (in_place or A.array.nbytes <= MEMORY_CAP):
+            array = A.array.T if self.transposed else A.array
+            self.whole = array if in_place else read_only(np.ascontiguousarray(array))
+
+    def batch(self) -> tuple[int, int]:
+        """Return the least and the most rows that are worth handling at once."""
+        entries = getattr(self.A, "batch_entries", None)
+        usual = BLOCK_ENTRIES if self.whole is None else _KERNEL_ENTRIES
+        most = max(int((entries or usual) / self.width), 1)
+        return (most if entries else 1), most
+
+    def read(self, indices: Array) -> Block:
+        """Return these rows, dense or CSR."""
+        return self.A.columns(indices).T if self.transposed else self.A.rows(indices)
+
+    def squares(self) -> Array:
+        """Return the squared norm of every row."""
+        return self.A.column_squares() if self.transposed else self.A.row_squares()
+
+    def fetch(self, order: Array) -> tuple[Any, Array, Array | None]:
+        """Return rows that include those in `order`, the slot of each, and the index of each row.
+
+        The last is None if the rows are `whole`.
+        """
+        if self.whole is None and self._fetched >= _PIECEMEAL_SHARE * self.count:
+            self._take_whole()
+        if self.whole is not None:
+            return self.whole, order, None
+        self._fetched += order.size
+        indices, slots = np.unique(order, return_inverse=True)
+        block = self.read(indices)
+        if not np.can_cast(block.dtype, self._dtype, "same_kind"):
+            raise TypeError(
+                f"{self.A.name} returned {block.dtype} entries in a system of type {self._dtype}; "
+                "give the operator the right dtype"
+            )
+        if not self.A.stored:
+            block = block.astype(self._dtype, copy=False)
+            require_finite(magnitude(block.data if sparse.issparse(block) else block))
+        if sparse.issparse(block):
+            self.width = block.nnz / len(indices) + 2
+            return tuple(Compressed.of(block.tocsr())), slots, indices
+        return read_only(np.ascontiguousarray(block)), slots, indices
+
+
+def runs_along(A: Matrix, transposed: bool) -> bool:
+    """Tell whether the rows of ``A``, or of ``A^T``, lie one after another in memory."""
+    return isinstance(A, (DenseMatrix, SparseMatrix)) and A.by_rows != transposed

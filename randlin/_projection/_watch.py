@@ -1,0 +1,187 @@
+"""Telling a run that is stuck from one that is only slow.
+
+The residual of a randomized method is noisy, and can look flat for long while x still makes its
+way to the solution. So the watch also averages x over windows of rounds. A run that converges
+carries those averages on in one direction. A run that is stuck only jitters around a point.
+"""
+
+import math
+
+import numpy as np
+
+from randlin._monitor import ResidualMonitor
+from randlin._projection._indexed import is_hermitian
+from randlin._projection._steps import Steps
+from randlin._result import Status
+from randlin._typing import Array
+from randlin._vectors import combine, epsilon, inner, norm
+
+# Rounds in the first windows. Windows of w rounds tell a rate of about w ** -3 from none.
+_WINDOW = 96
+# Later windows are this share of the run: the delay of a verdict against its power.
+_WINDOW_SHARE = 0.2
+# A residual counts as progress when it is this fraction of an earlier one.
+_GAIN = 0.9
+# Mean waits for a rarely drawn row that pass before the run is called stuck.
+_PATIENCE = 20
+# A drift that removes less than this share of the error in a round runs along a null space.
+_NULL_RATE = 1e-8
+# Verifications without progress, at the level of rounding, that end a run at once.
+_FLOOR_STRIKES = 6
+
+
+class Watch:
+    """Ends a run that cannot succeed, and says why.
+
+    `definite` marks the methods with ``B = A``. `budget` is the default limit in projections, or
+    None if the caller set a limit, which is then spent however slow the progress.
+    """
+
+    def __init__(
+        self, monitor: ResidualMonitor, steps: Steps, *, definite: bool, budget: float | None
+    ) -> None:
+        self._monitor, self._steps = monitor, steps
+        self._definite, self._budget = definite, budget
+        self._sum = np.zeros(monitor.latest.x.size, np.promote_types(monitor.system.dtype, float))
+        self._rounds = self._count = 0
+        self._squares = 0.0
+        self._means: list[Array] = []
+        self._levels: list[float] = []
+        self._suspect = math.inf
+        self._trail: list[tuple[int, float]] = []
+        self._least, self._idle = math.inf, 0
+
+    def distance(self) -> float:
+        """Return the factor by which the last verified point misses the nearer test of success."""
+        monitor = self._monitor
+        rtol = max(monitor.rtol, epsilon(monitor.system.dtype))
+        return min(monitor.latest.residual_norm / monitor.trigger, monitor.normal_ratio / rtol)
+
+    def verified(self, taken: int) -> None:
+        """Take note of a failed verification after `taken` projections."""
+        monitor, distance = self._monitor, self.distance()
+        self._trail.append((taken, distance))
+        if distance < _GAIN * self._least:
+            self._least, self._idle = distance, 0
+        elif self._relative() < 8 * epsilon(monitor.system.dtype):
+            self._idle += 1
+            if self._idle >= _FLOOR_STRIKES:
+                self._stop_at_floor()
+        if self._budget is not None and self._rounds > 4 * _WINDOW:
+            # A factor e is granted on top of the gain seen, so noise cannot end a viable run.
+            before = min(d for k, d in self._trail if k <= taken / 2 or k == self._trail[0][0])
+            gain = 1 + max(math.log(before / self._least), 0) if self._least else math.inf
+            if taken / 2 * math.log(max(self._least, 1)) > gain * (self._budget - taken):
+                self._stop(
+                    Status.STAGNATED,
+                    "falls too slowly to meet the tolerance within the default limit. Try "
+                    "accelerate=True, a larger block_size, M or a Krylov method, or set maxiter.",
+                )
+
+    def observe(self, x: Array, estimate: float, taken: int) -> None:
+        """Take note of the iterate after one more round."""
+        self._sum += x
+        self._squares += estimate * estimate
+        self._rounds, self._count = self._rounds + 1, self._count + 1
+        if self._count < max(_WINDOW, _WINDOW_SHARE * self._rounds):
+            return
+        width = self._count
+        self._means = [*self._means[-2:], self._sum / width]
+        self._levels = [*self._levels[-2:], math.sqrt(self._squares / width)]
+        self._sum.fill(0)
+        self._count, self._squares = 0, 0.0
+        if len(self._means) == 3:
+            self._judge(x, width, taken)
+
+    def _judge(self, x: Array, width: int, taken: int) -> None:
+        monitor = self._monitor
+        first, second = np.diff(self._means, axis=0)
+        suspect, self._suspect = self._suspect, math.inf
+        if self._levels[2] < _GAIN * self._levels[0]:
+            return
+        frozen = norm(second) <= epsilon(x.dtype) * norm(x)
+        if not frozen and (inner(first, second) > 0 or norm(second) < norm(first) / 2):
+            if self._definite and self._runs_off(second, x, width):
+                self._stop(
+                    Status.INCONSISTENT,
+                    "stays while x grows: the system is inconsistent, or A is all but singular. "
+                    "For a least-squares solution use lsqr or lsmr.",
+                )
+            return
+        r = monitor.verify(x)
+        self._suspect = self.distance()
+        if monitor.running and self._suspect >= _GAIN * suspect:
+            wait = _PATIENCE * self._steps.wait(r)
+            if taken >= wait:
+                self._diagnose()
+            elif self._budget is not None and wait > _PATIENCE * self._budget:
+                self._stop(
+                    Status.STAGNATED,
+                    "sits where the sketches hardly ever look. Try probabilities='uniform', "
+                    "or rescale A.",
+                )
+
+    def _runs_off(self, d: Array, x: Array, width: int) -> bool:
+        """Tell whether the energy along the drift `d` falls without any sign of a minimum."""
+        system = self._monitor.system
+        Ad = system.A.matvec(d.astype(x.dtype))
+        slope = inner(d.astype(x.dtype), system.b) - inner(Ad, x)
+        return abs(inner(d.astype(x.dtype), Ad)) < _NULL_RATE * width * abs(slope)
+
+    def _relative(self) -> float:
+        monitor = self._monitor
+        return min(monitor.latest.residual_norm / monitor.system.b_norm, monitor.normal_ratio)
+
+    def _diagnose(self) -> None:
+        monitor, system = self._monitor, self._monitor.system
+        size, x = monitor.latest.residual_norm, monitor.latest.x
+        # Products of x with scrambled signs show how large their rounding errors are.
+        signs = np.random.default_rng(0).choice([-1, 1], x.size).astype(x.dtype)
+        scrambled = system.A.matvec(x * signs)
+        eps = epsilon(system.dtype)
+        floor = 100 * eps * (norm(scrambled) + system.b_norm)
+        # What an operator loses of linearity is its noise.
+        combine(1.0, system.A.matvec(x * (1 - signs)), 1.0, scrambled)
+        noise = math.sqrt(combine(1.0, system.A.matvec(x), -1.0, scrambled))
+        if size <= max(floor, 10 * noise) or (monitor.normal and self._steps.complete):
+            self._stop_at_floor()
+        elif not self._steps.complete and (monitor.normal or self._levels[2] < size / 10):
+            self._stop(
+                Status.STAGNATED,
+                "lies where no sketch reaches. The sketches, their probabilities and M must "
+                "between them cover every equation; or else the system is inconsistent.",
+            )
+        else:
+            self._stop(
+                Status.INCONSISTENT,
+                "has stopped falling: the system is inconsistent, or too ill-conditioned for this "
+                "method. For a least-squares solution use lsqr, lsmr or extended_kaczmarz.",
+            )
+
+    def _stop_at_floor(self) -> None:
+        self._stop(
+            Status.STAGNATED,
+            f"stagnated at the floor set by the precision of {self._monitor.system.dtype} or by "
+            "noise in the products. Loosen the tolerance, or compute more precisely.",
+        )
+
+    def _stop(self, status: Status, clause: str) -> None:
+        if self._definite and not self._hermitian():
+            self.diverged()
+        self._monitor.stop(status, f"The relative residual, {self._relative():.1e}, {clause}")
+
+    def _hermitian(self) -> bool:
+        return is_hermitian(self._monitor.system.A, 1e-2)
+
+    def diverged(self) -> None:
+        """End a run whose residual has grown beyond all reason."""
+        if not self._definite:
+            self._monitor.system.A.require_finite()
+            reason = "The iteration diverged. Check that rmatvec is the adjoint of matvec."
+        else:
+            cause = "indefinite" if self._hermitian() else "not symmetric"
+            reason = (
+                f"A is {cause}, and this method needs it symmetric positive definite. "
+                "Use gmres, or kaczmarz or gaussian_kaczmarz, which take any A."
+            )
+        self._monitor.stop(Status.BREAKDOWN, reason)

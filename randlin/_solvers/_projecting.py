@@ -1,0 +1,239 @@
+"""What the nine sketch-and-project solvers share: their checks, their set-up and their result."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from randlin import _checks
+from randlin._monitor import ResidualMonitor
+from randlin._operators import Matrix, MissingAccessError
+from randlin._projection._access import Need, WithAdjoint, readable
+from randlin._projection._extended import ExtendedSteps
+from randlin._projection._indexed import ColumnSteps, KaczmarzSteps, Probabilities
+from randlin._projection._loop import iterate
+from randlin._projection._momentum import Momentum
+from randlin._projection._preconditioned import Chain, Transformed, square_root, with_rows
+from randlin._projection._steps import Halt, Steps
+from randlin._projection._watch import Watch
+from randlin._result import Result, Status
+from randlin._system import System, make_system
+from randlin._typing import Array, Callback, MatrixLike, Seed
+from randlin.sketches._sampling import checked_probabilities
+
+# Rounds that the default `maxiter` allows at least. The watch ends a hopeless run long before.
+_DEFAULT_ROUNDS = 300_000
+
+
+@dataclass
+class Job:
+    """One checked call of a solver.
+
+    `geometry` is B: ``"I"`` (or any matrix of the caller's), ``"A"`` or ``"A^H A"``.
+    """
+
+    method: str
+    geometry: str
+    system: System
+    rng: np.random.Generator
+    relaxation: float
+    accelerate: bool
+    sweep: int | None
+    stopping: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        method: str,
+        geometry: str,
+        A: MatrixLike,
+        b: ArrayLike,
+        x0: ArrayLike | str | None,
+        rtol: float,
+        atol: float,
+        maxiter: int | None,
+        M: MatrixLike,
+        callback: Callback | None,
+        sweep: int | None,
+        relaxation: float,
+        accelerate: bool,
+        rng: Seed,
+        progress: bool,
+        dtype: Any = None,
+    ) -> "Job":
+        """Check the arguments that all nine solvers take."""
+        if not _checks.positive(relaxation, "relaxation") < 2:
+            raise ValueError(f"relaxation must lie strictly between 0 and 2, got {relaxation!r}")
+        return cls(
+            method,
+            geometry,
+            make_system(A, b, x0, M, square=geometry == "A", calibrate=True, dtype=dtype),
+            _checks.generator(rng),
+            float(relaxation),
+            _checks.flag(accelerate, "accelerate"),
+            None if sweep is None else _checks.count(sweep, "sweep", least=1),
+            {
+                "rtol": rtol,
+                "atol": atol,
+                "maxiter": maxiter,
+                "callback": callback,
+                "progress": progress,
+            },
+        )
+
+    @property
+    def sketch_rows(self) -> int:
+        """The number of rows of the matrix that is drawn, before it passes through M."""
+        return self.system.A.shape[(self.geometry == "A^H A") == (self.system.M is None)]
+
+    def probabilities(self, value: Any) -> Probabilities:
+        """Check the probabilities of a named method."""
+        rule = checked_probabilities(value, self.sketch_rows)
+        if not (isinstance(rule, str) and rule == "optimal"):
+            return rule
+        from randlin.theory import optimal_probabilities
+
+        return lambda A: optimal_probabilities(A, self.method)
+
+    def run(
+        self, build: Callable[[System], Steps], block_size: int, need: Need | None = None
+    ) -> Result:
+        """Solve with the steps that `build` makes, which read what `need` says, or products."""
+        length = self.round_length(block_size)
+        return self._run(
+            lambda monitor: self._steps(
+                monitor, lambda system: self._accelerated(build(system), length), need
+            ),
+            block_size,
+            normal=self.geometry == "A^H A",
+        )
+
+    def run_extended(self, block_size: int) -> Result:
+        """Solve with the extended Kaczmarz method."""
+        return self._run(lambda monitor: self._extended(monitor, block_size), block_size, True)
+
+    def round_length(self, block_size: int) -> int:
+        """Return the default `sweep`."""
+        return max(math.ceil(min(self.system.A.shape) / block_size), 1)
+
+    def _run(
+        self, prepare: Callable[[ResidualMonitor], Steps], block_size: int, normal: bool
+    ) -> Result:
+        system, A = self.system, self.system.A
+        length = self.round_length(block_size)
+        sweep = self.sweep or length
+        budget, stopping = None, dict(self.stopping)
+        if stopping["maxiter"] is None:
+            budget = max(_DEFAULT_ROUNDS, 10 * max(A.shape)) * length
+            stopping["maxiter"] = math.ceil(budget / sweep)
+        check_cost = 1.0 + normal
+        if normal and min(A.shape) and not A.has_adjoint():
+            system, check_cost = replace(system, A=WithAdjoint(A)), 1.0 + A.shape[1]
+        with ResidualMonitor(system, normal=normal, **stopping) as monitor:
+            x, r = monitor.start()
+            try:
+                if normal and system.x0 is None and monitor.maxiter == 0 and system.b_norm:
+                    monitor.verify(x)
+                if monitor.running and not x.size:
+                    monitor.verify(x)
+                    monitor.stop(Status.INCONSISTENT)
+                if monitor.running:
+                    steps = prepare(monitor)
+                    watch = Watch(monitor, steps, definite=self.geometry == "A", budget=budget)
+                    iterate(
+                        monitor,
+                        steps,
+                        watch,
+                        x,
+                        r,
+                        sweep=sweep,
+                        round_length=length,
+                        check_cost=check_cost,
+                    )
+            except Halt as halt:
+                monitor.stop(halt.status, halt.reason)
+            if not x.any():  # No product may have exposed a bad entry yet.
+                A.require_finite()
+            result = monitor.finish(x, self._label(block_size), sweep=sweep)
+        result.products = A.products - system.products_before
+        return result
+
+    def _label(self, block_size: int) -> str:
+        extras = {
+            f"blocks of {block_size}": block_size > 1,
+            "M": self.system.M is not None,
+            "momentum": self.accelerate,
+        }
+        return " + ".join([self.method, *(name for name, used in extras.items() if used)])
+
+    def _accelerated(self, steps: Steps, length: int) -> Steps:
+        return Momentum(steps, length) if self.accelerate else steps
+
+    def _readable(self, monitor: ResidualMonitor, need: Need) -> Matrix:
+        C, note = readable(self.system.A, need, self.method)
+        if note:
+            monitor.note(note)
+        return C
+
+    def _require_adjoint(self) -> None:
+        if not self.system.A.has_adjoint():
+            raise MissingAccessError(
+                f"{self.method} needs the adjoint of A, but A has no rmatvec, rows or columns; "
+                "gaussian_ls, gaussian_pd, cg and gmres need only matvec"
+            )
+
+    def _steps(
+        self, monitor: ResidualMonitor, build: Callable[[System], Steps], need: Need | None
+    ) -> Steps:
+        system, A, M = self.system, self.system.A, self.system.M
+        if M is None and need is not None:
+            C = self._readable(monitor, need)
+            return build(system) if C is A else Transformed(system, C, build)
+        if self.geometry == "I":
+            self._require_adjoint()
+        if M is None:
+            return build(system)
+        M.calibrate()
+        L = R = None
+        if self.geometry == "I":
+            L = with_rows(M)
+        elif self.geometry == "A":
+            L = R = square_root(M)
+        else:
+            R = M
+        chain = Chain(*(factor for factor in (L, A, R) if factor is not None))
+        C = chain.formed(by_rows=R is None) if need else chain
+        return Transformed(system, C, build, L, R)
+
+    def _extended(self, monitor: ResidualMonitor, block_size: int) -> Steps:
+        system, A, M = self.system, self.system.A, self.system.M
+        if M is None:
+            by_rows = by_columns = self._readable(monitor, "both")
+        else:
+            self._require_adjoint()
+            M.calibrate()
+            M = with_rows(M)
+            by_rows = Chain(M, A).formed(by_rows=True)
+            by_columns = Chain(A, M).formed(by_rows=False)
+        scale = 1.0 if by_rows is A else by_rows.scale
+        c = np.zeros(by_rows.shape[0], system.dtype)
+
+        def aim(target: Array) -> None:
+            np.multiply(target if M is None else M.matvec(target), scale, out=c)
+
+        row_rng, column_rng = map(np.random.default_rng, self.rng.integers(2**63, size=2))
+        options = "convenient", block_size, self.relaxation
+        length = self.round_length(block_size)
+        rows = KaczmarzSteps(replace(system, A=by_rows, b=c), row_rng, *options)
+        columns = ColumnSteps(replace(system, A=by_columns), column_rng, *options)
+        return ExtendedSteps(
+            system.b,
+            self._accelerated(rows, length),
+            self._accelerated(columns, length),
+            aim,
+            by_columns.shape[1],
+            length,
+        )
