@@ -156,6 +156,8 @@ def test_bad_matrices_get_one_line(cause, refused):
         ("1,5\n2\n", "decimal point"),
         ("1,5 2", "decimal point"),
         ("load\n1\n2\n3\n", "line 1: expected a number, found 'load'"),
+        ("1\n(2)\n3\n", "line 2"),
+        ("1\n#N/A\n2\n3\n", "line 2"),
         ("1\n2%\n3\n", "line 2"),
         ("1 1\n2 2\n3 3\n", "line 1: expected one number"),
         ("1\ninf\n3\n", "infinity"),

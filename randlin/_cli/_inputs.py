@@ -114,7 +114,7 @@ def _read_matlab(data: bytes) -> Contents:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # Any sparse class will do.
         variables = scipy.io.loadmat(io.BytesIO(data))
-    contents = {}
+    contents: Contents = {}
     for name, value in variables.items():
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             # The SuiteSparse collection keeps A and b as the fields of one struct.

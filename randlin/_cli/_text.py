@@ -22,7 +22,7 @@ _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\t": " ", "\N{MINUS SIGN}": "-", "\xa0
 _LOOKALIKES |= {"\ufeff": "", "\u200b": "", "\x1a": ""}
 
 _INTEGER = r"[-+]?[0-9]+"
-_UNSIGNED = r"(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?|(?i:nan|inf(?:inity)?))"
+_UNSIGNED = r"(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?|(?i:nan|inf(?:inity)?))"
 _REAL = rf"[-+]?{_UNSIGNED}"
 _COMPLEX = rf"(?:{_REAL}(?=[-+]))?{_REAL}[ij]"
 _FORTRAN_EXPONENTS = str.maketrans("dD", "ee")
@@ -36,6 +36,8 @@ _FIELDS = {
 }
 _BANNER = re.compile(r"\s*%%?MatrixMarket(.*)", re.IGNORECASE)
 _SKIPPED = r" *(?:%.*)?"
+# A percentage, or a spreadsheet's error such as #N/A or #DIV/0!, starts no comment.
+_COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|(?<!\S)%).*")
 
 
 def decode(data: bytes) -> str:
@@ -115,13 +117,13 @@ def read_numbers(text: str) -> Array:
     """Read one number a line, or one line of numbers. ``#`` and ``%`` start comments."""
     rows = {}
     for number, line in enumerate(text.split("\n"), 1):
-        if content := re.sub(r"(#|(?<!\S)%).*", "", line).strip(" ,;"):
+        if content := _COMMENT.sub("", line).strip(" ,;"):
             rows[number] = content
     values = []
     for number, content in rows.items():
         # With semicolons or bare spaces between the numbers, a comma is part of one.
         separator = ";" if ";" in content else " +" if re.search(r"[^, ] +[^, ]", content) else ","
-        tokens = [token.strip(' "()') for token in re.split(separator, content)]
+        tokens = [token.strip(' "') for token in re.split(separator, content)]
         if len(rows) > 1 and len(tokens) > 1:
             raise _at_line(number, "one number", content)
         values += [_number(token, number) for token in tokens]
@@ -131,8 +133,10 @@ def read_numbers(text: str) -> Array:
 def _number(token: str, line: int) -> complex:
     if re.fullmatch(_REAL, token):
         return float(token.translate(_FORTRAN_EXPONENTS))
-    if re.fullmatch(_COMPLEX, token):
-        return complex(token[:-1].translate(_FORTRAN_EXPONENTS) + "j")
+    # NumPy puts a complex number in brackets. Around a real one they may stand for a minus sign.
+    bare = token[1:-1] if token.startswith("(") and token.endswith(")") else token
+    if re.fullmatch(_COMPLEX, bare):
+        return complex(bare[:-1].translate(_FORTRAN_EXPONENTS) + "j")
     raise _at_line(line, "a number", token)
 
 
