@@ -1,5 +1,6 @@
 """A checked system ``Ax = b``, in units that cannot overflow."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from randlin import _checks
 from randlin._operators import ImplicitMatrix, Matrix, as_matrix, as_square
+from randlin._operators._equations import Equations
 from randlin._operators._operator import Operator
 from randlin._typing import Array, MatrixLike
 from randlin._vectors import magnitude, norm, unit_scale
@@ -30,6 +32,8 @@ class System:
         ``b`` is the caller's times this, and so is every residual.
     products_before : int
         The count of ``A`` when this solve began.
+    given_type : dtype
+        The type of the answer, had no wider one been asked for.
     """
 
     A: Matrix
@@ -39,6 +43,7 @@ class System:
     b_scale: float
     b_norm: float
     products_before: int
+    given_type: Any = None
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -48,6 +53,10 @@ class System:
     def start(self) -> Array:
         """Return a new array that holds the starting point."""
         return np.zeros(self.A.shape[1], self.dtype) if self.x0 is None else self.x0.copy()
+
+    def equations(self) -> Equations:
+        """Return the rows of ``A`` with ``b``, as the least-squares loops use them."""
+        return Equations(self.A, self.b)
 
     def to_caller(self, x: Array) -> Array:
         """Return a copy of an iterate in the caller's units."""
@@ -67,17 +76,20 @@ def make_system(
     square: bool = False,
     calibrate: bool = False,
     dtype: DTypeLike | None = None,
+    in_place: bool = False,
 ) -> System:
     """Check the arguments that all solvers share.
 
     `calibrate` spends one product of a matrix-free ``A`` on learning its units. `dtype` is the
-    narrowest type to work in.
+    narrowest type to work in. With `in_place`, a chunked ``A`` keeps ``b`` beside its chunks,
+    where only `System.equations` reaches it.
     """
     matrix = as_square(A) if square else as_matrix(A)
     products_before = matrix.products if matrix is A else 0
     m, n = matrix.shape
     b = _checks.vector(b, m, "b")
-    working = np.result_type(matrix.dtype, b.dtype, b.dtype if dtype is None else dtype)
+    given = np.promote_types(matrix.dtype, b.dtype)
+    working = given if dtype is None else np.promote_types(given, dtype)
     preconditioner = _preconditioner(matrix, M)
     if isinstance(x0, str):
         _checks.choice(x0, ["Mb"], "x0")
@@ -89,7 +101,7 @@ def make_system(
     start = None if x0 is None else _checks.vector(x0, n, "x0")
     # An imaginary part is never dropped, though SciPy drops that of x0.
     if any(part is not None and part.dtype.kind == "c" for part in (start, preconditioner)):
-        working = np.promote_types(working, np.complex64)
+        working, given = (np.promote_types(kind, np.complex64) for kind in (working, given))
     if calibrate:
         matrix.calibrate()
     size = magnitude(b)
@@ -97,7 +109,7 @@ def make_system(
         size = magnitude(start) / matrix.scale
     b_scale = unit_scale(size, working)
     b = np.multiply(b, b_scale, dtype=working)
-    system = System(matrix, b, None, preconditioner, b_scale, norm(b), products_before)
+    system = System(matrix, b, None, preconditioner, b_scale, norm(b), products_before, given)
     if start is not None and start.any():
         with np.errstate(over="ignore"):
             system.x0 = system.from_caller(start)
@@ -124,7 +136,7 @@ def _preconditioner(A: Matrix, M: MatrixLike) -> Matrix | None:
 
 def _rescaled(x: Array, times: float, over: float) -> Array:
     """Return ``x * times / over`` for powers of two whose ratio may be out of range."""
-    exponent = int(np.log2(times)) - int(np.log2(over))
+    exponent = math.frexp(times)[1] - math.frexp(over)[1]
     with np.errstate(over="ignore", under="ignore"):
         if abs(exponent) < 100:
             return x * 2.0**exponent

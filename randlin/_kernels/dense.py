@@ -39,3 +39,21 @@ def column_squares(start: int, stop: int, A: Array, out: Array) -> None:
     for i in range(start, stop):
         for j in range(A.shape[1]):
             out[j] += abs2(A[i, j])
+
+
+@kernel
+def weighted_rows(start: int, stop: int, A: Array, weights: Array, out: Array) -> None:
+    """Write each row's squared norm, with `weights` on the columns."""
+    for i in range(start, stop):
+        total = 0.0
+        for j in range(A.shape[1]):
+            total += weights[j] * abs2(A[i, j])
+        out[i] = total
+
+
+@kernel
+def weighted_columns(start: int, stop: int, A: Array, weights: Array, out: Array) -> None:
+    """Add each column's squared norm to `out`, with `weights` on the rows."""
+    for i in range(start, stop):
+        for j in range(A.shape[1]):
+            out[j] += weights[i] * abs2(A[i, j])

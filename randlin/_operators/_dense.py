@@ -3,13 +3,22 @@
 import numpy as np
 
 from randlin import _checks, _kernels
-from randlin._operators._base import Matrix, batches, conjugated, read_only, safe_scale
+from randlin._operators._base import (
+    BLOCK_ENTRIES,
+    Matrix,
+    batches,
+    conjugated,
+    read_only,
+    safe_scale,
+)
 from randlin._threads import over_range
 from randlin._typing import Array
 from randlin._vectors import accumulate
 
 # A dense entry costs less than a sparse one: it has no index, and the loop vectorises.
 _ENTRY_COST = 0.4
+# The fewest rows in a block of the Gram matrix. With fewer, adding up the blocks dominates.
+_GRAM_ROWS = 1024
 
 
 class DenseMatrix(Matrix):
@@ -25,11 +34,11 @@ class DenseMatrix(Matrix):
 
     stored = has_rows = has_columns = True
 
-    def __init__(self, array: Array, name: str = "A") -> None:
+    def __init__(self, array: Array, name: str = "A", *, rescale: bool = True) -> None:
         shape = _checks.shape(array.shape, name)
         super().__init__(shape, _checks.floating(array.dtype, name), _ENTRY_COST * array.size, name)
         array = np.require(array, self.dtype, "A")
-        self.scale = safe_scale(array)
+        self.scale = safe_scale(array) if rescale else 1.0
         if self.scale != 1:
             array = array * self.scale
         if array.itemsize not in array.strides:
@@ -68,6 +77,44 @@ class DenseMatrix(Matrix):
 
     def column_squares(self) -> Array:
         return _row_squares(self.array.T, not self.by_rows)
+
+    def gram_matvec(self, v: Array, weights: Array | None, out: Array) -> None:
+        if not (self.array.flags.c_contiguous and v.dtype == out.dtype):
+            super().gram_matvec(v, weights, out)
+            return
+        weights = np.empty(0, v.real.dtype) if weights is None else weights
+        arguments = self.array, weights.astype(v.real.dtype, copy=False), v
+        accumulate(_kernels.passes.dense_gram, self.shape[0], 2 * self.work, out, *arguments)
+
+    def gram(self, weights: Array | None) -> Array:
+        m, n = self.shape
+        dtype = self.dtype if weights is None else np.promote_types(self.dtype, weights.dtype)
+        total = np.zeros((n, n), dtype)
+        signed = weights is not None and weights.min(initial=0) < 0
+        step = max(BLOCK_ENTRIES // max(n, 1), _GRAM_ROWS)
+        with np.errstate(all="ignore"):
+            for first in range(0, m, step):
+                left = right = self.array[first : first + step]
+                if weights is not None and signed:
+                    right = left * weights[first : first + step, None]
+                elif weights is not None:  # With equal factors NumPy computes only one triangle.
+                    left = right = left * np.sqrt(weights[first : first + step, None])
+                total += (left.conj() if dtype.kind == "c" else left).T @ right
+        return total
+
+    def gram_diagonal(self, weights: Array | None) -> Array:
+        if weights is None:
+            return self.column_squares()
+        arguments = self.array, weights.astype(np.float64, copy=False)
+        out = np.empty(self.shape[1])
+        if self.by_rows:
+            return accumulate(
+                _kernels.dense.weighted_columns, len(weights), self.work, out, *arguments
+            )
+        over_range(
+            _kernels.dense.weighted_rows, len(out), self.work, self.array.T, arguments[1], out
+        )
+        return out
 
     def require_finite(self) -> None:
         _checks.finite(self.array, self.name)

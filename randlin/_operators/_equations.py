@@ -1,0 +1,133 @@
+"""The side of a least-squares problem that has length m: the rows of A, with b, r and u."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from randlin import _kernels
+from randlin._operators._base import Matrix, batches
+from randlin._operators._dense import DenseMatrix
+from randlin._operators._implicit import ImplicitMatrix
+from randlin._operators._sparse import SparseMatrix
+from randlin._threads import GRAIN
+from randlin._typing import Array
+from randlin._vectors import accumulate, combine, gaussian
+
+# Products that estimate the column norms of a matrix-free operator, each to about 25 %.
+NORM_SAMPLES = 8
+
+
+class Equations:
+    """Holds every vector of length m, so that a solver handles only those of length n.
+
+    Attributes
+    ----------
+    A : Matrix
+        The caller's matrix, from which residuals come.
+    working : Matrix
+        The matrix of the iteration: `A`, or its entries as recovered by probing.
+    """
+
+    def __init__(self, A: Matrix, b: Array) -> None:
+        self.A = self.working = A
+        self.b = b
+        self.r, self.u = np.empty_like(b), np.empty_like(b)
+
+    def residual(self, x: Array, out: Array, weight: float = 1.0) -> float:
+        """Set ``r = weight b - A x`` and ``out = A^H r``, and return ``r^H r``."""
+        if self.A.stored or x.any():
+            return fused_pass(self.A, -x, -weight, self.b, self.r, out)
+        self.r.fill(0)
+        square = combine(weight, self.b, 0.0, self.r)
+        self.A.rmatvec(self.r, out)
+        return square
+
+    def restart(self) -> None:
+        """Make the latest residual the vector u."""
+        self.u, self.r = self.r, self.u
+
+    def advance(self, v: Array, shift: float, out: Array) -> float:
+        """Set ``u = A v - shift u`` and ``out = A^H u``, and return ``u^H u``."""
+        return fused_pass(self.working, v, shift, self.u, self.u, out)
+
+    def normal_block(self, V: Array) -> Array:
+        """Return ``A^H A V``."""
+        A = self.working
+        parts = batches(V.shape[1], A.shape[0] // 4)
+        return np.hstack([A.rmatmat(A.matmat(V[:, part])) for part in parts])
+
+
+def fused_pass(A: Matrix, v: Array, shift: float, old: Array, u: Array, out: Array) -> float:
+    """Set ``u = A v - shift old`` and ``out = A^H u``, and return ``u^H u``.
+
+    A matrix that is stored by rows is read once.
+    """
+    if isinstance(A, SparseMatrix) and A.by_rows:
+        kernel, entries = _kernels.passes.sparse, tuple(A.arrays)
+    elif isinstance(A, DenseMatrix) and A.array.flags.c_contiguous:
+        kernel, entries = _kernels.passes.dense, (A.array, False)
+    else:
+        if u is not old:
+            u[:] = old
+        square = combine(1.0, A.matvec(v), -shift, u)
+        A.rmatvec(u, out)
+        return square
+    A.products += 2
+    return sum(added_up(kernel, len(u), 2 * A.work, out, *entries, v, shift, old, u))
+
+
+def added_up(
+    kernel: Callable[..., Any], size: int, work: float, out: Array, *arguments: Any
+) -> list[Any]:
+    """Do as `accumulate` does, and return what the kernel returned for each piece, in order."""
+    if work < 2 * GRAIN:
+        out.fill(0)
+        return [kernel(0, size, *arguments, out)]
+    returned = {}
+
+    def piece(start: int, *rest: Any) -> None:
+        returned[start] = kernel(start, *rest)
+
+    accumulate(piece, size, work, out, *arguments)
+    return [returned[start] for start in sorted(returned)]
+
+
+def norms_are_estimated(A: Matrix, rows: bool = False) -> bool:
+    """Tell whether `line_norms` has to estimate."""
+    if not isinstance(A, ImplicitMatrix) or min(A.shape) <= NORM_SAMPLES:
+        return False
+    return not (A.has_rows or A.has_columns or A.offers("row_norms" if rows else "column_norms"))
+
+
+def line_norms(A: Matrix, rng: np.random.Generator, rows: bool = False) -> Array:
+    """Return the norms of the columns, or of the `rows`, for about a pass or a few products."""
+    across, count = A.shape[::-1] if rows else A.shape
+    squares = np.zeros(count)
+    if isinstance(A, SparseMatrix) and A.by_rows != rows:
+        if all(added_up(_kernels.passes.column_squares, across, A.work, squares, *A.arrays)):
+            return np.sqrt(squares)
+    elif norms_are_estimated(A, rows):
+        product = A.matvec if rows else A.rmatvec
+        for _ in range(NORM_SAMPLES):
+            squares += _squared(product(gaussian(rng, across, A.dtype)))
+        return np.sqrt(squares / NORM_SAMPLES)
+    elif isinstance(A, ImplicitMatrix) and _cheaper_across(A, rows):
+        for indices in batches(across, count):
+            squares += _squared(A.columns(indices).T if rows else A.rows(indices)).sum(axis=0)
+        return np.sqrt(squares)
+    return np.sqrt(A.row_squares() if rows else A.column_squares())
+
+
+def _cheaper_across(A: ImplicitMatrix, rows: bool) -> bool:
+    """Tell whether column norms are best summed over the rows, or row norms over the columns."""
+    along, across = (A.has_rows, A.has_columns) if rows else (A.has_columns, A.has_rows)
+    if along or A.offers("row_norms" if rows else "column_norms"):
+        return False
+    return across or A.shape[rows] < A.shape[not rows]
+
+
+def _squared(block: Any) -> Any:
+    sizes = abs(block).astype(np.float64)
+    with np.errstate(over="ignore"):
+        return sizes * sizes

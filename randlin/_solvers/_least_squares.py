@@ -1,0 +1,217 @@
+"""The drop-ins for `scipy.sparse.linalg.lsqr` and `scipy.sparse.linalg.lsmr`."""
+
+import math
+import numbers
+import sys
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from randlin import _checks
+from randlin._monitor._stopping_codes import CodeMonitor
+from randlin._policy._least_squares import LeastSquaresPlan
+from randlin._result import Result
+from randlin._system import make_system
+from randlin._typing import Callback, MatrixLike, Seed
+
+# A caller who allows no more steps than this may be stopping early in order to regularise.
+_EARLY_STOP = 100
+
+
+def lsqr(
+    A: MatrixLike,
+    b: ArrayLike,
+    damp: float = 0.0,
+    atol: float = 1e-6,
+    btol: float = 1e-6,
+    conlim: float = 1e8,
+    iter_lim: float | None = None,
+    show: bool = False,
+    calc_var: bool = False,
+    x0: ArrayLike | None = None,
+    *,
+    callback: Callback | None = None,
+    precondition: str | None = "auto",
+    rng: Seed = 0,
+    progress: bool = False,
+) -> Result:
+    """Minimise ``norm(b - A x)**2 + damp**2 * norm(x - x0)**2`` by LSQR.
+
+    It starts as SciPy's ``lsqr`` does, and builds a preconditioner, usually from a sketch, once the
+    work predicted to remain exceeds the cost of one. Of several solutions it returns the one
+    nearest `x0`.
+
+    Parameters
+    ----------
+    A : array, sparse matrix or operator, shape (m, n)
+        Of any shape and rank. An operator needs an adjoint. A memory map or a Dask array is read
+        where it lies.
+    b : array_like, shape (m,) or (m, 1)
+        The right-hand side.
+    damp : float, optional
+        The weight of the distance from `x0`.
+    atol, btol : float, optional
+        The relative accuracy of `A` and of `b`. Zero asks for the machine's precision.
+    conlim : float, optional
+        Directions that would take the condition number beyond this are left out of `x`. Zero
+        sets no limit.
+    iter_lim : int, optional
+        The most steps. With 100 or fewer, ``"auto"`` takes SciPy's own. The default is ``2 * n``,
+        and a preconditioner extends it.
+    show : bool, optional
+        Whether to print a log.
+    calc_var : bool, optional
+        Whether to compute `var`.
+    x0 : array_like, shape (n,), optional
+        The starting point and the centre of the damping, by default zero.
+    callback : callable, optional
+        Called as ``callback(x)`` with a copy of each iterate. It may raise `StopIteration`.
+    precondition : str or None, optional
+        ``"auto"``; None for SciPy's own iterates; or one of ``"sketch"``, ``"scaling"``,
+        ``"sweeps"`` and ``"reorthogonalise"``.
+    rng : seed or Generator, optional
+        The source of randomness. The default makes every call repeatable.
+    progress : bool, optional
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Result
+        The tuple ``x, istop, itn, r1norm, r2norm, anorm, acond, arnorm, xnorm, var``, with
+        attributes. With ``Abar = [A; damp I]`` and its residual ``r``, `istop` is
+
+        - 0 if `x0` is an exact solution;
+        - 1 if ``norm(r) <= btol * norm(b) + atol * anorm * xnorm``;
+        - 2 if ``norm(Abar^H r) <= atol * anorm * norm(r)``;
+        - 3 if `conlim` ended the solve;
+        - 4, 5 or 6 for the same three at the machine's precision;
+        - 7 for the limit or any other failure, which `status` and `message` name.
+
+        A success is recomputed from `A`, and also holds with the columns scaled to unit norm.
+        `r1norm` is ``norm(b - A x)``, `r2norm` is ``norm(r)``, `arnorm` is ``norm(Abar^H r)`` and
+        `xnorm` is ``norm(x - x0)``. `anorm` and `acond` estimate the Frobenius norm and condition
+        number of ``Abar``. `var` is the diagonal of ``(Abar^H Abar)^+`` if a sketch was used, and
+        otherwise only its part in the directions searched.
+
+    References
+    ----------
+    C. C. Paige and M. A. Saunders, "LSQR: an algorithm for sparse linear equations and sparse
+    least squares", 1982.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> A = randlin.gallery.tall_dense(5000, 50, condition=1e5)
+    >>> b = np.random.default_rng(0).standard_normal(5000)
+    >>> result = randlin.lsqr(A, b, atol=1e-10, btol=1e-10)
+    >>> result.istop, result.method
+    (2, 'lsqr + sparse sign sketch')
+    >>> np.allclose(result.x, np.linalg.lstsq(A, b)[0])
+    True
+    """
+    tests = {"atol": atol, "btol": btol, "conlim": conlim, "calc_var": calc_var}
+    reports = {"show": show, "callback": callback, "progress": progress}
+    limit = _limit(iter_lim, "iter_lim")
+    return _solve(False, A, b, x0, damp, limit, precondition, rng, tests | reports)
+
+
+def lsmr(
+    A: MatrixLike,
+    b: ArrayLike,
+    damp: float = 0.0,
+    atol: float = 1e-6,
+    btol: float = 1e-6,
+    conlim: float = 1e8,
+    maxiter: float | None = None,
+    show: bool = False,
+    x0: ArrayLike | None = None,
+    *,
+    callback: Callback | None = None,
+    precondition: str | None = "auto",
+    rng: Seed = 0,
+    progress: bool = False,
+) -> Result:
+    """Minimise ``norm(b - A x)**2 + damp**2 * norm(x - x0)**2`` by LSMR.
+
+    It chooses its preconditioner as `lsqr` does. Its plain iterates lower ``norm(A^H r)`` at every
+    step, which makes it the safer of the two to stop early.
+
+    Parameters
+    ----------
+    A, b, damp, atol, btol, conlim
+        As in `lsqr`.
+    maxiter : int, optional
+        The most steps. With 100 or fewer, ``"auto"`` takes SciPy's own. The default is
+        ``min(m, n)``, and a preconditioner extends it.
+    show, x0, callback, precondition, rng, progress
+        As in `lsqr`.
+
+    Returns
+    -------
+    Result
+        The tuple ``x, istop, itn, normr, normar, normA, condA, normx``, with attributes. `istop` is
+        as in `lsqr`, with ``normx = norm(x)`` in its first test. `normr` and `normar` include the
+        damping. `normA` estimates the Frobenius norm, and `condA` the condition number in the
+        2-norm.
+
+    References
+    ----------
+    D. C.-L. Fong and M. A. Saunders, "LSMR: an iterative algorithm for sparse least-squares
+    problems", 2011.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> A = np.array([[1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
+    >>> x, istop = randlin.lsmr(A, [1.0, 0.0, 2.0])[:2]
+    >>> np.allclose(x, [0, 1]), istop
+    (True, 2)
+    """
+    tests = {"atol": atol, "btol": btol, "conlim": conlim, "calc_var": False}
+    reports = {"show": show, "callback": callback, "progress": progress}
+    limit = _limit(maxiter, "maxiter")
+    return _solve(True, A, b, x0, damp, limit, precondition, rng, tests | reports)
+
+
+def _limit(value: Any, name: str) -> int | None:
+    """Check an iteration limit, which SciPy lets be a float."""
+    if value is None:
+        return None
+    return math.ceil(min(_checks.nonnegative(value, name), sys.maxsize))
+
+
+def _solve(
+    use_lsmr: bool,
+    A: MatrixLike,
+    b: ArrayLike,
+    x0: ArrayLike | None,
+    damp: Any,
+    limit: int | None,
+    precondition: str | None,
+    rng: Seed,
+    options: dict[str, Any],
+) -> Result:
+    if isinstance(x0, str):
+        raise ValueError(f"x0 must be a vector, got {x0!r}")
+    # Only the square of damp counts, and SciPy takes either sign.
+    damp = abs(damp) if isinstance(damp, numbers.Real) else damp
+    damp = _checks.nonnegative(damp, "damp", finite=True)
+    system = make_system(A, b, x0, calibrate=True, dtype=np.float64, in_place=True)
+    if limit is not None and limit <= _EARLY_STOP and str(precondition) == "auto":
+        precondition = None
+    plan = LeastSquaresPlan(system.A, precondition, _checks.generator(rng))
+    m, n = system.A.shape
+    # As in SciPy, the answer is in single precision only if x0 is too.
+    single = getattr(x0, "dtype", None) in (np.float32, np.complex64)
+    with CodeMonitor(
+        system,
+        use_lsmr=use_lsmr,
+        damp=damp,
+        maxiter=(min(m, n) if use_lsmr else 2 * n) if limit is None else limit,
+        extensible=limit is None,
+        answer_type=system.given_type if single else system.dtype,
+        **options,
+    ) as monitor:
+        plan.run(monitor)
+        return monitor.finish(plan.method)
