@@ -108,6 +108,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # A user can do nothing about it.
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             return _run(_parse(argv))
     except OSError as error:

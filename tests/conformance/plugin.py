@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+import scipy._lib._array_api
 import scipy.sparse.linalg
 
 import randlin
@@ -16,6 +17,12 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.pluginmanager.register(Substitution(**config.getoption("substitute")))
+
+
+@pytest.fixture
+def xp():
+    """The array library. SciPy's conftest has this fixture, but some versions of it need more."""
+    return scipy._lib._array_api.array_namespace(np.empty(0))
 
 
 class Substitution:
@@ -31,6 +38,10 @@ class Substitution:
             return ours(*args, **kwargs, **keywords)
 
         self.substitute = substitute
+        # From SciPy 1.18 on, the tests look up which array libraries each solver supports.
+        capabilities = getattr(scipy._lib._array_api, "xp_capabilities_table", {})
+        if (theirs := getattr(scipy.sparse.linalg, solver)) in capabilities:
+            capabilities[substitute] = capabilities[theirs]
         for namespace in (scipy.sparse.linalg, scipy.sparse.linalg._isolve):
             setattr(namespace, solver, substitute)
         # SciPy's least-squares tests draw their matrix from the global generator on import.
