@@ -8,7 +8,7 @@ into pieces by its size alone, so the bits of a result do not depend on the numb
 import os
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
@@ -45,6 +45,15 @@ def over_range(kernel: Callable[..., T], size: int, work: float, *arguments: Any
         return [kernel(0, size, *arguments)]
     count = piece_count(work)
     return spread(lambda k: kernel(size * k // count, size * (k + 1) // count, *arguments), count)
+
+
+def bound_to_range(kernel: Callable[..., Any], size: int, work: float) -> Callable[..., Any]:
+    """Return `over_range` as a function that adds up the results, for use in a tight loop."""
+    if work < 2 * GRAIN:
+        return partial(kernel, 0, size)
+    return lambda *arguments: sum(
+        part or 0.0 for part in over_range(kernel, size, work, *arguments)
+    )
 
 
 def interruptible(task: Callable[[], T]) -> T:

@@ -13,6 +13,7 @@ from randlin._typing import Array
 
 # A sum of squares below this may have lost terms to underflow.
 _SAFE_SQUARE = 1e-280
+_CACHE_LINE = 64
 
 
 def norm(x: Array) -> float:
@@ -59,7 +60,7 @@ def magnitude(x: Array) -> float:
         return 0.0
     if x.dtype.kind == "c":
         return float(np.maximum(magnitude(x.real), magnitude(x.imag)))
-    return max(float(x.max()), -float(x.min()))
+    return max(float(np.maximum.reduce(x, None)), -float(np.minimum.reduce(x, None)))
 
 
 def unit_scale(size: float, dtype: np.dtype[Any] | type = np.float64) -> float:
@@ -78,3 +79,11 @@ def gaussian(rng: np.random.Generator, shape: int | tuple[int, ...], dtype: DTyp
 def epsilon(dtype: np.dtype[Any] | type) -> float:
     """Return the machine epsilon of `dtype`."""
     return float(np.finfo(dtype).eps)
+
+
+def panel(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Return an empty C-ordered array that starts on a cache line, so that no row straddles two."""
+    size = math.prod(shape)
+    room = np.empty(size + _CACHE_LINE, dtype)
+    first = -room.ctypes.data % _CACHE_LINE // room.itemsize
+    return room[first : first + size].reshape(shape)

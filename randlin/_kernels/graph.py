@@ -51,7 +51,7 @@ def _root(parent: Array, i: int) -> int:
 
 @kernel
 def components(indptr: Array, indices: Array, data: Array, label: Array) -> int:
-    """Number the connected components by union-find, and return their count.
+    """Label the connected components by union-find, and return their count.
 
     Unlike in `scipy.sparse.csgraph`, a stored zero is no edge and no transpose is built.
     """

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from randlin import _kernels
-from randlin._threads import over_range
+from randlin._threads import bound_to_range
 from randlin._typing import Apply, Array
 from randlin._vectors import inner
 
@@ -32,13 +32,15 @@ class ConjugateGradient:
     ) -> None:
         self._curvature, self._apply = curvature, apply
         self.x, self.r = x, r
-        self.p, self.q = np.zeros_like(r), np.empty_like(r)
+        self.p, self.q = np.zeros(r.shape, r.dtype), np.empty(r.shape, r.dtype)
         self.rho = self.pq = self.alpha = self.beta = 0.0
+        self._turn = bound_to_range(_kernels.cg.turn, r.size, r.size)
+        self._move = bound_to_range(_kernels.cg.move, r.size, 2 * r.size)
         self._rr = inner(r, r) if apply is None else math.nan
 
     def aim(self) -> None:
         """Find the next direction and its curvature."""
-        r, p, n = self.r, self.p, self.r.size
+        r, p = self.r, self.p
         if self._apply is None:
             z, rho = r, self._rr
         else:
@@ -50,16 +52,13 @@ class ConjugateGradient:
         if not math.isfinite(rho):
             self.pq = math.nan  # The caller's operator is spared a vector of NaN.
             return
-        over_range(_kernels.cg.turn, n, n, z, self.beta, p)
+        self._turn(z, self.beta, p)
         self.pq = self._curvature(p, self.q)
 
     def move(self, alpha: float) -> float:
         """Go `alpha` along the direction, and return the norm of the recurred residual."""
-        n = self.r.size
         self.alpha = alpha
-        self._rr = sum(
-            over_range(_kernels.cg.move, n, 2 * n, alpha, self.p, self.q, self.x, self.r)
-        )
+        self._rr = self._move(alpha, self.p, self.q, self.x, self.r)
         return math.sqrt(self._rr)
 
     def step(self) -> float | None:

@@ -20,6 +20,8 @@ from randlin.preconditioners._kaczmarz import KaczmarzSweep
 _PLATEAU = 20
 # CG has nothing left to gain once its own residual has fallen to this many epsilons.
 _SPENT = 10
+# The least residual is reached when its cosine with the range of A is this small.
+_ORTHOGONAL = 1e-9
 
 # From a residual r, a source yields points d and their residuals r - A d until it has no more.
 Source = Callable[[Array], Iterator[tuple[Array, Array]]]
@@ -31,7 +33,8 @@ def on_sweeps(A: Matrix, M: KaczmarzSweep, r: Array) -> Iterator[tuple[Array, Ar
     A double sweep is ``u -> Q u + c``, and ``I - Q`` is Hermitian positive semidefinite for any A.
     """
     c = M._first_sweep(r)
-    u, zero, d, s = np.zeros((4, len(r)), c.dtype)
+    u, d, s = np.zeros((3, len(r)), c.dtype)
+    zero = np.zeros_like(c)
 
     def curvature(p: Array, q: Array) -> float:
         q[:] = p
@@ -62,11 +65,10 @@ def on_normal_equations(A: Matrix, r: Array) -> Iterator[tuple[Array, Array]]:
         return inner(image, image)
 
     cg = ConjugateGradient(curvature, None, np.zeros_like(s), A.rmatvec(s))
-    # A^H r is formed with an error of epsilon times the norms of A and r, however small it is.
     for size in _steps(cg):
         combine(-cg.alpha, image, 1.0, s)
         yield cg.x, s
-        if size * math.sqrt(inner(cg.p, cg.p) / cg.pq) < epsilon(s.dtype) ** 0.75 * norm(s):
+        if size * math.sqrt(inner(cg.p, cg.p) / cg.pq) < _ORTHOGONAL * norm(s):
             return
 
 
@@ -78,13 +80,20 @@ def _steps(cg: ConjugateGradient) -> Iterator[float]:
             return
 
 
-def smoothed(source: Source, monitor: ResidualMonitor, x: Array, r: Array, go_on: GoOn) -> bool:
+def smoothed(
+    source: Source,
+    monitor: ResidualMonitor,
+    x: Array,
+    r: Array,
+    go_on: GoOn,
+    plateau: float = _PLATEAU,
+) -> bool:
     """Follow a source by minimal residual smoothing, updating `x` and `r` in place.
 
     Each round ends with a true residual, from which the next one starts. Returns whether the
     rounds have stalled.
     """
-    plateau = _PLATEAU * math.sqrt(len(x))
+    plateau *= math.sqrt(len(x))
     while monitor.running:
         before = size = norm(r)
         correction, base = np.zeros_like(x), x.copy()

@@ -116,9 +116,9 @@ class Monitor:
         if self.running or status is Status.CONVERGED:
             self.running, self.status, self._reason = False, status, reason or _REASONS[status]
 
-    def resume(self) -> None:
-        """Take back a stagnation or a breakdown, because another method will now be tried."""
-        if self.status in (Status.STAGNATED, Status.BREAKDOWN):
+    def resume(self, also: Status = Status.STAGNATED) -> None:
+        """Take back a stagnation, a breakdown or `also`, because another method will be tried."""
+        if self.status in (Status.STAGNATED, Status.BREAKDOWN, also):
             self.running, self.status, self.idle = True, None, 0
             if self.iterations >= self.maxiter:
                 self.stop(Status.MAX_ITERATIONS)

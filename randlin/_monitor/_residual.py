@@ -66,8 +66,15 @@ class ResidualMonitor(Monitor):
         self._strikes = 0
 
     def start(self) -> tuple[Array, Array]:
-        """Return the starting point and its residual. The solve may be over already."""
+        """Return the starting point and its residual. The solve may be over already.
+
+        A method that takes over from another starts at the best point verified so far.
+        """
         system = self.system
+        if self.history:
+            x = self.best.x.copy()
+            untouched = not self.iterations and system.x0 is None
+            return x, system.b.copy() if untouched or not self.running else self.verify(x)
         x = system.start() if system.b_norm else np.zeros_like(self.latest.x)
         if system.x0 is None or not system.b_norm:
             r = system.b.copy()

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from randlin import _checks
+from randlin import _checks, _kernels
 from randlin._operators._base import batches
 from randlin._operators._structured import HermitianMatrix, HermitianOperator
 from randlin._threads import MAX_PIECES, spread
@@ -20,30 +20,30 @@ Kernel = Callable[[Array, Array], Array]
 _TILE = 256
 
 
-def _distances(X: Array, Y: Array, metric: str) -> Array:
-    from scipy.spatial.distance import cdist
+class _Radial(NamedTuple):
+    """A built-in kernel, in the terms of `randlin._kernels.radial`."""
 
-    return np.asarray(cdist(X, Y, metric))
+    squared: bool
+    root: bool
+    rate: float
+    linear: float = 0.0
+    quadratic: float = 0.0
 
-
-def _decay(metric: str, rate: float, X: Array, Y: Array) -> Array:
-    d = _distances(X, Y, metric)
-    d *= -rate
-    return np.exp(d, out=d)
-
-
-def _matern(nu: float, X: Array, Y: Array) -> Array:
-    d = math.sqrt(2 * nu) * _distances(X, Y, "euclidean")
-    return np.exp(-d) * (1 if nu == 0.5 else 1 + d if nu == 1.5 else 1 + d + d * d / 3)
+    def __call__(self, X: Array, Y: Array) -> Array:
+        out = np.empty((len(X), len(Y)))
+        X, Y = np.array(X, np.float64, order="C"), np.array(Y.T, np.float64, order="C")
+        _kernels.radial.distances(X, Y, self.squared, out)
+        _kernels.radial.profile(out.reshape(-1), *self[1:])
+        return out
 
 
 _KERNELS: dict[str, Kernel] = {
-    "rbf": partial(_decay, "sqeuclidean", 0.5),
-    "laplace": partial(_decay, "cityblock", 1.0),
-    "matern": partial(_matern, 1.5),
-    "matern12": partial(_matern, 0.5),
-    "matern32": partial(_matern, 1.5),
-    "matern52": partial(_matern, 2.5),
+    "rbf": _Radial(True, False, 0.5),
+    "laplace": _Radial(False, False, 1.0),
+    "matern": _Radial(True, True, math.sqrt(3), 1.0),
+    "matern12": _Radial(True, True, 1.0),
+    "matern32": _Radial(True, True, math.sqrt(3), 1.0),
+    "matern52": _Radial(True, True, math.sqrt(5), 1.0, 1 / 3),
 }
 
 
@@ -52,9 +52,9 @@ class KernelMatrix(HermitianMatrix):
 
     def __init__(self, points: Array, kernel: Kernel, ridge: float, name: str) -> None:
         n, d = points.shape
-        super().__init__((n, n), points.dtype, n * n * (6 + d / 2) / 2, name)
+        super().__init__((n, n), points.dtype, n * n * (2 + d / 5) / 2, name)
         self._points, self._kernel, self._ridge = points, kernel, ridge
-        self._built_in = any(kernel is known for known in _KERNELS.values())
+        self._built_in = isinstance(kernel, _Radial)
 
     def _tile(self, left: Any, right: Any) -> Array:
         X, Y = self._points[left], self._points[right]
@@ -100,13 +100,13 @@ class KernelMatrix(HermitianMatrix):
     def rows(self, indices: Array) -> Array:
         n = self.shape[0]
         out = np.empty((len(indices), n), self.dtype)
-        height = max(_TILE**2 // max(n, 1), 1)
 
-        def fill(k: int) -> None:
-            part = slice(k * height, (k + 1) * height)
-            out[part] = self._tile(indices[part], slice(None))
+        def fill(part: slice, k: int) -> None:
+            span = slice(k * _TILE, (k + 1) * _TILE)
+            out[part, span] = self._tile(indices[part], span)
 
-        self._each(fill, -(-len(indices) // height))
+        for start in range(0, len(indices), _TILE):
+            self._each(partial(fill, slice(start, start + _TILE)), -(-n // _TILE))
         out[np.arange(len(indices)), indices] += self._ridge
         return out
 

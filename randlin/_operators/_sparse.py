@@ -1,6 +1,7 @@
 """Sparse matrices. CSR and CSC are read in place; other formats are converted once."""
 
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -56,7 +57,6 @@ class SparseMatrix(Matrix):
             data = data * self.scale
         indptr, indices = _unsigned(matrix.indptr), _unsigned(matrix.indices[:stored])
         self.arrays = Compressed(indptr, indices, _plain(data))
-        self._cuts = _balanced_cuts(indptr, self.work)
 
     @cached_property
     def _canonical(self) -> Sparse:
@@ -79,11 +79,16 @@ class SparseMatrix(Matrix):
         """The matrix in sorted CSC form without duplicates. Copy it before any change."""
         return self._canonical.tocsc()
 
-    def _gather(self, x: Array, out: Array) -> float:
-        gather, cuts = _kernels.sparse.gather, self._cuts
-        if len(cuts) == 1:
-            return float(gather(0, len(out), *self.arrays, x, out))
-        return sum(spread(lambda k: gather(*cuts[k], *self.arrays, x, out), len(cuts)))
+    @cached_property
+    def by_row_arrays(self) -> Compressed:
+        """The entries by rows, in whatever order within a row."""
+        return self.arrays if self.by_rows else Compressed.of(self.csr)
+
+    @cached_property
+    def _gather(self) -> Callable[[Array, Array], float]:
+        cuts = _balanced_cuts(self.arrays.indptr, self.work)
+        pieces = [partial(_kernels.sparse.gather, *cut, *self.arrays) for cut in cuts]
+        return pieces[0] if len(pieces) == 1 else partial(_sum_of_pieces, pieces)
 
     def _scatter(self, y: Array, out: Array) -> None:
         accumulate(_kernels.sparse.scatter, len(y), self.work, out, *self.arrays, y)
@@ -165,6 +170,10 @@ class SparseMatrix(Matrix):
 
     def require_finite(self) -> None:
         _checks.finite(self.arrays.data, self.name)
+
+
+def _sum_of_pieces(pieces: Sequence[Callable[..., float]], x: Array, out: Array) -> float:
+    return sum(spread(lambda k: pieces[k](x, out), len(pieces)))
 
 
 def _plain(values: Array) -> Array:

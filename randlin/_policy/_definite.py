@@ -12,9 +12,10 @@ from randlin._monitor import ResidualMonitor
 from randlin._monitor._base import logger
 from randlin._operators import Matrix
 from randlin._operators._probing import Prober
-from randlin._policy._definite_ladder import Ladder, Rung, iteration_work
+from randlin._policy._definite_ladder import Ladder, Rung
 from randlin._policy._definite_run import Event, Run
 from randlin._policy._diagnosis import looks_definite
+from randlin._policy._forecast import iteration_work
 from randlin._typing import Apply, Array
 from randlin.preconditioners._base import Preconditioner
 
@@ -52,7 +53,7 @@ class DefinitePlan:
         self._precondition, self._rng, self._prober = precondition, rng, Prober()
         self._stage = _Stage()
         self._pace = 0.0  # Work per logarithm of residual, when the preconditioner was new.
-        self._given_M = False
+        self._given_M, self._solves = False, 1
         self.update(A, entries)
 
     def update(self, A: Matrix, entries: Matrix | None = None) -> None:
@@ -89,8 +90,14 @@ class DefinitePlan:
         x, r = monitor.start()
         return self.advance(monitor, x, r, strict=False)
 
-    def advance(self, monitor: ResidualMonitor, x: Array, r: Array, strict: bool = True) -> Array:
-        """Continue a solve from `x` and its residual. If `strict`, stop when A proves indefinite."""
+    def advance(
+        self, monitor: ResidualMonitor, x: Array, r: Array, strict: bool = True, solves: int = 1
+    ) -> Array:
+        """Continue a solve from `x` and its residual.
+
+        If `strict`, stop if A is indefinite. Set-up is shared by this solve and `solves` - 1 more.
+        """
+        self._solves = solves
         self.prepare(monitor.system.M)
         if not monitor.running:
             return x
@@ -102,14 +109,17 @@ class DefinitePlan:
             if fallback and (trouble or run.steps >= _TRIAL):
                 stage, paused, forecast = fallback
                 fallback = None
-                if trouble or run.remaining_work() > max(forecast, 5 * _TRIAL * run.step_work):
+                if trouble or run.remaining_steps() > max(forecast / run.step_work, 5 * _TRIAL):
                     monitor.note(f"Dropped {self.method.removeprefix('cg + ')}: it did not help.")
                     self._stage = stage
                     self._restart(run, paused)
                     continue
             if event is Event.REVIEW:
-                before = self._stage, run.cg, run.remaining_work()
-                if self._review(run):
+                if not self._may_climb(run):
+                    continue
+                steps = run.remaining_steps()
+                before = self._stage, run.cg, steps * run.step_work
+                if self._review(run, steps):
                     rung = self._stage.rung
                     on_trial = rung is not None and rung.on_trial and rung is not before[0].rung
                     fallback = before if on_trial else None
@@ -159,20 +169,22 @@ class DefinitePlan:
             return False
         return self._stale or not run.cg.rho * run.sign > 0 or not math.isfinite(run.cg.rho)
 
-    def _review(self, run: Run) -> bool:
+    def _may_climb(self, run: Run) -> bool:
+        left = run.monitor.maxiter - run.monitor.iterations
+        return not (self._next is None or self._given_M or run.indefinite or left < _LEAST_LEFT)
+
+    def _review(self, run: Run, steps: float) -> bool:
         """Build every rung that pays now, up to a new preconditioner. Tell if anything changed."""
         monitor = run.monitor
-        if self._given_M or run.indefinite or monitor.maxiter - monitor.iterations < _LEAST_LEFT:
-            return False
-        remaining, share = run.remaining_work(), run.logarithms_left() / _QUOTED
+        remaining, share = steps * run.step_work, run.logarithms_left() / _QUOTED
         replaced = self._stage.rung if self._stale else None
         if replaced and remaining + self._regret <= replaced.setup + self._pace * share * _QUOTED:
             return False
         changed = False
         while (rung := self._next) is not None:
-            pays = remaining + self._regret > rung.setup + rung.run * share
+            pays = (remaining - rung.run * share) * self._solves + self._regret > rung.setup
             if not replaced and not (
-                pays and run.work + self._regret >= rung.patience * rung.setup
+                pays and run.work * self._solves + self._regret >= rung.patience * rung.setup
             ):
                 break
             entries, null_space = self.ladder.entries, self.ladder.null_space
@@ -187,10 +199,9 @@ class DefinitePlan:
                 self._stage, self._stale, self._regret, self._pace = _Stage(M, rung), False, 0, 0
                 changed = True
                 if not replaced or rung.setup >= replaced.setup / 2:
-                    ahead = run.remaining_steps()
                     monitor.note(
                         f"Built {rung.name} at iteration {monitor.iterations}, "
-                        f"with about {ahead:.0f} more predicted."
+                        f"with about {steps:.0f} more predicted."
                     )
                     break
         return changed

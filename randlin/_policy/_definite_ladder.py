@@ -16,7 +16,7 @@ from randlin._operators import DenseMatrix, ImplicitMatrix, Matrix, SparseMatrix
 from randlin._operators._gram import GramMatrix
 from randlin._operators._probing import Prober
 from randlin._operators._survey import NullSpace, Survey, diagonal_sign
-from randlin._policy._forecast import LOOP_OVERHEAD
+from randlin._policy._forecast import LOOP_OVERHEAD, iteration_work
 from randlin._typing import Array
 from randlin._vectors import epsilon, magnitude
 from randlin.preconditioners._approximate_cholesky import ApproximateCholesky
@@ -62,11 +62,6 @@ class Rung(NamedTuple):
     # The share of `setup` that a solve must have spent before a forecast may buy this rung. More
     # guards better against a forecast that is too gloomy, and wastes more on hard systems.
     patience: float = 0.08
-
-
-def iteration_work(A: Matrix) -> float:
-    """Return the cost of a CG step without a preconditioner."""
-    return A.work + 2 * A.shape[0] + LOOP_OVERHEAD
 
 
 class Ladder:
@@ -159,7 +154,7 @@ class Ladder:
 
     def _sparse(self) -> Iterator[Rung]:
         work, step, rng = self.entries.work, iteration_work(self.entries), self._rng
-        yield Rung("Jacobi", 4 * step + 60_000, 12 * step, self._sparse_jacobi)
+        yield Rung("Jacobi", 4 * step + 250_000, 20 * step, self._sparse_jacobi, patience=0)
         survey = self.survey()
         if survey is None or not survey.sign:
             return
@@ -244,7 +239,9 @@ class Ladder:
         while factor.decays() and factor.rank < factor.limit:
             rank = factor.rank
             setup = factor.growth_work(max(2 * rank, factor.first_rank))
-            yield Rung(name, setup, setup + 30 * step, build, on_trial=True)
+            yield Rung(
+                name, setup, setup + 30 * step, build, on_trial=True, patience=1 / (1 + rank / 32)
+            )
             if factor.rank == rank:
                 return
 

@@ -10,13 +10,15 @@ from randlin._monitor import ResidualMonitor
 from randlin._operators import Matrix
 from randlin._operators._survey import NullSpace
 from randlin._policy._diagnosis import asymmetry
-from randlin._policy._forecast import remaining_iterations, slowing
+from randlin._policy._forecast import iteration_work, remaining_iterations, slowing
 from randlin._result import Status
 from randlin._typing import Apply, Array
 from randlin._vectors import combine, epsilon, norm
 
 # Steps before the first forecast. Earlier ones rest on too little; later ones waste work.
 _FIRST_REVIEW = 4
+# The work between two forecasts, at the least.
+_REVIEW_WORK = 60_000
 # Steps without progress after which two products go to testing symmetry.
 _IDLE = 60
 # A relative asymmetry beyond this is neither rounding nor the noise of finite differences.
@@ -91,6 +93,8 @@ class Run:
             self._deflate()
             self.cg = ConjugateGradient(operator.curvature, apply, self.x, self.r)
         self._norms, self._review = [norm(self.r)], _FIRST_REVIEW
+        if step_work > 1.5 * iteration_work(operator) or fork:
+            self._review *= 3  # The residual often rises at first under a new preconditioner.
 
     def _remove_null_part(self, v: Array) -> None:
         if self._null_space is not None:
@@ -154,7 +158,8 @@ class Run:
             if self.indefinite and self._strict:
                 monitor.stop(Status.BREAKDOWN, _INDEFINITE)
             elif len(norms) > self._review and monitor.running:
-                self._review += 1 + self._review // 6
+                # A forecast costs as much as a few steps on a small system.
+                self._review += 1 + self._review // 4 + int(_REVIEW_WORK / self.step_work)
                 if monitor.idle > max(_IDLE, monitor.iterations / 2) and self._asymmetric():
                     monitor.stop(Status.BREAKDOWN, _NOT_HERMITIAN)
                 else:
@@ -249,10 +254,6 @@ class Run:
         """Predict the steps that the present method still needs."""
         bound = max(len(self.x) - self.steps, 3 * self.steps)  # Exact CG ends within n steps.
         return min(remaining_iterations(self._norms, 0, self._goal) * slowing(self._norms), bound)
-
-    def remaining_work(self) -> float:
-        """Predict the work that the present method still needs."""
-        return self.remaining_steps() * self.step_work
 
     def stage_work(self) -> float:
         """Return the work since the last restart."""

@@ -3,8 +3,15 @@
 import math
 from collections.abc import Sequence
 
+from randlin._operators import Matrix
+
 # The cost of one trip through a Python loop of a few kernel calls, in entries read.
 LOOP_OVERHEAD = 6_000
+
+
+def iteration_work(A: Matrix) -> float:
+    """Return the cost of a CG step without a preconditioner."""
+    return A.work + 2 * A.shape[0] + LOOP_OVERHEAD
 
 
 def remaining_iterations(history: Sequence[float], since: int, target: float) -> float:

@@ -47,7 +47,8 @@ def cg(
     maxiter : int, optional
         The most steps, under all preconditioners together. By default ``10 * n``.
     M : array, sparse matrix or operator, optional
-        An approximate inverse of `A`. It is used as given, as is ``A.psolve``, and no other is built.
+        An approximate inverse of `A`. It is used as given, as is ``A.psolve``,
+        and no other is built.
     callback : callable, optional
         Called as ``callback(x)`` with a copy of each iterate. It may raise `StopIteration`.
     precondition : str or None, optional
@@ -73,7 +74,8 @@ def cg(
 
     References
     ----------
-    M. R. Hestenes and E. Stiefel, "Methods of conjugate gradients for solving linear systems", 1952.
+    M. R. Hestenes and E. Stiefel, "Methods of conjugate gradients for solving linear systems",
+    1952.
 
     Examples
     --------

@@ -1,7 +1,9 @@
 """Approximate inverses, each a `LinearOperator` that serves as ``M=`` in SciPy and PyAMG too."""
 
 from randlin.preconditioners._approximate_cholesky import ApproximateCholesky
+from randlin.preconditioners._equilibration import Equilibration
 from randlin.preconditioners._jacobi import Jacobi
+from randlin.preconditioners._kaczmarz import KaczmarzSweep
 from randlin.preconditioners._multigrid import Multigrid
 from randlin.preconditioners._nystrom import Nystrom
 from randlin.preconditioners._pivoted_cholesky import PivotedCholesky
@@ -9,7 +11,9 @@ from randlin.preconditioners._symmetric_sweep import SymmetricSweep
 
 __all__ = [
     "ApproximateCholesky",
+    "Equilibration",
     "Jacobi",
+    "KaczmarzSweep",
     "Multigrid",
     "Nystrom",
     "PivotedCholesky",

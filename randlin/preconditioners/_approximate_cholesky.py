@@ -7,6 +7,7 @@ import numpy as np
 from randlin import _checks, _kernels
 from randlin._operators import Compressed
 from randlin._typing import Array, MatrixLike, Seed
+from randlin._vectors import panel
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._elimination import factorize
 from randlin.preconditioners._entries import definite_survey
@@ -73,6 +74,13 @@ class ApproximateCholesky(Preconditioner):
         rho = _kernels.triangular.solve(*self._factor, out, y, out)
         out *= self._scaling
         return float(rho)
+
+    def _apply_panel(self, R: Array, Z: Array) -> float | None:
+        if self._scaling is not None:
+            return super()._apply_panel(R, Z)
+        Y = panel(R.shape, np.promote_types(R.dtype, np.float64))
+        lanes = (0,) * R.shape[1]
+        return float(_kernels.panel.solve(lanes, *self._factor, R.ravel(), Y.ravel(), Z.ravel()))
 
     def _null_space(self) -> Any:
         return self._survey.null_space

@@ -41,6 +41,14 @@ class Preconditioner(LinearOperator):
             self._apply(source.astype(dtype), solution)
             target[...] = solution
 
+    def _apply_panel(self, R: Array, Z: Array) -> float | None:
+        """Do as `_apply` for each column of a C-ordered array."""
+        z = np.empty(len(R), R.dtype)
+        for column in range(R.shape[1]):
+            self._apply(R[:, column].copy(), z)
+            Z[:, column] = z
+        return None
+
     def _null_space(self) -> Any:
         """Return the null space of A, if known, for a public product to project out."""
         return None

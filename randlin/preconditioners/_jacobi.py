@@ -4,7 +4,7 @@ import numpy as np
 
 from randlin import _checks, _kernels
 from randlin._operators import Matrix, as_square
-from randlin._threads import over_range
+from randlin._threads import bound_to_range
 from randlin._typing import Array, MatrixLike
 from randlin.preconditioners._base import Preconditioner
 
@@ -54,5 +54,8 @@ class Jacobi(Preconditioner):
         self._inverse = inverse_diagonal(diagonal)
         self._work = 0.7 * len(diagonal)
 
+    def _apply_panel(self, R: Array, Z: Array) -> None:
+        np.multiply(R, self._inverse[:, None], out=Z)
+
     def _apply(self, r: Array, out: Array) -> float:
-        return sum(over_range(_kernels.cg.scale, r.size, r.size, self._inverse, r, out))
+        return float(bound_to_range(_kernels.cg.scale, r.size, r.size)(self._inverse, r, out))

@@ -19,7 +19,9 @@ _FLAT = 3.0
 
 
 class LowRankFactor:
-    """A partial Cholesky factorization ``sign * D A D = F^H F + R``, with D the diagonal `scaling`.
+    """A partial Cholesky factorization ``sign * D A D = F^H F + ridge I + R``.
+
+    D is the diagonal matrix of `scaling`.
 
     Attributes
     ----------
@@ -45,7 +47,7 @@ class LowRankFactor:
         # Growing holds the old rows and the new ones at once.
         self.limit = min(n, _checks.MEMORY_CAP // (2 * self.F.itemsize * max(n, 1)))
         self.scaling: Array | None = None
-        self.sign = 1
+        self.sign, self.ridge = 1, 0.0
         self.first_trace = self.trace = self.edge = math.inf
         self.exhausted = n == 0
         self.noise = 50 * epsilon(A.dtype)
@@ -64,12 +66,15 @@ class LowRankFactor:
         """The ratio of `edge` to the mean eigenvalue of R: roughly the condition number left."""
         if self.exhausted:
             return 1.0
-        return self.edge * (self.A.shape[0] - self.rank) / self.trace if self.rank else math.inf
+        if not self.rank:
+            return math.inf
+        return (self.edge + self.ridge) / (self.trace / (self.A.shape[0] - self.rank) + self.ridge)
 
     @property
     def captured(self) -> float:
         """The share of the trace that F holds."""
-        return 1.0 if self.exhausted else 1 - self.trace / self.first_trace
+        left = 0.0 if self.exhausted else self.trace
+        return (self.first_trace - left) / (self.first_trace + self.ridge * self.A.shape[0])
 
     def decays(self) -> bool:
         """Tell whether further rows would lower the condition number."""
@@ -105,8 +110,8 @@ class LowRankFactor:
 class LowRank(Preconditioner):
     """The inverse of ``F^H F + delta I``, by the Woodbury identity.
 
-    `delta` is the size of the last eigenvalues captured. Unlike the ridge, that is always known,
-    and keeps the inverse bounded when A is singular.
+    `delta` is the ridge plus the size of the last eigenvalues captured, which keeps the inverse
+    bounded when A is singular.
     """
 
     def __init__(self, factor: LowRankFactor) -> None:
@@ -135,13 +140,15 @@ class LowRank(Preconditioner):
     def _apply(self, r: Array, out: Array) -> None:
         if r.dtype != self._F.dtype:
             self._apply_as(self._F.dtype, r, out)
-            return
+        else:
+            self._apply_panel(r[:, None], out[:, None])
+
+    def _apply_panel(self, R: Array, Z: Array) -> None:
         F, root = self._F, self._root
-        r = r if self._scaling is None else self._scaling * r
-        captured = ((root @ (F @ r)).conj() @ root @ F).conj()
-        np.multiply(r - captured, self._gain, out=out)
-        if self._scaling is not None:
-            out *= self._scaling
+        scaling = 1.0 if self._scaling is None else self._scaling[:, None]
+        R = scaling * R
+        captured = ((root @ (F @ R)).conj().T @ root @ F).conj().T
+        np.multiply(R - captured, self._gain * scaling, out=Z)
 
     def _details(self) -> dict[str, Any]:
         return {"rank": self.rank}
@@ -154,13 +161,13 @@ def _invert(factor: LowRankFactor) -> tuple[Array, float]:
         return np.empty((0, 0), F.dtype), 1.0
     core = F @ F.conj().T
     # Woodbury subtracts nearly equal terms, so delta must stand clear of their rounding.
-    delta = max(factor.edge, 1e-12 * float(core.trace().real))
+    delta = max(factor.edge + factor.ridge, 1e-12 * float(core.trace().real))
     core[np.diag_indices_from(core)] += delta
     return lower_inverse(np.linalg.cholesky(core)), delta
 
 
 def lower_inverse(L: Array) -> Array:
-    """Invert a lower triangle with NumPy's BLAS alone. SciPy's would spin its threads against it."""
+    """Invert a lower triangle with NumPy's BLAS alone. SciPy's threads would spin against it."""
     half = len(L) // 2
     if half < 32:
         return np.tril(np.linalg.inv(L))

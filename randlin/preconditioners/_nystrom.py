@@ -20,10 +20,11 @@ class NystromFactor(LowRankFactor):
     def __init__(self, A: Matrix, rng: np.random.Generator) -> None:
         super().__init__(A, rng)
         self.row_work = A.work
+        self._share = 1.0
 
     def decays(self) -> bool:
         # Each row costs as much as an iteration, so it must take a visible share of the trace.
-        return super().decays() and self.spread * max(self.rank, 1) > _SHARE * self.A.shape[0]
+        return super().decays() and self._share > _SHARE
 
     def _next_rows(self, F: Array, count: int) -> Array:
         Omega = gaussian(self.rng, (self.A.shape[0], count), self.A.dtype)
@@ -42,6 +43,8 @@ class NystromFactor(LowRankFactor):
         sizes, vectors = np.linalg.eigh(new @ new.conj().T)
         # A Gaussian quadratic form estimates the trace. The least one is that of what is left.
         self.trace = max(float(values.mean() - sizes.sum()), float(values[0]) / 2)
+        if kept.any():
+            self._share = float(sizes.sum() / values.mean()) * max(len(F) / count, 1)
         self.exhausted |= not kept.all()
         return np.asarray(vectors[:, ::-1].conj().T @ new)
 

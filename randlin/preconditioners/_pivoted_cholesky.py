@@ -12,7 +12,11 @@ from randlin.preconditioners._low_rank import LowRank, LowRankFactor, lower_inve
 
 # A dense matrix is scaled only if its diagonal varies by more than this. Scaling spreads the
 # cluster of eigenvalues that a ridge makes, and moves the solution of a singular system.
-DENSE_SPREAD = 10.0
+DENSE_SPREAD = 100.0
+# Rows spent on looking for a ridge. More find one under a kernel that decays more slowly.
+_NEIGHBOURS = 64
+# The width of the cluster that counts as a ridge, and the margin kept below it.
+_CLUSTER = 1.05
 
 
 class PivotedFactor(LowRankFactor):
@@ -25,28 +29,64 @@ class PivotedFactor(LowRankFactor):
         self.sign = diagonal_sign(diagonal)
         if not self.sign:
             raise ValueError("A is not definite: its diagonal has entries of both signs")
-        self._left = abs(diagonal)
+        self._diagonal = abs(diagonal)
         if varies(diagonal, DENSE_SPREAD):
-            self.scaling = np.sqrt(inverse_diagonal(self._left))
-            self._left = (self._left > 0).astype(np.float64)
-        self._floor = self.noise * self._left
-        self.trace = self.first_trace = float(self._left.sum())
-        self.exhausted |= self.trace == 0
+            self.scaling = np.sqrt(inverse_diagonal(self._diagonal))
+            self._diagonal = (self._diagonal > 0).astype(np.float64)
+        self._floor = self.noise * self._diagonal
         self.row_work = A.row_work()
+        self._begin(0.0)
 
-    def _next_rows(self, F: Array, count: int) -> Array:
-        pivots = self.rng.choice(len(self._left), count, p=self._left / self.trace)
-        rows = self.A.rows(pivots) if self.A.has_rows else self.A.columns(pivots).T.conj()
-        rows = np.multiply(rows.toarray() if issparse(rows) else rows, self.sign, dtype=F.dtype)
+    def _begin(self, ridge: float) -> None:
+        self.F, self.ridge, self._left = self.F[:0], ridge, self._diagonal - ridge
+        self.trace = self.first_trace = float(self._left.sum())
+        self.exhausted = self.trace == 0
+
+    def grow(self, rank: int) -> None:
+        if not self.rank and not self.exhausted:
+            self._begin(self._find_ridge())
+        try:
+            super().grow(rank)
+        except _checks.UnsuitableError:
+            if not self.ridge:
+                raise
+            self._begin(0.0)  # What looked like a ridge was none.
+            super().grow(rank)
+
+    def _find_ridge(self) -> float:
+        """Find a multiple of the identity in A. Left in, it would blur every pivot.
+
+        The unknowns most tied to one of them give a submatrix whose other part is nearly singular,
+        so a ridge shows as a cluster at the bottom of its spectrum.
+        """
+        n = len(self._diagonal)
+        if self.scaling is not None or n < 4 * _NEIGHBOURS:
+            return 0.0
+        near = np.argsort(-abs(self._rows(self.rng.integers(n, size=1))[0]))[:_NEIGHBOURS]
+        values = np.linalg.eigvalsh(self._rows(near)[:, near])
+        clustered = values[_NEIGHBOURS // 8] < _CLUSTER * values[0] < self._diagonal.min()
+        return float(values[0] / _CLUSTER) if clustered else 0.0
+
+    def _rows(self, indices: Array) -> Array:
+        rows = self.A.rows(indices) if self.A.has_rows else self.A.columns(indices).T.conj()
+        rows = np.multiply(
+            rows.toarray() if issparse(rows) else rows, self.sign, dtype=self.F.dtype
+        )
         _checks.finite(rows, "A")
         if self.scaling is not None:
             rows *= self.scaling
-            rows *= self.scaling[pivots, None]
+            rows *= self.scaling[indices, None]
+        return np.asarray(rows)
+
+    def _next_rows(self, F: Array, count: int) -> Array:
+        pivots = self.rng.choice(len(self._left), count, p=self._left / self.trace)
+        rows = self._rows(pivots)
+        rows[np.arange(count), pivots] -= self.ridge
         known = F[:, pivots].conj().T
         kept, L = self._thin(rows[:, pivots] - known @ known.conj().T, pivots)
         new = lower_inverse(L) @ (rows[kept] - known[kept] @ F)
         self._left -= np.einsum("ij,ij->j", new.conj(), new).real
-        if self._left.min() < -1e-3 * self.trace:
+        if (self._left < -(self.ridge or 1e-2 * self._diagonal)).any():
             raise _checks.UnsuitableError(
                 "A is not definite: its Cholesky factorization met a negative pivot"
             )

@@ -1,0 +1,81 @@
+"""CG on several right-hand sides at once, so that each pass over A serves them all.
+
+The systems ``A x_j = b_j`` are one system with A repeated along the diagonal. That has the spectrum
+of A, so the ordinary recurrence solves it in about as many steps as one of them takes.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from randlin import _kernels
+from randlin._krylov._cg import ConjugateGradient
+from randlin._monitor import ResidualMonitor
+from randlin._operators import Matrix, SparseMatrix
+from randlin._policy._definite import DefinitePlan
+from randlin._typing import Array
+from randlin._vectors import inner, norm, panel
+from randlin.preconditioners._base import Preconditioner
+
+# Right-hand sides in a panel. Eight doubles fill a cache line; more would only take memory.
+WIDTH = 8
+
+
+def advance_together(
+    plan: DefinitePlan,
+    monitors: list[ResidualMonitor],
+    starts: list[tuple[Array, Array]],
+    patience: int,
+) -> list[Array]:
+    """Take up to `patience` steps from each monitor's point and residual, and return the iterates.
+
+    Nothing is verified here: each solve is to be finished, and judged, by itself.
+    """
+    A, null_space = plan.ladder.entries, plan.ladder.null_space
+    lanes = []
+    for monitor, (x, r) in zip(monitors, starts, strict=True):
+        if null_space is not None:
+            null_space.remove(r)
+        if monitor.running and (size := norm(r)) > monitor.trigger:
+            lanes.append((monitor, x, r, size))
+    if lanes:
+        X, R = (_zeros(A.shape[0], starts[0][0].dtype) for _ in range(2))
+        for lane, (_, _, r, size) in enumerate(lanes):
+            np.divide(r, size, out=R[:, lane])
+        # The norm of the whole panel bounds that of each column.
+        goal = min(monitor.trigger / size for monitor, _, _, size in lanes)
+        M = plan.preconditioner
+        apply = None if M is None else partial(_precondition, M)
+        cg = ConjugateGradient(partial(_curvature, A), apply, X.reshape(-1), R.reshape(-1))
+        cg.p, cg.q = (_zeros(len(X), X.dtype).reshape(-1) for _ in range(2))
+        total = math.sqrt(len(lanes))
+        for _ in range(min(patience, monitors[0].maxiter - 1)):
+            if total <= goal or (step := cg.step()) is None or not math.isfinite(total := step):
+                break
+            for monitor, _, _, size in lanes:
+                monitor.record(size * total / math.sqrt(len(lanes)))
+        for lane, (_, x, _, size) in enumerate(lanes if total < math.sqrt(len(lanes)) else []):
+            change = X[:, lane] * size
+            if null_space is not None:
+                null_space.remove(change)
+            x += change
+    return [x for x, _ in starts]
+
+
+def _zeros(n: int, dtype: np.dtype[Any]) -> Array:
+    values = panel((n, WIDTH), dtype)
+    values.fill(0)
+    return values
+
+
+def _precondition(M: Preconditioner, r: Array, z: Array) -> float | None:
+    return M._apply_panel(r.reshape(-1, WIDTH), z.reshape(-1, WIDTH))
+
+
+def _curvature(A: Matrix, p: Array, q: Array) -> float:
+    if isinstance(A, SparseMatrix):
+        return float(_kernels.panel.multiply((0,) * WIDTH, *A.by_row_arrays, p, q))
+    q.reshape(-1, WIDTH)[...] = A.matmat(p.reshape(-1, WIDTH))
+    return inner(p, q)

@@ -1,0 +1,215 @@
+"""`solve` and `Solver`: the method is chosen from A, and its set-up is kept."""
+
+import threading
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from randlin import _checks
+from randlin._operators import Matrix, as_matrix
+from randlin._policy._least_squares import LeastSquaresPlan
+from randlin._policy._square import NAMES, SquarePlan
+from randlin._result import Result
+from randlin._solvers._columns import Request, merged, solve_square, split_columns
+from randlin._typing import Callback, MatrixLike, Seed
+
+
+class Solver:
+    """Solves many systems with one matrix, or with one that changes slowly, on one set-up.
+
+    The method follows from the shape of `A`, its symmetry and what can be read of it: CG if it is
+    Hermitian definite, GMRES if it is any other square matrix, and least squares if it is not
+    square. A stored square matrix is factored once that is the cheaper way. Set-up is built when it
+    first pays, with the cost of all earlier solves counted in.
+
+    Parameters
+    ----------
+    A : array, sparse matrix or operator, shape (m, n)
+        The matrix. It is not copied: after changing it, call `update`.
+    assume : {"pos", "sym", "gen"}, optional
+        That a square `A` is Hermitian definite, symmetric, or general. By default it is tested.
+    M : array, sparse matrix or operator, optional
+        An approximate inverse of a square `A`. It is used as given, and nothing else is built.
+    precondition : str or None, optional
+        ``"auto"``, None, or a name that `cg`, `gmres` or `lsqr` takes.
+    pattern : sparse matrix or array_like, optional
+        Where a square, matrix-free `A` may be nonzero, as for `probe`. Stencils need none.
+    rng : seed or Generator, optional
+        The source of randomness. The default makes every sequence of calls repeatable.
+
+    See Also
+    --------
+    solve : The same for a single use.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> A = randlin.gallery.diffusion((60, 60))
+    >>> solver = randlin.Solver(A)
+    >>> solver.solve(np.ones(3600)).method
+    'cg + approximate Cholesky'
+    >>> solver.update(1.01 * A)
+    >>> solver.solve(np.ones(3600)).method
+    'cg + approximate Cholesky (reused)'
+    """
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        *,
+        assume: str | None = None,
+        M: MatrixLike = None,
+        precondition: str | None = "auto",
+        pattern: MatrixLike = None,
+        rng: Seed = 0,
+    ) -> None:
+        self._assume = _checks.choice(assume, (None, "pos", "sym", "gen"), "assume")
+        self._M, self._precondition, self._pattern = M, precondition, pattern
+        self._rng = _checks.generator(rng)
+        self._lock = threading.RLock()  # The plans hold the state of the solve under way.
+        self._A = as_matrix(A)
+        self._plan = self._new_plan(self._A)
+
+    def _new_plan(self, A: Matrix) -> SquarePlan | LeastSquaresPlan:
+        if A.shape[0] == A.shape[1]:
+            _checks.choice(self._precondition, ("auto", None, *NAMES), "precondition")
+            return SquarePlan(A, self._assume, self._precondition, self._rng, self._pattern)
+        assume = None if self._assume == "gen" else self._assume
+        for name, value in {"assume": assume, "M": self._M, "pattern": self._pattern}.items():
+            if value is not None:
+                raise ValueError(f"{name} needs a square A, got shape {A.shape}")
+        return LeastSquaresPlan(A, self._precondition, self._rng)
+
+    def update(self, A: MatrixLike) -> None:
+        """Replace the matrix by one of the same shape.
+
+        The preconditioner is kept for as long as the iterations that it adds cost less than a new
+        one. Every result is verified against the new matrix.
+
+        Parameters
+        ----------
+        A : array, sparse matrix or operator
+            The new matrix. It may be the old object, changed in place.
+
+        Examples
+        --------
+        >>> import numpy as np, randlin
+        >>> solver = randlin.Solver(np.eye(2))
+        >>> solver.update(4 * np.eye(2))
+        >>> solver.solve([1.0, 2.0]).x
+        array([0.25, 0.5 ])
+        """
+        matrix = as_matrix(A)
+        if matrix.shape != self._A.shape:
+            raise ValueError(f"A must keep its shape {self._A.shape}, got {matrix.shape}")
+        with self._lock:
+            if matrix.dtype == self._A.dtype:
+                self._plan.update(matrix)
+            else:
+                self._plan = self._new_plan(matrix)
+            self._A = matrix
+
+    def solve(
+        self,
+        b: ArrayLike,
+        x0: ArrayLike | None = None,
+        *,
+        rtol: float = 1e-5,
+        atol: float = 0.0,
+        maxiter: int | None = None,
+        callback: Callback | None = None,
+        progress: bool = False,
+    ) -> Result:
+        """Solve ``A x = b``, in the least-squares sense if `A` is not square.
+
+        Parameters
+        ----------
+        b : array_like, shape (m,) or (m, k)
+            One right-hand side, or one in each column.
+        x0 : array_like, shape (n,) or (n, k), optional
+            The starting point, by default zero.
+        rtol, atol : float, optional
+            Success is ``norm(r) <= max(atol, rtol * norm(b))`` for each column, with
+            ``r = b - A @ x`` recomputed. If `A` is not square, so is
+            ``norm(A^H r) <= rtol * norm(A^H b)``.
+        maxiter : int, optional
+            The most iterations for each column.
+        callback : callable, optional
+            Called as ``callback(x)`` with a copy of each iterate, one column after another. It may
+            raise `StopIteration` to end that column. GMRES has an iterate only after a cycle.
+        progress : bool, optional
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Result
+            The tuple ``x, info``, with attributes. For ``k > 1`` columns ``x`` has shape
+            ``(n, k)`` and each column has its own status. A single column gives shape ``(n,)``.
+
+        Examples
+        --------
+        >>> import numpy as np, randlin
+        >>> result = randlin.Solver(np.diag([1.0, 4.0])).solve(np.eye(2))
+        >>> result.x, result.converged
+        (array([[1.  , 0.  ],
+               [0.  , 0.25]]), array([ True,  True]))
+        """
+        request = Request(rtol, atol, maxiter, callback, progress)
+        with self._lock:
+            A, plan = self._A, self._plan
+            before = A.products
+            several = np.ndim(b) == 2 and np.shape(b)[0] == A.shape[0] and np.shape(b)[1] != 1
+            columns = split_columns(b, x0, A.shape) if several else [(b, x0)]
+            if isinstance(plan, SquarePlan):
+                results = solve_square(plan, columns, self._M, request)
+            else:
+                results = [plan.solve(A, *column, **request._asdict()) for column in columns]
+            return merged(results, A, A.products - before) if several else results[0]
+
+    def __repr__(self) -> str:
+        return f"<Solver shape={self._A.shape}, method={self._plan.method or None!r}>"
+
+
+def solve(
+    A: MatrixLike,
+    b: ArrayLike,
+    x0: ArrayLike | None = None,
+    *,
+    assume: str | None = None,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    M: MatrixLike = None,
+    callback: Callback | None = None,
+    precondition: str | None = "auto",
+    pattern: MatrixLike = None,
+    rng: Seed = 0,
+    progress: bool = False,
+) -> Result:
+    """Solve ``A x = b`` by a method chosen from the shape, symmetry and storage of `A`.
+
+    This is ``Solver(A, ...).solve(b, ...)``.
+
+    Parameters
+    ----------
+    A, assume, M, precondition, pattern, rng
+        As for `Solver`.
+    b, x0, rtol, atol, maxiter, callback, progress
+        As for `Solver.solve`. `b` may hold one right-hand side in each column.
+
+    Returns
+    -------
+    Result
+        The tuple ``x, info``, with attributes. `Result.method` says what ran.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> x, info = randlin.solve(np.array([[2.0, 1.0], [0.0, 4.0]]), [4.0, 8.0])
+    >>> x, info
+    (array([1., 2.]), 0)
+    """
+    solver = Solver(A, assume=assume, M=M, precondition=precondition, pattern=pattern, rng=rng)
+    return solver.solve(
+        b, x0, rtol=rtol, atol=atol, maxiter=maxiter, callback=callback, progress=progress
+    )
