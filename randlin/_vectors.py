@@ -14,6 +14,8 @@ from randlin._typing import Array
 # A sum of squares below this may have lost terms to underflow.
 _SAFE_SQUARE = 1e-280
 _CACHE_LINE = 64
+# Vectors in a panel: as many doubles as fill a cache line. `_kernels.panel` is written for this.
+PANEL_WIDTH = 8
 
 
 def norm(x: Array) -> float:
@@ -81,9 +83,8 @@ def epsilon(dtype: np.dtype[Any] | type) -> float:
     return float(np.finfo(dtype).eps)
 
 
-def panel(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    """Return an empty C-ordered array that starts on a cache line, so that no row straddles two."""
-    size = math.prod(shape)
-    room = np.empty(size + _CACHE_LINE, dtype)
+def panel(n: int, dtype: np.dtype[Any]) -> Array:
+    """Return zeros of shape ``(n, PANEL_WIDTH)`` whose rows do not straddle cache lines."""
+    room = np.zeros(n * PANEL_WIDTH + _CACHE_LINE, dtype)
     first = -room.ctypes.data % _CACHE_LINE // room.itemsize
-    return room[first : first + size].reshape(shape)
+    return room[first : first + n * PANEL_WIDTH].reshape(n, PANEL_WIDTH)

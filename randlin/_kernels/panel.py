@@ -1,75 +1,76 @@
-"""Sparse loops on several vectors at once. Row ``i`` of a panel holds entry ``i`` of each vector.
+"""Sparse loops on eight vectors at once. Line ``i`` of a panel holds entry ``i`` of each vector.
 
-`lanes` is a tuple with one element for each vector. Its length is part of its type, so the
-compiler knows the width and turns each inner loop into a few vector instructions.
+Everything is in double precision. Numba will not vectorise a loop of eight over arrays that may
+overlap, so the one operation on lines is written for LLVM directly.
 """
 
-import numpy as np
+from typing import Any
 
-from randlin._kernels._compile import kernel, real_dot
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from randlin._kernels._compile import kernel
 from randlin._typing import Array
+
+_WIDTH = 8
+_LINE = ir.VectorType(ir.DoubleType(), _WIDTH)
+_PANEL = types.float64[::1]
+
+
+@intrinsic
+def _blend(context: Any, b: Any, y: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
+    """Set line ``i`` of y to ``b`` times itself plus ``a`` times line ``j`` of x."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def term(factor: Any, array: Any, line: Any) -> tuple[Any, Any]:
+            data = context.make_array(_PANEL)(context, builder, array).data
+            first = builder.gep(data, [builder.mul(line, line.type(_WIDTH))])
+            address = builder.bitcast(first, _LINE.as_pointer())
+            factors = _LINE(None)
+            for lane in range(_WIDTH):
+                factors = builder.insert_element(factors, factor, ir.IntType(32)(lane))
+            return address, builder.fmul(factors, builder.load(address, align=8))
+
+        (target, old), (_, new) = term(*arguments[:3]), term(*arguments[3:])
+        builder.store(builder.fadd(old, new), target, align=8)
+
+    return types.void(*(types.float64, _PANEL, types.uint64) * 2), generate
 
 
 @kernel
-def multiply(
-    lanes: tuple[int, ...], indptr: Array, indices: Array, data: Array, x: Array, out: Array
-) -> float:
-    """Set ``out = A x`` and return the real part of the trace of ``x^H A x``."""
-    width = np.uint64(len(lanes))
-    curvature = 0.0
+def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array) -> float:
+    """Set ``out = A x`` and return the trace of ``x^T A x``."""
+    width, curvature = np.uint64(_WIDTH), 0.0
     for i in range(np.uint64(indptr.size - 1)):
-        mine = i * width
-        for c in range(width):
-            out[mine + c] = 0
+        for lane in range(width):
+            out[i * width + lane] = 0.0
         k, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
         while k < end:
-            value, theirs = data[k], indices[k] * width
-            for c in range(width):
-                out[mine + c] += value * x[theirs + c]
+            _blend(1.0, out, i, data[k], x, indices[k])
             k += np.uint64(1)
-        for c in range(width):
-            curvature += real_dot(x[mine + c], out[mine + c])
+        for lane in range(width):
+            curvature += x[i * width + lane] * out[i * width + lane]
     return curvature
 
 
 @kernel
 def solve(
-    lanes: tuple[int, ...],
-    pivots: Array,
-    inverse_pivots: Array,
-    starts: Array,
-    rows: Array,
-    values: Array,
-    r: Array,
-    y: Array,
-    z: Array,
-) -> float:
-    """Do what `triangular.solve` does, for a panel."""
-    width, one, n = np.uint64(len(lanes)), np.uint64(1), np.uint64(pivots.size)
+    pivots: Array, inverse_pivots: Array, starts: Array, rows: Array, values: Array, z: Array
+) -> None:
+    """Do what `triangular.solve` does, in place, with `rows` in the numbering of `z`."""
+    one, n, k = np.uint64(1), np.uint64(pivots.size), np.uint64(0)
     for j in range(n):
-        for c in range(width):
-            y[j * width + c] = r[pivots[j] * width + c]
-    rho = 0.0
-    k = np.uint64(0)
-    for j in range(n):
-        mine, end, inverse = j * width, starts[j + one], inverse_pivots[j]
+        pivot, end = pivots[j], starts[j + one]
         while k < end:
-            value, theirs = values[k], rows[k] * width
-            for c in range(width):
-                y[theirs + c] += value * y[mine + c]
+            _blend(1.0, z, rows[k], values[k], z, pivot)
             k += one
-        for c in range(width):
-            rho += inverse * real_dot(y[mine + c], y[mine + c])
-            y[mine + c] *= inverse
     column = n
     while column:
         column -= one
-        mine, end, target = column * width, starts[column], pivots[column] * width
+        pivot, end = pivots[column], starts[column]
+        _blend(inverse_pivots[column], z, pivot, 0.0, z, pivot)
         while k > end:
             k -= one
-            value, theirs = values[k], rows[k] * width
-            for c in range(width):
-                y[mine + c] += value * y[theirs + c]
-        for c in range(width):
-            z[target + c] = y[mine + c]
-    return rho
+            _blend(1.0, z, pivot, values[k], z, rows[k])

@@ -5,9 +5,6 @@ import numpy as np
 from randlin._kernels._compile import kernel, real_dot, strict_kernel
 from randlin._typing import Array
 
-# Columns of this length and more count as equally long.
-_LONG = 30
-
 
 @kernel
 def reorder(
@@ -69,20 +66,17 @@ def solve(
 
 
 @kernel
-def sort_by_length(starts: Array, rounds: Array, window: int, order: Array) -> None:
-    """Order the columns of each round by length, within runs of `window` columns."""
-    place = np.empty(_LONG + 2, np.int64)
-    for this in range(rounds.size - 1):
-        for first in range(rounds[this], rounds[this + 1], window):
-            last = min(first + window, rounds[this + 1])
-            for length in range(place.size):
-                place[length] = 0
-            for j in range(first, last):
-                place[min(np.int64(starts[j + 1] - starts[j]), _LONG) + 1] += 1
-            place[0] = first
-            for length in range(1, place.size):
-                place[length] += place[length - 1]
-            for j in range(first, last):
-                length = min(np.int64(starts[j + 1] - starts[j]), _LONG)
-                order[place[length]] = j
-                place[length] += 1
+def delay(pivots: Array, starts: Array, rows: Array, tile: Array) -> None:
+    """Raise each unknown's `tile` to that of every column that it has to wait for."""
+    for j in range(pivots.size):
+        mine = tile[pivots[j]]
+        for k in range(starts[j], starts[j + 1]):
+            tile[rows[k]] = max(tile[rows[k]], mine)
+
+
+@kernel
+def stable_sort(keys: Array, places: Array, order: Array, new_order: Array) -> None:
+    """Sort `order` by its `keys`. ``places[key]`` starts as the count of smaller keys."""
+    for j in order:
+        new_order[places[keys[j]]] = j
+        places[keys[j]] += 1

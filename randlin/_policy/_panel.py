@@ -6,7 +6,6 @@ of A, so the ordinary recurrence solves it in about as many steps as one of them
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -16,11 +15,8 @@ from randlin._monitor import ResidualMonitor
 from randlin._operators import Matrix, SparseMatrix
 from randlin._policy._definite import DefinitePlan
 from randlin._typing import Array
-from randlin._vectors import inner, norm, panel
+from randlin._vectors import PANEL_WIDTH, inner, norm, panel
 from randlin.preconditioners._base import Preconditioner
-
-# Right-hand sides in a panel. Eight doubles fill a cache line; more would only take memory.
-WIDTH = 8
 
 
 def advance_together(
@@ -41,7 +37,7 @@ def advance_together(
         if monitor.running and (size := norm(r)) > monitor.trigger:
             lanes.append((monitor, x, r, size))
     if lanes:
-        X, R = (_zeros(A.shape[0], starts[0][0].dtype) for _ in range(2))
+        X, R = (panel(A.shape[0], starts[0][0].dtype) for _ in range(2))
         for lane, (_, _, r, size) in enumerate(lanes):
             np.divide(r, size, out=R[:, lane])
         # The norm of the whole panel bounds that of each column.
@@ -49,7 +45,7 @@ def advance_together(
         M = plan.preconditioner
         apply = None if M is None else partial(_precondition, M)
         cg = ConjugateGradient(partial(_curvature, A), apply, X.reshape(-1), R.reshape(-1))
-        cg.p, cg.q = (_zeros(len(X), X.dtype).reshape(-1) for _ in range(2))
+        cg.p, cg.q = (panel(len(X), X.dtype).reshape(-1) for _ in range(2))
         total = math.sqrt(len(lanes))
         for _ in range(min(patience, monitors[0].maxiter - 1)):
             if total <= goal or (step := cg.step()) is None or not math.isfinite(total := step):
@@ -64,18 +60,12 @@ def advance_together(
     return [x for x, _ in starts]
 
 
-def _zeros(n: int, dtype: np.dtype[Any]) -> Array:
-    values = panel((n, WIDTH), dtype)
-    values.fill(0)
-    return values
-
-
 def _precondition(M: Preconditioner, r: Array, z: Array) -> float | None:
-    return M._apply_panel(r.reshape(-1, WIDTH), z.reshape(-1, WIDTH))
+    return M._apply_panel(r.reshape(-1, PANEL_WIDTH), z.reshape(-1, PANEL_WIDTH))
 
 
 def _curvature(A: Matrix, p: Array, q: Array) -> float:
-    if isinstance(A, SparseMatrix):
-        return float(_kernels.panel.multiply((0,) * WIDTH, *A.by_row_arrays, p, q))
-    q.reshape(-1, WIDTH)[...] = A.matmat(p.reshape(-1, WIDTH))
+    if isinstance(A, SparseMatrix) and p.dtype == np.float64:
+        return float(_kernels.panel.multiply(*A.by_row_arrays, p, q))
+    q.reshape(-1, PANEL_WIDTH)[...] = A.matmat(p.reshape(-1, PANEL_WIDTH))
     return inner(p, q)

@@ -105,7 +105,7 @@ class SquarePlan:
             self._general.update(self.A, self._entries)
 
     def suits_panels(self) -> bool:
-        """Tell whether CG is in use, on a matrix that multiplies a block faster than its columns."""
+        """Tell whether CG is in use, on a matrix with fast block products."""
         if self.definite is None or self._direct.factor is not None:
             return False
         return not isinstance(self.definite.ladder.entries, ImplicitMatrix)

@@ -7,12 +7,13 @@ import numpy as np
 from randlin import _checks
 from randlin._monitor import ResidualMonitor
 from randlin._operators import Matrix, SparseMatrix
-from randlin._policy._panel import WIDTH, advance_together
+from randlin._policy._panel import advance_together
 from randlin._policy._square import NAMES, SquarePlan, YieldingMonitor
 from randlin._result import Result
 from randlin._system import make_system
 from randlin._threads import spread
 from randlin._typing import Array, Callback, MatrixLike
+from randlin._vectors import PANEL_WIDTH
 
 Column = tuple[Any, Any]  # A right-hand side and its starting point.
 
@@ -67,13 +68,13 @@ def solve_square(
             return monitor.finish(x, plan.method)
 
     while left := columns[len(results) :]:
-        if not (patience and len(left) > WIDTH // 2 and request.callback is None):
+        if not (patience and len(left) > PANEL_WIDTH // 2 and request.callback is None):
             monitor = monitor_for(left[0])
             results.append(finish(monitor))
             if results[-1].converged and monitor.system.M is None and plan.suits_panels():
                 patience = 2 * monitor.iterations
             continue
-        monitors = [monitor_for(column) for column in left[: _PANELS * WIDTH]]
+        monitors = [monitor_for(column) for column in left[: _PANELS * PANEL_WIDTH]]
         iterates = _in_panels(plan, list(monitors), patience)
         for monitor, x in zip(monitors, iterates, strict=True):
             results.append(finish(monitor, x))
@@ -83,7 +84,7 @@ def solve_square(
 def _in_panels(plan: SquarePlan, monitors: list[ResidualMonitor], patience: int) -> list[Array]:
     definite = plan.definite
     assert definite is not None
-    panels = [slice(k, k + WIDTH) for k in range(0, len(monitors), WIDTH)]
+    panels = [slice(k, k + PANEL_WIDTH) for k in range(0, len(monitors), PANEL_WIDTH)]
     starts = [monitor.start() for monitor in monitors]  # The caller's A may not be thread-safe.
 
     def advance(k: int) -> list[Array]:
@@ -91,8 +92,10 @@ def _in_panels(plan: SquarePlan, monitors: list[ResidualMonitor], patience: int)
 
     if not isinstance(definite.ladder.entries, SparseMatrix):
         return [x for k in range(len(panels)) for x in advance(k)]
+    before = definite.ladder.entries.products
     iterates = [x for part in spread(advance, len(panels)) for x in part]
-    definite.ladder.entries.products += sum(monitor.iterations for monitor in monitors)
+    # Counted here, since threads would race for the counter.
+    definite.ladder.entries.products = before + sum(monitor.iterations for monitor in monitors)
     return iterates
 
 

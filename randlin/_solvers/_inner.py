@@ -114,12 +114,11 @@ class InnerSolver:
         if system.M is None and system.b_norm:
             if not self._hard:
                 result = self._by_products(system, rtol, _CYCLE if self._recycled else _TRIAL, 1)
-                if (
-                    result.converged
-                    or result.residual_norm * system.b_scale < _EASY * system.b_norm
-                ):
+                if result.converged:
                     return result
-                self._hard = True
+                self._hard = result.residual_norm * system.b_scale > _EASY * system.b_norm
+                if not self._hard and rtol >= _FORCING:
+                    return result
             if (entries := self._entries(matrix)) is not None:
                 result = self._by_entries(system, entries, rtol, _FREE_ITERATIONS * maxiter)
                 if result is not None:

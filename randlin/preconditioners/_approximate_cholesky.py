@@ -1,5 +1,6 @@
 """Approximate Cholesky factorization by random elimination."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from randlin import _checks, _kernels
 from randlin._operators import Compressed
 from randlin._typing import Array, MatrixLike, Seed
-from randlin._vectors import panel
+from randlin._vectors import PANEL_WIDTH
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._elimination import factorize
 from randlin.preconditioners._entries import definite_survey
@@ -76,11 +77,16 @@ class ApproximateCholesky(Preconditioner):
         return float(rho)
 
     def _apply_panel(self, R: Array, Z: Array) -> float | None:
-        if self._scaling is not None:
+        if self._scaling is not None or R.dtype != np.float64 or R.shape[1] != PANEL_WIDTH:
             return super()._apply_panel(R, Z)
-        Y = panel(R.shape, np.promote_types(R.dtype, np.float64))
-        lanes = (0,) * R.shape[1]
-        return float(_kernels.panel.solve(lanes, *self._factor, R.ravel(), Y.ravel(), Z.ravel()))
+        np.copyto(Z, R)
+        pivots, inverse_pivots, starts, _, values = self._factor
+        _kernels.panel.solve(pivots, inverse_pivots, starts, self._original_rows, values, Z.ravel())
+        return None
+
+    @cached_property
+    def _original_rows(self) -> Array:
+        return np.asarray(self._factor.pivots[self._factor.rows])
 
     def _null_space(self) -> Any:
         return self._survey.null_space

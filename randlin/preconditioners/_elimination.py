@@ -15,9 +15,11 @@ _SHARE = 0.25
 _DEGREES = 1024
 # Candidates in one call of the kernel, which bounds the time until Ctrl-C is seen.
 _BATCH = 2**15
-# Columns of a round are sorted by length within windows of this many, so that the processor
-# predicts the end of each loop. A longer window scatters the memory accesses.
-_WINDOW = 2048
+# The solves finish this many neighbouring unknowns, as far as they can, before they move on.
+# More of them leave the cache; fewer leave the processor less independent work.
+_TILE = 8192
+# Columns are sorted by length up to this, so that the processor predicts the end of each loop.
+_LONG = 15
 
 
 class Factor(NamedTuple):
@@ -36,7 +38,7 @@ def factorize(
     """Eliminate every vertex of `graph`, whose diagonal exceeds its Laplacian's by `surplus`.
 
     Each round takes independent vertices of low degree in their stored order. Unlike a priority
-    queue, that walks through memory in one direction, and so do the triangular solves.
+    queue, that walks through memory in one direction.
     """
     kernels = _kernels.elimination
     n = len(surplus)
@@ -90,13 +92,25 @@ def _enlarged(factor: Factor, needed: int) -> Factor:
 
 
 def _arranged(factor: Factor, rounds: Array) -> Factor:
-    """Renumber the unknowns in the order of elimination, which is free within a round."""
+    """Renumber the unknowns in the order that suits the solves, among those that are valid."""
     n, filled = len(factor.pivots), int(factor.starts[-1])
-    order = np.empty(n, np.uint32)
-    _kernels.triangular.sort_by_length(factor.starts, rounds, _WINDOW, order)
+    lengths = np.minimum(np.diff(factor.starts), _LONG)
+    keys = np.repeat(np.arange(len(rounds) - 1) * (_LONG + 1), np.diff(rounds)) + lengths
+    order = _sorted(np.arange(n, dtype=np.uint32), keys)
+    if n > 4 * _TILE:
+        tile = np.arange(n) // _TILE
+        _kernels.triangular.delay(factor.pivots, factor.starts, factor.rows, tile)
+        order = _sorted(order, tile[factor.pivots])
     pivots = factor.pivots[order]
     rank = np.empty_like(pivots)
     rank[pivots] = np.arange(n, dtype=rank.dtype)
     columns = np.empty_like(factor.starts), np.empty(filled, rank.dtype), np.empty(filled)
     _kernels.triangular.reorder(order, rank, *factor[2:], *columns)
     return Factor(pivots, factor.inverse_pivots[order], *columns)
+
+
+def _sorted(order: Array, keys: Array) -> Array:
+    counts = np.bincount(keys)
+    new_order = np.empty_like(order)
+    _kernels.triangular.stable_sort(keys, counts.cumsum() - counts, order, new_order)
+    return new_order
