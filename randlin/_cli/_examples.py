@@ -25,4 +25,5 @@ def examples(seed: int) -> Iterator[Problem]:
     grid = gallery.weighted_grid((150, 150), decades=4, rng=rng)
     yield consistent("Grid Laplacian, weights over four decades", grid, "cg")
     A = gallery.tall_dense(20_000, 200, condition=100, rng=rng)
-    yield Problem("Least squares, condition number 100", A, rng.standard_normal(len(A)), "lsqr")
+    b = A @ rng.standard_normal(A.shape[1]) + 1e-5 * rng.standard_normal(A.shape[0])
+    yield Problem("Least squares with noisy b, condition number 100", A, b, "lsqr")
