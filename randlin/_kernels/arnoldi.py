@@ -94,7 +94,7 @@ def expand(j: int, V: Array, y: Array, out: Array) -> None:
 def sketch(buckets: Array, w: Array, halves: Array, out: Array) -> None:
     """Add ``w[i]`` to the three entries of `out` named by ``buckets[i]``.
 
-    Bucket ``2 k`` stands for ``+out[k]`` and ``2 k + 1`` for ``-out[k]``, which saves reading signs.
+    Bucket ``2 k`` stands for ``+out[k]`` and ``2 k + 1`` for ``-out[k]``, so no sign is read.
     """
     for i in range(halves.size):
         halves[i] = 0

@@ -1,4 +1,4 @@
-"""Gauss-Seidel sweeps with a corrected diagonal, on CSR rows that are sorted and free of duplicates."""
+"""Gauss-Seidel sweeps with a corrected diagonal, on sorted CSR rows without duplicates."""
 
 import numpy as np
 
@@ -51,14 +51,15 @@ def solve(
 ) -> None:
     """Solve ``(D + L) D^-1 (D + U) z = r``."""
     one, n = np.uint64(1), np.uint64(r.size)
-    for i in range(n):
+    i = np.uint64(0)
+    while i < n:
         total = r[i]
         k, end = np.uint64(indptr[i]), splits[i, 0]
         while k < end:
             total -= data[k] * z[indices[k]]
             k += one
         z[i] = total * inverse[i]
-    i = n
+        i += one
     while i > 0:
         k = np.uint64(indptr[i])
         i -= one

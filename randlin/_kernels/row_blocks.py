@@ -45,8 +45,8 @@ def double_sweep(
                 k += one
             t[i] = total
             i += one
-        for i in range(first, last):
-            t[i] *= weights[i]
+        for row in range(first, last):
+            t[row] *= weights[row]
         i = last
         while i > first:
             i -= one

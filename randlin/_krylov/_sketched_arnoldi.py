@@ -17,6 +17,8 @@ _NONZEROS = 3
 _GUARD_PERIOD = 8
 # A cycle ends when the condition number of its basis, times epsilon, passes this.
 _GUARD = 0.1
+# A window lengthens a cycle only by covering it, which pays for cycles up to this length.
+_SHORT = 40
 
 
 class SketchedArnoldi(Arnoldi):
@@ -24,7 +26,7 @@ class SketchedArnoldi(Arnoldi):
 
     A new vector is made orthogonal to the last `window` only, so a step costs little more than its
     product however long the cycle is. Such a basis loses its independence sooner or later. The
-    cycle ends there, and the next has a wider window.
+    cycle ends there, and if that was soon, the next has a wider window.
     """
 
     def __init__(
@@ -40,8 +42,8 @@ class SketchedArnoldi(Arnoldi):
         self._probe = gaussian(rng, length, dtype)
 
     def start(self, r: Array, size: float) -> None:
-        if self.exhausted:
-            self.window = min(4 * self.window, self.length)
+        if self.exhausted and self.steps <= _SHORT:
+            self.window = max(self.window, 2 * self.steps)
         super().start(r, size)
         width = 2 * self._band
         index = np.promote_types(np.min_scalar_type(_NONZEROS * width), np.uint16)

@@ -19,11 +19,10 @@ from randlin._monitor import ResidualMonitor
 from randlin._operators import DenseMatrix, Matrix, SparseMatrix
 from randlin._operators._survey import Survey
 from randlin._policy._definite import DefinitePlan
-from randlin._policy._diagnosis import asymmetry
 from randlin._policy._forecast import LOOP_OVERHEAD
 from randlin._result import Status
 from randlin._typing import Array
-from randlin._vectors import epsilon, gaussian, norm
+from randlin._vectors import gaussian, norm
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._diagonal_ilu import DiagonalILU
 from randlin.preconditioners._equilibration import Equilibration, equilibrate
@@ -34,8 +33,8 @@ from randlin.preconditioners._multigrid import Multigrid
 _PRECONDITIONED_RESTART = 30
 # Up to this size a basis may span the whole space. Beyond it, orthogonalising is the main cost.
 FULL_SIZE = 2048
-# Steps in a sketched cycle. More converge sooner, and take a vector of memory each.
-_SKETCHED_LENGTH = 500
+# Steps in a long cycle. More converge sooner, and take a vector of memory each.
+_LONG_CYCLE = 500
 # The cost of orthogonalising against one entry of the basis, which is read in order.
 _BASIS_ENTRY = 0.4
 # A preconditioner whose A M magnifies a random vector by more than this is unstable.
@@ -43,6 +42,9 @@ _UNSTABLE = 1e4
 # How far from a diagonally dominant M-matrix multigrid is tried: the share of off-diagonal weight
 # with the wrong sign, and the mean shortfall of the diagonal. A wasted set-up is the risk.
 _FOREIGN, _DEFICIT = 0.25, 1e-3
+# Steps without progress, over sqrt(n), that the search for a least residual may take. They are
+# cheap, and near its positive limit the residual hardly moves.
+_LEAST_SQUARES_PLATEAU = 100
 # Scale factors that span less than this ratio are not worth a fresh start.
 _WORTH_SCALING = 10
 
@@ -91,29 +93,40 @@ def preconditioned(A: Matrix, M: Preconditioner, name: str) -> Method:
     return Method(f"GMRES({length}) with {name}", run, work, preconditioner=M)
 
 
-def long_cycles(
-    A: Matrix, rng: np.random.Generator, M: Preconditioner | None = None, name: str = ""
-) -> Method:
-    """Run the longest cycles that pay: exact if that costs little beside a product, or sketched."""
+def is_exact(A: Matrix) -> bool:
+    """Tell whether a long basis is cheap enough, beside the products, to be kept orthogonal."""
     n = A.shape[0]
-    exact = n <= FULL_SIZE or A.work >= _BASIS_ENTRY * n * _SKETCHED_LENGTH
+    return n <= FULL_SIZE or A.work >= _BASIS_ENTRY * n * _LONG_CYCLE
+
+
+def long_cycles(
+    A: Matrix,
+    rng: np.random.Generator,
+    M: Preconditioner | None = None,
+    name: str = "",
+    *,
+    sketch: bool = True,
+) -> Method:
+    """Run the longest cycles that pay: full if `is_exact`, and otherwise sketched if allowed."""
+    n, full = A.shape[0], is_exact(A)
+    sketch &= not full
+    longest = n if full else _LONG_CYCLE
     right = None if M is None else M._apply
 
     def run(monitor: ResidualMonitor, x: Array, r: Array, go_on: GoOn) -> bool:
-        product = composed(right, A.matvec, x)
         # Half of the cap is left for the triangle and the outer iteration.
-        length = min(n, max(_checks.MEMORY_CAP // (2 * x.nbytes), _PRECONDITIONED_RESTART))
-        if exact:
-            arnoldi = Arnoldi(product, n, length, x.dtype)
-        else:
-            arnoldi = SketchedArnoldi(product, n, min(length, _SKETCHED_LENGTH), x.dtype, rng)
+        length = min(longest, max(_checks.MEMORY_CAP // (2 * x.nbytes), _PRECONDITIONED_RESTART))
+        arguments = composed(right, A.matvec, x), n, length, x.dtype
+        arnoldi = SketchedArnoldi(*arguments, rng) if sketch else Arnoldi(*arguments)
         return flexible(monitor, arnoldi, A, x, r, go_on, right=right)
 
-    title = "full GMRES" if exact else "sketched GMRES in a flexible iteration"
-    work = gmres_step_work(A, n / 2) if exact else gmres_step_work(A, 20) + _SKETCHED_LENGTH**2 / 3
+    title, work = "full GMRES" if full else f"GMRES({longest})", gmres_step_work(A, longest / 2)
+    if sketch:
+        title = "sketched GMRES in a flexible iteration"
+        work = gmres_step_work(A, 20) + longest**2 / 3
     if M is not None:
         title, work = f"{title} with {name}", work + M._work
-    return Method(title, run, work, n if exact else math.inf)
+    return Method(title, run, work, n if full else math.inf)
 
 
 def equilibrated(
@@ -137,14 +150,14 @@ def diagonal_ilu(A: SparseMatrix, rng: np.random.Generator) -> Method | None:
     return preconditioned(A, M, "diagonal ILU") if _stable(A, M, rng) else None
 
 
-def multigrid(A: SparseMatrix, rng: np.random.Generator) -> Method | None:
+def multigrid(A: SparseMatrix, rng: np.random.Generator, *, always: bool = False) -> Method | None:
     """Precondition by classical multigrid, if A is near a diagonally dominant M-matrix."""
     if A.dtype.kind == "c":
         return None
     survey = Survey(A)
-    if not (survey.sign and survey.diagonal.all()) or survey.foreign > _FOREIGN:
+    if not (survey.sign and survey.diagonal.all()):
         return None
-    if survey.dominance[2] > _DEFICIT:
+    if not always and (survey.foreign > _FOREIGN or survey.dominance[2] > _DEFICIT):
         return None
     try:
         M = Multigrid(survey)
@@ -172,22 +185,22 @@ def definite(plan: DefinitePlan) -> Method:
     return Method("cg", run, plan.A.work)
 
 
-def symmetric_qmr(A: SparseMatrix, noise: float) -> Method | None:
-    """Use the short recurrence that a Hermitian matrix allows, under equilibration."""
-    if asymmetry(A)[0] > max(noise, 1000 * epsilon(A.dtype)):
-        return None
+def symmetric_qmr(A: Matrix) -> Method:
+    """Use the short recurrence that a Hermitian A allows, equilibrated if its entries are known."""
+    work = A.work + 4 * A.shape[0] + 2 * LOOP_OVERHEAD
+    if not isinstance(A, SparseMatrix):
+        return Method("MINRES", partial(smoothed, partial(on_hermitian, A, None)), work)
     rows, columns = equilibrate(A, thorough=False)
     weights = rows * columns
     weights = (weights / weights.max()).astype(np.finfo(A.dtype).dtype)
     source = partial(on_hermitian, A, lambda r, z: np.multiply(r, weights, out=z))
-    work = A.work + 4 * A.shape[0] + 2 * LOOP_OVERHEAD
     return Method("symmetric QMR with equilibration", partial(smoothed, source), work)
 
 
 def kaczmarz(A: SparseMatrix, block_size: int) -> Method | None:
     """Accelerate symmetric block Kaczmarz sweeps by CG."""
     try:
-        M = KaczmarzSweep(A, block_size=block_size)
+        M = KaczmarzSweep(A, block_size=block_size, sweeps=1)
     except RuntimeError:  # Rounding gave SuperLU a zero pivot.
         return None
     name = f"CG on Kaczmarz sweeps over blocks of {block_size} rows"
@@ -196,7 +209,17 @@ def kaczmarz(A: SparseMatrix, block_size: int) -> Method | None:
 
 
 def least_squares(A: Matrix) -> Method:
-    """Seek the least residual, which ends a solve that has no solution."""
+    """Seek the least residual, which ends a solve that has no solution.
+
+    It goes back to the starting point, since other methods drift far along the null space.
+    """
+
+    def run(monitor: ResidualMonitor, x: Array, r: Array, go_on: GoOn) -> bool:
+        x[:] = monitor.system.start()
+        r[:] = monitor.verify(x)
+        return smoothed(
+            partial(on_normal_equations, A), monitor, x, r, go_on, _LEAST_SQUARES_PLATEAU
+        )
+
     work = 2 * A.work + 6 * A.shape[0] + 3 * LOOP_OVERHEAD
-    source = partial(on_normal_equations, A)
-    return Method("CG on the normal equations", partial(smoothed, source), work)
+    return Method("CG on the normal equations", run, work)

@@ -59,9 +59,10 @@ def gmres(
         ``norm(M @ r) / norm(b)`` after each step, where ``M`` is the caller's or the identity.
         ``"legacy"`` does the same and makes `maxiter` count steps; as in SciPy it is the default,
         with a `DeprecationWarning`.
-    precondition : {"auto", None, "equilibration", "diagonal_ilu", "kaczmarz_sweep"}, optional
-        ``"auto"`` chooses as it goes. None gives SciPy's iterates. A name uses that preconditioner
-        from the start, and cannot be combined with `M`.
+    precondition : str or None, optional
+        ``"auto"`` chooses as it goes. None gives SciPy's iterates. ``"equilibration"``,
+        ``"diagonal_ilu"``, ``"multigrid"`` or ``"kaczmarz_sweep"`` uses that preconditioner from
+        the start, and cannot be combined with `M`.
     rng : int, Generator or None, optional
         The seed for probing and sketching. The default makes a call repeatable.
     progress : bool, optional

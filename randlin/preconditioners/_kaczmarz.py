@@ -33,12 +33,13 @@ def largest_block(n: int, dtype: np.dtype[Any]) -> int:
 
 
 class KaczmarzSweep(Preconditioner):
-    """One forward and one backward sweep of block Kaczmarz, for any square matrix.
+    """Symmetric sweeps of block Kaczmarz, for any square matrix.
 
-    ``A`` is equilibrated, and rows that are nearly parallel are gathered into blocks. ``M @ r``
-    starts from zero and projects onto the solutions of each block of ``A x = r`` in turn, first to
-    last and back. Whatever the spectrum of a nonsingular ``A``, the eigenvalues of ``M A`` are
-    real and lie in ``(0, 1]``. ``M`` is not Hermitian: give it to ``gmres``, ``lgmres``,
+    ``A`` is equilibrated, and rows that are nearly parallel are gathered into blocks. A sweep
+    projects onto the solutions of each block of ``A x = r`` in turn, first to last and back.
+    ``M @ r`` is a few sweeps from zero. Whatever the spectrum of a nonsingular ``A``, the
+    eigenvalues of ``M A`` are real and positive.
+    ``M`` is not Hermitian: give it to ``gmres``, ``lgmres``,
     ``gcrotmk`` or ``bicgstab``, not to ``cg``.
 
     Parameters
@@ -49,6 +50,9 @@ class KaczmarzSweep(Preconditioner):
     block_size : int, optional
         The most rows in a block: by default 128, or a quarter of all rows if that is less. With 1,
         this is Kaczmarz's own sweep.
+    sweeps : int, optional
+        The sweeps in one product, combined by a fixed Chebyshev polynomial. More of them keep a
+        restarted solver from stalling. One is the plain sweep.
     rng : int, Generator or None, optional
         The seed for probing.
 
@@ -68,10 +72,13 @@ class KaczmarzSweep(Preconditioner):
     (300, 0)
     """
 
-    def __init__(self, A: MatrixLike, *, block_size: int | None = None, rng: Seed = 0) -> None:
+    def __init__(
+        self, A: MatrixLike, *, block_size: int | None = None, sweeps: int = 8, rng: Seed = 0
+    ) -> None:
         matrix = as_square(A)
         super().__init__(matrix)
         n = matrix.shape[0]
+        self._sweeps = _checks.count(sweeps, "sweeps", least=1)
         self._wide = np.promote_types(matrix.dtype, np.float64)
         if block_size is None:
             block_size = min(BLOCK_SIZE, largest_block(n, matrix.dtype))
@@ -89,7 +96,7 @@ class KaczmarzSweep(Preconditioner):
         bounds = np.append(np.flatnonzero(np.diff(label[self._order], prepend=-1)), n)
         self._equations = B[self._order]
         self._arrays = (bounds, *Compressed.of(self._equations), *Compressed.of(lower), 1 / pivots)
-        self._work = 4.0 * (B.nnz + lower.nnz) + 24 * n
+        self._work = self._sweeps * (4.0 * (B.nnz + lower.nnz) + 24 * n)
 
     def _sweep(self, c: Array, u: Array, multipliers: Array | None = None) -> None:
         """Sweep `u` in place on the scaled system, whose right-hand side is `c`."""
@@ -103,12 +110,30 @@ class KaczmarzSweep(Preconditioner):
         self._sweep((r[self._order] * self._rows).astype(u.dtype, copy=False), u)
         return u
 
+    def _polynomial(self, c: Array) -> Array:
+        """Approximate the fixed point of ``u -> Q u + c``, where Q is a sweep on zeros.
+
+        Chebyshev polynomials of the fourth kind (Lottes, 2023) need only the upper end of the
+        spectrum of ``I - Q``, which is one.
+        """
+        if self._sweeps == 1:
+            return c
+        zero, d = np.zeros_like(c), 4 / 3 * c
+        u = d.copy()
+        for k in range(1, self._sweeps):
+            swept = u.copy()
+            self._sweep(zero, swept)
+            d = (2 * k - 1) / (2 * k + 3) * d + (8 * k + 4) / (2 * k + 3) * (swept + c - u)
+            u += d
+        return u
+
     def _apply(self, r: Array, out: Array) -> None:
-        np.multiply(self._first_sweep(r), self._columns, out=out)
+        np.multiply(self._polynomial(self._first_sweep(r)), self._columns, out=out)
 
     def _rmatvec(self, x: Array) -> Array:
-        # M = C B^H W R, where the Hermitian W takes a right-hand side to the sweep's multipliers.
-        c = self._equations @ (np.asarray(x).reshape(-1) * self._columns)
+        # M = C p(Q) B^H W R, where the Hermitian W takes a right-hand side to the multipliers.
+        v = np.multiply(np.ravel(x), self._columns, dtype=np.promote_types(self._wide, x.dtype))
+        c = self._equations @ self._polynomial(v)
         multipliers = np.zeros_like(c)
         self._sweep(c, np.zeros_like(c), multipliers)
         out = np.empty(len(c), np.result_type(self.dtype, x.dtype))
@@ -116,7 +141,11 @@ class KaczmarzSweep(Preconditioner):
         return out
 
     def _details(self) -> dict[str, Any]:
-        return {"block_size": self._block_size, "blocks": len(self._arrays[0]) - 1}
+        return {
+            "block_size": self._block_size,
+            "blocks": len(self._arrays[0]) - 1,
+            "sweeps": self._sweeps,
+        }
 
 
 def _coupled_rows(B: Sparse, size: int) -> Array:

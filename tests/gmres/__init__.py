@@ -1,0 +1,1 @@
+"""Tests of gmres and its preconditioners."""
