@@ -177,6 +177,7 @@ def plot_headlines(results, path):
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set(xscale="log", xlim=(max(0.01, min(1, *values) / 1.6), 2 * max(1, *values)))
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.tick_params(which="minor", labelbottom=False)
     axes.set_xlabel("times faster, set-up included (>: the peer did not converge)")
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=130)
