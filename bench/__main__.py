@@ -56,15 +56,16 @@ def describe_machine():
     return f"{hardware}. {', '.join(versions)}."
 
 
-def run_benchmark(case, *, ours_only):
+def run_benchmark(case, summaries, *, ours_only):
     """Return the case's measurements as plain data."""
     races, figures = [], []
+    summarised = [summary.peer for summary in summaries if summary.group in case.groups]
     built = case.build()
     for item in [built] if isinstance(built, Race | Figure) else built:
         if isinstance(item, Figure):
             figures.append(item)
             continue
-        contenders, outputs = run_race(item, ours_only=ours_only)
+        contenders, outputs = run_race(item, ours_only=ours_only, summarised=summarised)
         races.append(
             {
                 "label": item.label,
@@ -137,10 +138,11 @@ def main():
         return 0
 
     results = {}
+    summaries = {topic.name: topic.summaries for topic in topics}
     for case in chosen:
         start = time.perf_counter()
         try:
-            results[case.key] = run_benchmark(case, ours_only=arguments.ours)
+            results[case.key] = run_benchmark(case, summaries[case.topic], ours_only=arguments.ours)
         except Exception:
             traceback.print_exc()
             broken.append(case.key)

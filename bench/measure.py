@@ -2,8 +2,10 @@
 
 import contextlib
 import math
+import os
 import signal
 import statistics
+import sys
 import time
 import tracemalloc
 import warnings
@@ -24,6 +26,8 @@ SLOW = 0.7
 BATCH = 2e-3
 # A solver that stops on its own estimate of the error may end this factor above the tolerance.
 PEER_SLACK = 2.0
+# A peer that runs only for a "best of" row is stopped at this multiple of the best time so far.
+BEATEN = 3
 
 
 class OutOfTime(BaseException):
@@ -41,12 +45,28 @@ def time_limit(cap):
         raise OutOfTime
 
     previous = signal.signal(signal.SIGALRM, expire)
-    signal.setitimer(signal.ITIMER_REAL, cap)
+    signal.setitimer(signal.ITIMER_REAL, cap, 0.2)  # Repeat, in case a peer swallows it.
     try:
         yield
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, previous)
+
+
+@contextlib.contextmanager
+def silenced():
+    """Discard the peers' warnings and output, that of PyAMG's C++ too."""
+    sys.stdout.flush()
+    original = os.dup(1)
+    with open(os.devnull, "w") as nowhere, warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+            os.dup2(original, 1)
+            os.close(original)
 
 
 @dataclass
@@ -99,8 +119,33 @@ class Entrant:
             self.repeats = min(max(int(BUDGET / self.first), MIN_REPEATS), MAX_REPEATS)
 
 
-def run_race(race, *, ours_only=False):
-    """Return a record of each contender's time and error, and each one's output."""
+def enter_peer(name, race, entrants, blas, summarised):
+    """Try a peer out at each thread count, for no longer than its rows need."""
+    peer = race.peers[name]
+    peer = peer if isinstance(peer, Peer) else Peer(peer)
+    # No peer is stopped before it has had the time to decide a floor.
+    cap = peer.cap or max(race.cap, 1.3 * entrants[0].first * max(race.floors.values(), default=1))
+    decisive = name in race.floors or name == race.headline
+    sets = [names for names in race.best.values() if name in names]
+    if sets and not (decisive or name in summarised):
+        converged = [entrant for entrant in entrants if entrant.status == "converged"]
+        leaders = [
+            min((each.first for each in converged if each.name in names), default=math.inf)
+            for names in sets
+        ]
+        cap = min(cap, max(BEATEN * max(leaders), BUDGET))
+    for threads in [peer.threads] if peer.threads else ["one", "all"]:
+        entrants.append(Entrant(name, peer.run, threads, cap))
+        entrants[-1].try_out(blas, race)
+        if entrants[-1].status == "stopped" and not decisive:
+            break
+
+
+def run_race(race, *, ours_only=False, summarised=()):
+    """Return a record of each contender's time and error, and each one's output.
+
+    `summarised` names the peers whose own times enter a summary.
+    """
     race.ours()  # Compiles, and loads whatever BLAS libraries randlin needs.
     blas = ThreadpoolController().select(user_api="blas")
     ours = Entrant(OURS, race.ours, "all")
@@ -109,16 +154,9 @@ def run_race(race, *, ours_only=False):
     ours.repeats -= 1
     entrants = [ours]
 
-    # No peer is stopped before it has had the time to decide its floor.
-    needed = 1.3 * ours.first * max(race.floors.values(), default=1)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        for name, peer in () if ours_only else race.peers.items():
-            peer = peer if isinstance(peer, Peer) else Peer(peer)
-            for threads in [peer.threads] if peer.threads else ["one", "all"]:
-                cap = peer.cap or max(race.cap, needed)
-                entrants.append(Entrant(name, peer.run, threads, cap))
-                entrants[-1].try_out(blas, race)
+    with silenced():
+        for name in () if ours_only else race.peers:
+            enter_peer(name, race, entrants, blas, summarised)
         for repeat in range(MAX_REPEATS):
             for entrant in entrants:
                 if repeat < entrant.repeats and not (repeat and outclassed(entrant, entrants)):
