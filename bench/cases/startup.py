@@ -1,5 +1,6 @@
 """Start-up, and the overhead of a small call."""
 
+import compileall
 import os
 import statistics
 import subprocess
@@ -27,6 +28,8 @@ OPERANDS = {"kaczmarz": "tall", "cg": "square", "lsqr": "tall", "gmres": "square
 
 
 def seconds_in_new_process(code, *, repeats, **variables):
+    # An install comes with bytecode, which a checkout lacks under PYTHONDONTWRITEBYTECODE.
+    compileall.compile_dir(randlin.__path__[0], quiet=1)
     command = [sys.executable, "-c", PROGRAM.format(code)]
     return statistics.median(
         float(subprocess.check_output(command, env=os.environ | variables)) for _ in range(repeats)
