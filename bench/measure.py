@@ -22,8 +22,8 @@ BUDGET = 0.25
 MIN_REPEATS, MAX_REPEATS = 3, 15
 # A peer slower than this many seconds runs once per thread count: warm-up is then negligible.
 SLOW = 0.7
-# Quick calls are timed in batches of about this many seconds, to get above the clock's noise.
-BATCH = 2e-3
+# Quick calls are timed in batches of about this many seconds: a lone one mostly refills caches.
+BATCH = 1e-2
 # A solver that stops on its own estimate of the error may end this factor above the tolerance.
 PEER_SLACK = 2.0
 # A peer that runs only for a "best of" row is stopped at this multiple of the best time so far.

@@ -12,6 +12,7 @@ import numpy as np
 from bench import Figure, benchmark, seconds
 from randlin import _kernels, gallery, preconditioners
 from randlin._operators import Compressed, as_matrix
+from randlin._operators._equations import fused_pass
 from randlin._threads import over_range, thread_limit
 
 # Doubles in a working set, which must be several times the last-level cache.
@@ -80,6 +81,10 @@ def dense_kernels():
     matrix, x, b, empty = as_matrix(A), np.zeros(n), A.sum(axis=1), np.empty(0)
     yield rate("A x", A.nbytes, lambda: matrix.matvec(x), threaded=True)
     yield rate("A' y", A.nbytes, lambda: matrix.rmatvec(b), threaded=True)
+    u, z = np.empty(m), np.empty(n)
+    yield rate(
+        "LSQR's fused pass", A.nbytes, lambda: fused_pass(matrix, x, 1.0, b, u, z), threaded=True
+    )
     order, weights = np.random.default_rng(0).permutation(m), 1 / matrix.row_squares()
     yield rate(
         "Kaczmarz in random order",
@@ -96,6 +101,11 @@ def sparse_kernels():
     x, b = vectors(2, A.shape[0])
     out = np.empty_like(x)
     yield rate("A x", size_of(*rows, x, out), lambda: matrix.matvec(x, out), threaded=True)
+    u = np.empty_like(x)
+    moved = size_of(*rows, x, b, u, out, out)
+    yield rate(
+        "LSQR's fused pass", moved, lambda: fused_pass(matrix, x, 1.0, b, u, out), threaded=True
+    )
     order, weights = np.arange(len(x)), 1 / A.diagonal()
     yield rate(
         "coordinate descent in stored order",
