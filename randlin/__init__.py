@@ -1,32 +1,111 @@
-"""Randomized iterative solvers for ``Ax = b``, behind SciPy's call signatures."""
+"""Randomized iterative solvers for ``Ax = b``, behind SciPy's call signatures.
+
+Drop-ins for SciPy, which build a preconditioner when one pays
+    `cg`, `gmres`, `lsqr`, `lsmr`
+Choosing the method, and reusing its set-up
+    `solve`, `Solver`, `InnerSolver`
+The sketch-and-project methods of Gower and Richtárik
+    `kaczmarz`, `extended_kaczmarz`, `coordinate_descent`, `randomized_newton`,
+    `coordinate_descent_ls`, `gaussian_kaczmarz`, `gaussian_ls`, `gaussian_pd`, `sketch_and_project`
+Describing a matrix
+    `Operator`, `GramOperator`, `KernelOperator`, `RowAccess`, `ColumnAccess`, `probe`
+What every solver returns
+    `Result`, `Status`
+Subpackages
+    `sketches`, `preconditioners`, `theory`, `gallery`
+"""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from randlin import gallery, preconditioners, sketches, theory
+    from randlin._operators._gram import GramOperator
+    from randlin._operators._kernel import KernelOperator
+    from randlin._operators._operator import ColumnAccess, Operator, RowAccess
+    from randlin._result import Result, Status
+    from randlin._solvers._cg import cg
+    from randlin._solvers._discrete import (
+        coordinate_descent,
+        coordinate_descent_ls,
+        extended_kaczmarz,
+        kaczmarz,
+        randomized_newton,
+    )
+    from randlin._solvers._gaussian import gaussian_kaczmarz, gaussian_ls, gaussian_pd
+    from randlin._solvers._gmres import gmres
+    from randlin._solvers._inner import InnerSolver
+    from randlin._solvers._least_squares import lsmr, lsqr
+    from randlin._solvers._probe import probe
+    from randlin._solvers._sketch_and_project import sketch_and_project
+    from randlin._solvers._solver import Solver, solve
 
 __version__ = "0.1.0"
 
+__all__ = [
+    "ColumnAccess",
+    "GramOperator",
+    "InnerSolver",
+    "KernelOperator",
+    "Operator",
+    "Result",
+    "RowAccess",
+    "Solver",
+    "Status",
+    "cg",
+    "coordinate_descent",
+    "coordinate_descent_ls",
+    "extended_kaczmarz",
+    "gallery",
+    "gaussian_kaczmarz",
+    "gaussian_ls",
+    "gaussian_pd",
+    "gmres",
+    "kaczmarz",
+    "lsmr",
+    "lsqr",
+    "preconditioners",
+    "probe",
+    "randomized_newton",
+    "sketch_and_project",
+    "sketches",
+    "solve",
+    "theory",
+]
+
+# A name is imported on first use, so a program pays only for the solvers that it calls.
 _HOMES = {
-    "_solvers._cg": "cg",
-    "_solvers._gmres": "gmres",
-    "_solvers._least_squares": "lsqr lsmr",
-    "_solvers._discrete": "kaczmarz coordinate_descent randomized_newton "
-    "coordinate_descent_ls extended_kaczmarz",
-    "_solvers._gaussian": "gaussian_kaczmarz gaussian_ls gaussian_pd",
-    "_solvers._sketch_and_project": "sketch_and_project",
-    "_solvers._solver": "solve Solver",
-    "_solvers._inner": "InnerSolver",
-    "_solvers._probe": "probe",
-    "_operators._operator": "Operator RowAccess ColumnAccess",
-    "_operators._gram": "GramOperator",
-    "_operators._kernel": "KernelOperator",
-    "_result": "Result Status",
+    "_operators._gram": ["GramOperator"],
+    "_operators._kernel": ["KernelOperator"],
+    "_operators._operator": ["ColumnAccess", "Operator", "RowAccess"],
+    "_result": ["Result", "Status"],
+    "_solvers._cg": ["cg"],
+    "_solvers._discrete": [
+        "coordinate_descent",
+        "coordinate_descent_ls",
+        "extended_kaczmarz",
+        "kaczmarz",
+        "randomized_newton",
+    ],
+    "_solvers._gaussian": ["gaussian_kaczmarz", "gaussian_ls", "gaussian_pd"],
+    "_solvers._gmres": ["gmres"],
+    "_solvers._inner": ["InnerSolver"],
+    "_solvers._least_squares": ["lsmr", "lsqr"],
+    "_solvers._probe": ["probe"],
+    "_solvers._sketch_and_project": ["sketch_and_project"],
+    "_solvers._solver": ["Solver", "solve"],
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("gallery", "preconditioners", "sketches", "theory"):
-        return import_module(f"randlin.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module 'randlin' has no attribute {name!r}")
     for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(import_module(f"randlin.{home}"), name)
-    raise AttributeError(f"module 'randlin' has no attribute {name!r}")
+        if name in names:
+            value = globals()[name] = getattr(import_module(f"randlin.{home}"), name)
+            return value
+    return import_module(f"randlin.{name}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

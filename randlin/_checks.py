@@ -66,7 +66,7 @@ def shape(value: Any, name: str) -> tuple[int, int]:
     """Return a matrix's shape as two Python integers."""
     sizes = tuple(value) if isinstance(value, Collection) else ()
     if len(sizes) != 2 or not all(isinstance(k, numbers.Integral) and int(k) >= 0 for k in sizes):
-        raise ValueError(f"{name} must be two-dimensional with known sizes, got shape {value!r}")
+        raise ValueError(f"{name} has shape {value!r}; expected 2-D, with known sizes")
     return int(sizes[0]), int(sizes[1])
 
 

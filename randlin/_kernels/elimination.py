@@ -17,8 +17,8 @@ HEAD, DEGREE, ROUND, PLACE = range(4)
 TARGET, NEXT = range(2)
 # The degree of a vertex that has been eliminated.
 _GONE = 2**32 - 1
-# Lists up to this length are sorted by plain insertion.
-_SHORT = 24
+# Lists up to this length are sorted exactly, by comparing all pairs.
+_SHORT = 12
 
 
 @inline
@@ -34,7 +34,7 @@ def count_edges(indptr: Array, indices: Array, data: Array, sign: float) -> int:
     count = 0
     for i in range(indptr.size - 1):
         for k in range(indptr[i], indptr[i + 1]):
-            count += np.int64(indices[k]) < i and -sign * data[k].real > 0
+            count += int(np.int64(indices[k]) < i and -sign * data[k].real > 0)
     return count
 
 
@@ -67,25 +67,42 @@ def link(
 
 
 @inline
-def _sort(keys: Array, order: Array, size: int) -> None:
-    """Shell-sort `keys` upward, and put their former places in `order`."""
+def _quarter_octave(weight: float) -> int:
+    """Return the exponent and two leading bits of a positive number, which rise with it."""
+    return int(np.float64(weight).view(np.int64) >> 50)
+
+
+@kernel
+def _sort(weight: Array, size: int, order: Array, counts: Array) -> None:
+    """List in `order` the first `size` places of `weight`, from light to heavy.
+
+    A long list is sorted only to a quarter of an octave. Any order gives an unbiased sample; this
+    one is for a low variance.
+    """
+    if size <= _SHORT:
+        for a in range(np.uint64(size)):
+            rank = np.uint64(0)
+            for b in range(np.uint64(size)):  # No branch here to mispredict.
+                rank += np.uint64((weight[b] < weight[a]) | ((weight[b] == weight[a]) & (b < a)))
+            order[rank] = a
+        return
+    heaviest = 0.0
     for a in range(size):
-        order[a] = a
-    gap = 1
-    while size > _SHORT and gap < size // 4:
-        gap = 3 * gap + 1
-    while gap > 0:
-        for a in range(gap, size):
-            key, place, b = keys[a], order[a], a
-            while b >= gap and keys[np.uint64(b - gap)] > key:
-                keys[np.uint64(b)] = keys[np.uint64(b - gap)]
-                order[np.uint64(b)] = order[np.uint64(b - gap)]
-                b -= gap
-            keys[np.uint64(b)], order[np.uint64(b)] = key, place
-        gap //= 3
+        heaviest = max(heaviest, weight[a])
+    top, last = _quarter_octave(heaviest), counts.size - 1
+    for key in range(counts.size):
+        counts[key] = 0
+    for a in range(size):
+        counts[min(top - _quarter_octave(weight[a]), last)] += 1
+    for key in range(last, 0, -1):
+        counts[key - 1] += counts[key]
+    for a in range(size):
+        key = min(top - _quarter_octave(weight[a]), last)
+        counts[key] -= 1
+        order[counts[key]] = a
 
 
-@inline
+@kernel
 def _uniform(seed: np.uint64, counter: int) -> float:
     """Return the number in [0, 1) at `counter` in the SplitMix64 sequence."""
     z = seed + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
@@ -107,7 +124,7 @@ def select(
     left = 0
     for k in range(count):
         v = remaining[k]
-        degree = np.int64(vertices[v, DEGREE])
+        degree = int(np.int64(vertices[v, DEGREE]))
         if degree != _GONE:
             remaining[left], candidates[left] = v, degree
             tally[min(degree, tally.size - 1)] += 1
@@ -118,7 +135,7 @@ def select(
         below += tally[limit]
     listed = total = 0
     for k in range(left):
-        degree = np.int64(candidates[k])
+        degree = int(np.int64(candidates[k]))
         taken = min(degree, tally.size - 1) <= limit
         candidates[listed] = remaining[k]
         listed += taken
@@ -134,7 +151,7 @@ def eliminate(
     seed: np.uint64,
     factor: tuple[Array, Array, Array, Array, Array],
     done: int,
-    scratch: tuple[Array, Array, Array, Array, Array],
+    scratch: tuple[Array, ...],
 ) -> int:
     """Eliminate each candidate that has lost no neighbour in this round, and record its column.
 
@@ -142,7 +159,7 @@ def eliminate(
     """
     vertices, halves, weights, surplus = graph
     pivots, inverse_pivots, starts, rows, values = factor
-    neighbour, kept, weight, tail, order = scratch
+    neighbour, kept, weight, tail, order, counts = scratch
     copies = kept.shape[1] - 1  # Column 0 counts the halves that the other columns hold.
     filled = np.int64(starts[done])
     for v in candidates:
@@ -170,18 +187,18 @@ def eliminate(
                         kept[a, kept[a, 0]] = half
             half = halves[half, NEXT]
 
-        _sort(weight, order, size)
+        _sort(weight, size, order, counts)
         total = 0.0
         for a in range(size - 1, -1, -1):  # Summed from the far end, so nothing cancels.
             tail[a] = total
-            total += weight[a]
+            total += weight[order[a]]
         total += surplus[v]
         inverse = 1 / total if total > 0 else 0.0
 
         # A tree replaces the clique: each neighbour joins a later one, drawn by weight.
         for a in range(size):
-            place, share = order[a], weight[a] * inverse
-            u = neighbour[place]
+            place = order[a]
+            u, share = neighbour[place], weight[place] * inverse
             rows[filled], values[filled] = u, share
             filled += 1
             if surplus[v] > 0:

@@ -13,32 +13,40 @@ def survey(
     indptr: Array,
     indices: Array,
     data: Array,
+    v: Array,
+    rounding: float,
     diagonal: Array,
-    row_sums: Array,
-) -> tuple[float, float]:
-    """Write the real diagonal and row sums.
+    excess: Array,
+) -> tuple[float, float, float]:
+    """Write the real diagonal, and each row's sum over its diagonal, with columns weighted by `v`.
 
-    Return two totals over the off-diagonal entries, each relative to its row's diagonal: of those
-    that are real and of the opposite sign, as in a Laplacian, and of all others.
+    Empty `v` stands for ones. A sum within `rounding` times the root of the row's length becomes
+    zero. Return three totals, each relative to the diagonal: the off-diagonal entries that are real
+    and oppose its sign, as in a Laplacian; all others; and the negative sums.
     """
-    opposed = others = 0.0
+    opposed = others = deficit = 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
         centre = above = below = imaginary = 0.0
         k, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
+        length = np.int64(end - k)
         while k < end:
             value = np.float64(data[k].real)
             off = value if indices[k] != i else 0.0
             centre += value - off
+            off *= v[indices[k]] / v[i] if v.size else 1.0
             above += max(off, 0.0)
-            below += min(off, 0.0)
+            below -= min(off, 0.0)
             imaginary += abs(data[k].imag)
             k += np.uint64(1)
-        diagonal[i] = centre
-        row_sums[i] = centre + above + below
-        if centre != 0:
-            opposed += (-below if centre > 0 else -above) / centre
-            others += (above if centre > 0 else below) / centre + imaginary / abs(centre)
-    return opposed, others
+        inverse = 1 / abs(centre) if centre else 0.0
+        against, along = (below, above) if centre > 0 else (above, below)
+        ratio = (abs(centre) - against + along + imaginary) * inverse
+        ratio = ratio if ratio * ratio > rounding * rounding * length else 0.0
+        diagonal[i], excess[i] = centre, ratio
+        opposed += against * inverse
+        others += (along + imaginary) * inverse
+        deficit -= min(ratio, 0.0)
+    return opposed, others, deficit
 
 
 @inline

@@ -32,7 +32,8 @@ class ConjugateGradient:
     ) -> None:
         self._curvature, self._apply = curvature, apply
         self.x, self.r = x, r
-        self.p, self.q = np.zeros(r.shape, r.dtype), np.empty(r.shape, r.dtype)
+        self.p: Array = np.zeros(r.size, r.dtype)
+        self.q: Array = np.empty(r.size, r.dtype)
         self.rho = self.pq = self.alpha = self.beta = 0.0
         self._turn = bound_to_range(_kernels.cg.turn, r.size, r.size)
         self._move = bound_to_range(_kernels.cg.move, r.size, 2 * r.size)

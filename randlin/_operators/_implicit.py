@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
+from scipy.sparse.linalg import LinearOperator
 
 from randlin import _checks
 from randlin._operators._base import Matrix, MissingAccessError, batches, safe_scale
@@ -73,6 +74,14 @@ class ImplicitMatrix(Matrix):
                     "cg, gmres, gaussian_pd and gaussian_ls need only matvec"
                 ) from None
             self._from_blocks(y, out, adjoint=True)
+
+    def matmat(self, X: Array) -> Array:
+        if not _has_block_product(self.source) or X.dtype != self.dtype:
+            return super().matmat(X)
+        self.products += X.shape[1]
+        out = np.empty((self.shape[0], X.shape[1]), X.dtype)
+        self._store(np.asarray(self.source.matmat(X)).reshape(out.shape), out, "matmat")
+        return out if self.scale == 1 else out * self.scale
 
     def _call(self, method: str, x: Array, out: Array) -> None:
         """Take a product. Some operators, PyAMG's among them, refuse or cut a foreign type."""
@@ -188,3 +197,13 @@ class ImplicitMatrix(Matrix):
         if not self.offers("column_norms"):
             return super().column_squares()
         return np.square(abs(self._offered("column_norms", self.shape[1])), dtype=np.float64)
+
+
+def _has_block_product(source: Any) -> bool:
+    """Tell whether ``matmat`` is the caller's. SciPy's default gives ``matvec`` 2-D input."""
+    if not isinstance(source, LinearOperator):
+        return callable(getattr(source, "matmat", None))
+    if type(source).__module__.startswith("scipy."):
+        given = getattr(source, "_CustomLinearOperator__matmat_impl", None)
+        return given is not None or isinstance(getattr(source, "A", None), np.ndarray)
+    return type(source)._matmat is not LinearOperator._matmat

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +21,8 @@ Kernel = Callable[[Array, Array], Array]
 _TILE = 256
 
 
-class _Radial(NamedTuple):
+@dataclass(frozen=True)
+class _Radial:
     """A built-in kernel, in the terms of `randlin._kernels.radial`."""
 
     squared: bool
@@ -33,7 +35,7 @@ class _Radial(NamedTuple):
         out = np.empty((len(X), len(Y)))
         X, Y = np.array(X, np.float64, order="C"), np.array(Y.T, np.float64, order="C")
         _kernels.radial.distances(X, Y, self.squared, out)
-        _kernels.radial.profile(out.reshape(-1), *self[1:])
+        _kernels.radial.profile(out.reshape(-1), self.root, self.rate, self.linear, self.quadratic)
         return out
 
 

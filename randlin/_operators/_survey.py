@@ -1,6 +1,7 @@
 """What one pass over a sparse Hermitian matrix tells: its sign, its graph and its null space."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,25 +13,38 @@ from randlin._vectors import epsilon
 
 # A row sum within this many roundings of the diagonal counts as zero.
 _ROUNDINGS = 8
+# A mean deficit below this is not worth a search for a better scaling.
+_DOMINANT = 1e-3
+# Up to this `foreign` share, the methods for M-matrices do better than sweeps.
+NEAR_M_MATRIX = 0.35
+
+
+class Dominance(NamedTuple):
+    """How ``diag(v) A diag(v)`` stands to diagonal dominance."""
+
+    v: Array | None  # None stands for all ones.
+    excess: Array  # Each row's sum over its diagonal entry.
+    deficit: float  # The mean of the negative parts of that.
 
 
 class NullSpace:
-    """The span of `vector`, cut apart along the components that `label` numbers."""
+    """The span of `vector`, or of all ones, cut apart along the `count` components in `label`."""
 
-    def __init__(self, label: Array, vector: Array) -> None:
-        self._label, self._vector = label, vector
-        self._single = not label.any()
-        squares = self._sums(vector * vector)
-        self._weights = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 0)
-
-    def _sums(self, values: Array) -> Array:
-        return values.sum(keepdims=True) if self._single else np.bincount(self._label, values)
+    def __init__(self, label: Array, count: int, vector: Array | None) -> None:
+        self._label, self._vector = label if count > 1 else None, vector
+        squares = np.bincount(label, None if vector is None else vector * vector)
+        self._weights = 1 / np.where(squares > 0, squares, np.inf)
 
     def remove(self, x: Array) -> None:
         """Project `x` in place onto the range of the matrix."""
+        label, vector = self._label, self._vector
         for part in (x.real, x.imag) if x.dtype.kind == "c" else (x,):
-            means = self._sums(self._vector * part) * self._weights
-            part -= self._vector * (means if self._single else means[self._label])
+            terms = part if vector is None else vector * part
+            if label is None:
+                means = np.add.reduce(terms, dtype=np.float64) * self._weights[0]
+            else:
+                means = (np.bincount(label, terms) * self._weights)[label]
+            part -= means if vector is None else vector * means
 
 
 def diagonal_sign(diagonal: Array) -> int:
@@ -55,62 +69,43 @@ class Survey:
 
     def __init__(self, A: SparseMatrix) -> None:
         self.A = A
-        n = A.shape[0]
-        self.diagonal, self._row_sums = np.empty(n), np.empty(n)
-        arguments = (*A.arrays, self.diagonal, self._row_sums)
-        totals = over_range(_kernels.graph.survey, n, A.work, *arguments)
-        opposed, others = map(sum, zip(*totals, strict=True))
+        self.diagonal = np.empty(A.shape[0])
+        self.foreign, self._unscaled = self._measure(None)
         self.sign = diagonal_sign(self.diagonal)
-        self.foreign = others / (opposed + others) if others else 0.0
+
+    def _measure(self, v: Array | None) -> tuple[float, Dominance]:
+        A, n = self.A, self.A.shape[0]
+        excess, rounding = np.empty(n), _ROUNDINGS * epsilon(A.dtype)
+        arguments = (*A.arrays, excess[:0] if v is None else v, rounding, self.diagonal, excess)
+        totals = over_range(_kernels.graph.survey, n, A.work, *arguments)
+        opposed, others, deficit = map(sum, zip(*totals, strict=True))
+        return others and others / (opposed + others), Dominance(v, excess, deficit / max(n, 1))
 
     @cached_property
-    def _lengths(self) -> Array:
-        return np.diff(self.A.arrays.indptr).astype(np.float64)
-
-    def _excess(self, row_sums: Array) -> Array:
-        """Return the row sums over the diagonal, with those of rounding size set to zero."""
-        diagonal = self.diagonal
-        ratio = np.divide(row_sums, diagonal, out=np.zeros_like(row_sums), where=diagonal != 0)
-        ratio *= ratio * ratio > (_ROUNDINGS * epsilon(self.A.dtype)) ** 2 * self._lengths
-        return ratio
-
-    @cached_property
-    def dominance(self) -> tuple[Array | None, Array, float]:
-        """The scaling v that brings ``diag(v) A diag(v)`` nearest to diagonal dominance.
-
-        With it come the row sums over the diagonal, and the mean of their negative parts. None
-        stands for all ones.
-        """
-        excess = self._excess(self._row_sums)
-        best: tuple[Array | None, Array, float] = (None, excess, _deficit(excess))
-        if best[2] < 1e-3 or self.foreign > 0.5:
+    def dominance(self) -> Dominance:
+        """The nearest that a few scalings bring the matrix to diagonal dominance."""
+        best = self._unscaled
+        if best.deficit < _DOMINANT or self.foreign > NEAR_M_MATRIX:
             return best
         # A Laplacian whose unknowns were rescaled; and the normalised one of an unweighted graph.
         rescaling = np.where(self.diagonal == 0, 1, abs(self.diagonal)) ** -0.5
-        for v in (rescaling, np.sqrt(np.maximum(self._lengths - 1, 1))):
-            excess = self._excess(self.A.matvec(v).real / v)
-            if _deficit(excess) < best[2] / 2:
-                best = (v, excess, _deficit(excess))
+        degrees = np.diff(self.A.arrays.indptr).astype(np.float64) - 1
+        for v in (rescaling, np.sqrt(np.maximum(degrees, 1))):
+            if (trial := self._measure(v)[1]).deficit < best.deficit / 2:
+                best = trial
         return best
 
     @cached_property
     def null_space(self) -> NullSpace | None:
         """The null vectors of a Laplacian: one for each component whose rows all sum to zero."""
-        n = self.A.shape[0]
         v, excess, _ = self.dominance
         if excess.all():
             return None
-        label = np.empty(n, np.intp)
-        count = _kernels.graph.components(*self.A.arrays, label)
-        singular = np.ones(count, bool)
+        label = np.empty(len(excess), np.intp)
+        singular = np.ones(_kernels.graph.components(*self.A.arrays, label), bool)
         singular[label[excess != 0]] = False
         if not singular.any():
             return None
-        if self.A.dtype.kind == "c":  # Only real parts were summed.
-            trial = self.A.matvec(np.ones(n) if v is None else v)
-            singular[label[self._excess(abs(trial) / (1 if v is None else v)) != 0]] = False
-        return NullSpace(label, singular[label] * (1.0 if v is None else v))
-
-
-def _deficit(excess: Array) -> float:
-    return -float(np.minimum(excess, 0).sum()) / max(len(excess), 1)
+        if v is None and singular.all():
+            return NullSpace(label, len(singular), None)
+        return NullSpace(label, len(singular), singular[label] * (1.0 if v is None else v))

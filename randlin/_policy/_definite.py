@@ -182,10 +182,9 @@ class DefinitePlan:
             return False
         changed = False
         while (rung := self._next) is not None:
-            pays = (remaining - rung.run * share) * self._solves + self._regret > rung.setup
-            if not replaced and not (
-                pays and run.work * self._solves + self._regret >= rung.patience * rung.setup
-            ):
+            gain = (remaining - rung.run * share) * self._solves + self._regret
+            spent = run.work * self._solves + self._regret
+            if not (replaced or rung.pays(gain, spent)):
                 break
             entries, null_space = self.ladder.entries, self.ladder.null_space
             M = self._build(rung, remaining, run)

@@ -13,15 +13,16 @@ from scipy.sparse import issparse
 
 from randlin import _checks
 from randlin._operators import DenseMatrix, ImplicitMatrix, Matrix, SparseMatrix
+from randlin._operators._explicit import as_sparse
 from randlin._operators._gram import GramMatrix
 from randlin._operators._probing import Prober
-from randlin._operators._survey import NullSpace, Survey, diagonal_sign
+from randlin._operators._survey import NEAR_M_MATRIX, NullSpace, Survey, diagonal_sign
 from randlin._policy._forecast import LOOP_OVERHEAD, iteration_work
 from randlin._typing import Array
 from randlin._vectors import epsilon, magnitude
 from randlin.preconditioners._approximate_cholesky import ApproximateCholesky
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._entries import definite_survey, sparse_entries
+from randlin.preconditioners._entries import definite_survey
 from randlin.preconditioners._jacobi import Jacobi, varies
 from randlin.preconditioners._low_rank import LowRank, LowRankFactor
 from randlin.preconditioners._multigrid import Multigrid
@@ -38,9 +39,13 @@ NAMES = (
     "nystrom",
 )
 
-# Approximate Cholesky is tried up to this share of off-diagonal weight with the wrong sign, and
-# this mean shortfall of the diagonal. Beyond either it does no better than sweeps.
-_FOREIGN, _DEFICIT = 0.35, 0.01
+# Approximate Cholesky is tried up to this mean shortfall of the diagonal.
+_DEFICIT = 0.01
+# A graph with a lower mean degree, and a smaller mean surplus on the diagonal, has long paths and
+# nothing to damp them. Jacobi would be slow on it and elimination is cheap, so Jacobi is skipped.
+_THIN, _UNDAMPED = 4.5, 0.01
+# Products that probing may always take, however short the solve.
+_PROBES = 16
 # Unknowns in a Newton block. Larger blocks save iterations, and each costs in proportion.
 _BLOCK = 32
 # A dense array with a smaller share of nonzeros is treated as a sparse matrix.
@@ -62,6 +67,10 @@ class Rung(NamedTuple):
     # The share of `setup` that a solve must have spent before a forecast may buy this rung. More
     # guards better against a forecast that is too gloomy, and wastes more on hard systems.
     patience: float = 0.08
+
+    def pays(self, gain: float, spent: float) -> bool:
+        """Tell whether to build, given the work that it would save and the work done so far."""
+        return gain > self.setup and spent >= self.patience * self.setup
 
 
 class Ladder:
@@ -90,10 +99,13 @@ class Ladder:
             yield Rung(precondition, 0, 0, lambda _: self._named(precondition))
             return
         yield from self._gathering()
+        if not isinstance(self.entries, SparseMatrix):
+            yield from self._dense()
+            if _products_only(self.entries):  # A wide stencil may have been beyond the budget.
+                setup = 150 * iteration_work(self.entries)
+                yield Rung("probed entries", setup, 0, self._probe, patience=1)
         if isinstance(self.entries, SparseMatrix):
             yield from self._sparse()
-        else:
-            yield from self._dense()
 
     def survey(self) -> Survey | None:
         """Return the survey of a sparse matrix, and learn its null space."""
@@ -124,8 +136,7 @@ class Ladder:
             if A.has_rows and n * n <= min(A.work, _checks.MEMORY_CAP / A.dtype.itemsize):
                 run = 50 * (0.4 * n * n + LOOP_OVERHEAD)
                 yield Rung("the formed Gram matrix", A.forming_work(), run, self._form)
-        elif isinstance(A, ImplicitMatrix) and not (A.has_rows or A.has_columns):
-            # A failed probe costs some 12 products, which must stay a small share of the solve.
+        elif _products_only(A):
             yield Rung("probed entries", 15 * step, 45 * step, self._probe)
         elif isinstance(A, (DenseMatrix, ImplicitMatrix)):
             yield Rung("a sparse copy", 3 * step, 10 * step, self._gather)
@@ -134,8 +145,10 @@ class Ladder:
         assert isinstance(self.entries, GramMatrix)
         self.entries = DenseMatrix(self.entries.formed(), rescale=False)
 
-    def _probe(self, _: float) -> None:
-        if (entries := self._prober.recover(self.entries, self._rng)) is not None:
+    def _probe(self, remaining: float) -> None:
+        # A probe that fails must stay a small share of the solve.
+        budget = int(_PROBES + remaining / iteration_work(self.entries) / 5)
+        if (entries := self._prober.recover(self.entries, self._rng, budget=budget)) is not None:
             self.entries = SparseMatrix(entries, rescale=False)
 
     def _gather(self, _: float) -> None:
@@ -148,24 +161,33 @@ class Ladder:
         sums = abs(sample.sum(axis=1)) <= 100 * epsilon(A.dtype) * abs(sample).sum(axis=1)
         small = 16 * filled / len(indices) * n < _checks.MEMORY_CAP
         if small and (filled < _SPARSE * n * len(indices) or sums.all()):
-            self.entries = sparse_entries(A, self._rng, rescale=False)
+            self.entries = as_sparse(A)
         elif not A.stored:
             A.work = max(A.work, 0.4 * n * n)
 
     def _sparse(self) -> Iterator[Rung]:
-        work, step, rng = self.entries.work, iteration_work(self.entries), self._rng
-        yield Rung("Jacobi", 4 * step + 250_000, 20 * step, self._sparse_jacobi, patience=0)
+        n, work, rng = self.entries.shape[0], self.entries.work, self._rng
+        step, degree = iteration_work(self.entries), work / max(n, 1) - 3
+        yield Rung("a survey", 4 * step + 200_000, 20 * step, self._look, patience=0)
         survey = self.survey()
         if survey is None or not survey.sign:
             return
-        deficit = survey.dominance[2]
-        if survey.foreign <= _FOREIGN and deficit <= _DEFICIT:
+        _, excess, deficit = survey.dominance
+        eliminable = survey.foreign <= NEAR_M_MATRIX and deficit <= _DEFICIT
+        uneven = varies(survey.diagonal, 2.0)
+        sure = uneven and eliminable and degree < _THIN and excess.sum() < _UNDAMPED * n
+        if uneven and not sure:
+            yield Rung("Jacobi", 0, 0, lambda _: Jacobi._of(survey.A, survey.diagonal))
+        if eliminable:
             # Elimination is cheap on graphs that are nearly trees, and saturates on dense ones.
-            degree = work / self.entries.shape[0] - 3
-            setup = min(max(25 * degree - 10, 40), 160) * work + 400_000
-            run = (100 if 3 < degree < 7 else 55) * step
+            setup = min(max(25 * degree - 10, 40), 140 if degree < 7 else 90) * work + 300_000
+            run = (100 if 3 < degree < 7 else 45) * step
+            discount = 0.5 if sure else 1.0  # Forecasts run low on such graphs.
             yield Rung(
-                "approximate Cholesky", setup, run, lambda _: ApproximateCholesky(survey, rng=rng)
+                "approximate Cholesky",
+                discount * setup,
+                discount * run,
+                lambda _: ApproximateCholesky(survey, rng=rng),
             )
             if survey.foreign + deficit < 1e-3:
                 yield Rung(
@@ -175,10 +197,7 @@ class Ladder:
                     lambda _: ApproximateCholesky(survey, split=2, rng=rng),
                     patience=1,
                 )
-            # The slow cases of approximate Cholesky may be slower yet under sweeps.
-            on_trial = True
-        else:
-            on_trial = False
+        on_trial = eliminable  # What is slow under elimination may be slower yet under sweeps.
         yield Rung(
             f"symmetric sweeps over blocks of {_BLOCK}",
             40 * work + 300_000,
@@ -190,11 +209,8 @@ class Ladder:
         setup, run = 400 * work + 2e7, 1500 * step
         yield Rung("multigrid", setup, run, lambda _: _multigrid(survey), True, patience=4)
 
-    def _sparse_jacobi(self, _: float) -> Preconditioner | None:
-        survey = self.survey()
-        assert survey is not None
-        useful = survey.sign and varies(survey.diagonal, 2.0)
-        return Jacobi._of(survey.A, survey.diagonal) if useful else None
+    def _look(self, _: float) -> None:
+        self.survey()
 
     def _dense(self) -> Iterator[Rung]:
         A, step = self.entries, iteration_work(self.entries)
@@ -246,6 +262,10 @@ class Ladder:
                 return
 
 
+def _products_only(A: Matrix) -> bool:
+    return isinstance(A, ImplicitMatrix) and not (A.has_rows or A.has_columns)
+
+
 def _multigrid(survey: Survey) -> Multigrid:
-    classical = survey.foreign <= _FOREIGN and survey.A.dtype.kind != "c"
+    classical = survey.foreign <= NEAR_M_MATRIX and survey.A.dtype.kind != "c"
     return Multigrid(survey, method="classical" if classical else "aggregation")

@@ -106,8 +106,10 @@ class Run:
         if self._null_space is not None or self._null_vectors:
             removed = self.r.copy()
             self._remove_null_part(self.r)
-            self._remove_null_part(self.r)  # The first pass leaves the rounding of a large part.
-            self.floor = math.hypot(self.floor, math.sqrt(combine(-1.0, self.r, 1.0, removed)))
+            size = math.sqrt(combine(-1.0, self.r, 1.0, removed))
+            self.floor = math.hypot(self.floor, size)
+            if size > self.monitor.trigger:
+                self._remove_null_part(self.r)  # One pass leaves the rounding of a large part.
 
     def _nearest(self, x: Array) -> Array:
         """Return a copy of `x`, moved within the null space to lie nearest ``x0``."""

@@ -125,7 +125,7 @@ class SquarePlan:
             affordable = automatic and self._direct.costs_at_most(work)
             return affordable and self._direct.factorize(self.definite is not None)
 
-        names = []
+        names: list[str] = []
         if not (self._direct.factor is not None or factorize(_AT_ONCE * solves * step)):
             monitor.yields = lambda k: factorize(
                 (self._spent + k * solves) * _PRECONDITIONED * step

@@ -120,9 +120,9 @@ class InnerSolver:
                 if not self._hard and rtol >= _FORCING:
                     return result
             if (entries := self._entries(matrix)) is not None:
-                result = self._by_entries(system, entries, rtol, _FREE_ITERATIONS * maxiter)
-                if result is not None:
-                    return result
+                step = self._by_entries(system, entries, rtol, _FREE_ITERATIONS * maxiter)
+                if step is not None:
+                    return step
         return self._by_products(system, rtol, _CYCLE, maxiter)
 
     def _entries(self, A: Matrix) -> SparseMatrix | None:

@@ -7,6 +7,7 @@ from randlin.preconditioners._kaczmarz import KaczmarzSweep
 from randlin.preconditioners._multigrid import Multigrid
 from randlin.preconditioners._nystrom import Nystrom
 from randlin.preconditioners._pivoted_cholesky import PivotedCholesky
+from randlin.preconditioners._sketch import SparseSignSketch
 from randlin.preconditioners._symmetric_sweep import SymmetricSweep
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "Multigrid",
     "Nystrom",
     "PivotedCholesky",
+    "SparseSignSketch",
     "SymmetricSweep",
 ]

@@ -55,7 +55,8 @@ class ApproximateCholesky(Preconditioner):
         generator = _checks.generator(rng)
         self._survey = survey = definite_survey(A, generator)
         super().__init__(survey.A)
-        graph = Compressed.of(survey.A.csr)
+        # Duplicates are just parallel edges, unless some have the wrong sign and might cancel.
+        graph = Compressed.of(survey.A.csr) if survey.foreign else survey.A.arrays
         self._scaling, excess, _ = survey.dominance
         surplus = np.maximum(excess, 0) * abs(survey.diagonal)
         if (v := self._scaling) is not None:

@@ -13,6 +13,10 @@ from randlin._typing import Array
 _SHARE = 0.25
 # Degrees that the choice of candidates tells apart.
 _DEGREES = 1024
+# Quarter octaves of weight that the sort of a long list of neighbours tells apart.
+_WEIGHT_CLASSES = 64
+# With fewer vertices left a round costs more in Python than in work, so it offers them all.
+_FEW = 64
 # Candidates in one call of the kernel, which bounds the time until Ctrl-C is seen.
 _BATCH = 2**15
 # The solves finish this many neighbouring unknowns, as far as they can, before they move on.
@@ -63,6 +67,7 @@ def factorize(
         np.empty(n),
         np.empty(n),
         np.empty(n, index),
+        np.empty(_WEIGHT_CLASSES, index),
     )
     state = (vertices, halves, weights, surplus.copy())
     remaining, candidates = np.arange(n, dtype=index), np.empty(n, index)
@@ -70,7 +75,8 @@ def factorize(
     seed = rng.integers(2**64, dtype=np.uint64)
     left, done, rounds = n, 0, [0]
     while done < n:
-        left, listed, entries = kernels.select(vertices, remaining, left, _SHARE, tally, candidates)
+        share = _SHARE if left > _FEW else 1.0
+        left, listed, entries = kernels.select(vertices, remaining, left, share, tally, candidates)
         needed = int(factor.starts[done]) + min(entries, 2 * edges)
         if needed > len(factor.rows):
             factor = _enlarged(factor, needed)

@@ -1,29 +1,24 @@
 """Access to the entries that the sparse preconditioners are built from."""
 
 import numpy as np
-from scipy import sparse
 
 from randlin._operators import Matrix, SparseMatrix, as_square
-from randlin._operators._base import batches
+from randlin._operators._explicit import as_sparse
 from randlin._operators._probing import recover
 from randlin._operators._survey import Survey
 from randlin._typing import MatrixLike
 
 
-def sparse_entries(A: Matrix, rng: np.random.Generator, *, rescale: bool = True) -> SparseMatrix:
-    """Return `A` as a sparse matrix, by reading its rows or by probing it."""
+def _sparse_entries(A: Matrix, rng: np.random.Generator) -> SparseMatrix:
     if isinstance(A, SparseMatrix):
         return A
-    if A.has_rows or A.has_columns:
-        read = A.rows if A.has_rows else lambda indices: A.columns(indices).T.conj()
-        blocks = [sparse.csr_array(read(indices)) for indices in batches(*A.shape)]
-        entries = sparse.vstack(blocks, format="csr") if blocks else sparse.csr_array(A.shape)
-    elif (entries := recover(A, rng)) is None:
+    entries = as_sparse(A).csr if A.has_rows or A.has_columns else recover(A, rng)
+    if entries is None:
         raise TypeError(
             "this preconditioner needs the entries of A, which has no rows() and is no stencil "
             "that probing recovers; Nystrom needs only matvec"
         )
-    matrix = SparseMatrix(entries, rescale=rescale)
+    matrix = SparseMatrix(entries)
     matrix.scale *= A.scale
     return matrix
 
@@ -32,7 +27,7 @@ def definite_survey(A: MatrixLike | Survey, rng: np.random.Generator) -> Survey:
     """Survey `A`, which must be finite and have a diagonal of one sign."""
     if isinstance(A, Survey):
         return A
-    matrix = sparse_entries(as_square(A), rng)
+    matrix = _sparse_entries(as_square(A), rng)
     matrix.require_finite()
     survey = Survey(matrix)
     if not survey.sign:

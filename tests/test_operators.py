@@ -1,0 +1,113 @@
+"""Every way of reading A agrees with the dense matrix, and bad matrices are refused."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import randlin
+from randlin._operators import as_matrix
+
+FORMS = {
+    "C": np.array,
+    "Fortran": np.asfortranarray,
+    "strided": lambda D: np.repeat(D, 2, axis=1)[:, ::2],
+    "byte-swapped": lambda D: D.astype(D.dtype.newbyteorder()),
+    "CSR": sp.csr_array,
+    "CSC": sp.csc_array,
+    "COO": sp.coo_array,
+    "products": aslinearoperator,
+    "rows": lambda D: randlin.Operator(D.shape, rows=lambda i: D[i], dtype=D.dtype),
+    "sparse columns": lambda D: SimpleNamespace(
+        shape=D.shape, columns=lambda j: sp.coo_array(D[:, j])
+    ),
+}
+
+
+def dense(block):
+    return block.toarray() if sp.issparse(block) else block
+
+
+@pytest.mark.parametrize("dtype", ["f", "D"])
+@pytest.mark.parametrize("form", FORMS)
+def test_access_agrees_with_the_dense_matrix(form, dtype):
+    rng = np.random.default_rng(0)
+    D = rng.standard_normal((7, 10)).view("D") if dtype == "D" else rng.standard_normal((7, 5), "f")
+    A, x, y = as_matrix(FORMS[form](D)), rng.standard_normal(5), rng.standard_normal(7)
+    indices = np.array([4, 0, 4])
+    for ours, expected in [
+        (A.matvec(x), D @ x),
+        (A.rmatvec(y), D.conj().T @ y),
+        (A.matmat(np.eye(5)), D),
+        (dense(A.rows(indices)), D[indices]),
+        (dense(A.columns(indices)), D[:, indices]),
+        (A.diagonal(), D.diagonal()),
+        (A.row_squares(), np.linalg.norm(D, axis=1) ** 2),
+        (A.column_squares(), np.linalg.norm(D, axis=0) ** 2),
+    ]:
+        assert_allclose(ours, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("form", ["C", "Fortran", "CSR", "CSC"])
+def test_usable_layouts_are_not_copied(form):
+    given = FORMS[form](np.ones((6, 4)))
+    A = as_matrix(given)
+    if sp.issparse(given):
+        assert np.shares_memory(A.arrays.data, given.data)
+        assert np.shares_memory(A.arrays.indices, given.indices)
+    else:
+        assert np.shares_memory(A.array, given)
+
+
+@pytest.mark.parametrize("value", [-1, 99])
+@pytest.mark.parametrize(
+    ("form", "part"),
+    [("csr", "indices"), ("csr", "indptr"), ("csc", "indices"), ("bsr", "indices"), ("coo", "row")],
+)
+def test_corrupt_indices_are_refused(form, part, value):
+    A = sp.csr_array(np.eye(5) + np.eye(5, k=2)).asformat(form)
+    getattr(A, part)[1] = value
+    with pytest.raises(ValueError, match="A has corrupt sparse indices"):
+        randlin.cg(A, np.ones(5))
+
+
+@pytest.mark.parametrize(
+    ("A", "error", "words"),
+    [
+        ([[1.0, 0.0], [0.0, 1.0]], TypeError, "A must be an array"),
+        (np.array([["a", "b"], ["c", "d"]]), TypeError, "A must hold numbers"),
+        (np.ones((2, 2, 2)), ValueError, "2-D"),
+        (np.ones((2, 3)), ValueError, "square"),
+        (np.ma.masked_equal(np.eye(2), 0), ValueError, "masked"),
+        (
+            SimpleNamespace(shape=(2, 2), dtype=float, matvec=lambda x: np.ones(3)),
+            ValueError,
+            "matvec",
+        ),
+        (SimpleNamespace(shape=(2, 2), dtype=float, rows=lambda i: np.ones(2)), ValueError, "rows"),
+        (LinearOperator((2, 2), lambda x: 1j * x, dtype=float), TypeError, "dtype"),
+    ],
+)
+def test_bad_matrices_are_named(A, error, words):
+    with pytest.raises(error, match=words):
+        randlin.cg(A, np.ones(2))
+
+
+def test_operator_is_a_scipy_operator():
+    D = np.arange(6.0).reshape(2, 3)
+    A = randlin.Operator(D.shape, columns=lambda j: D[:, j], diagonal=D.diagonal())
+    assert_allclose(A @ np.eye(3), D)
+    assert_allclose(A.H @ np.eye(2), D.T)
+    assert_allclose(A.diagonal(), [0, 4])
+    with pytest.raises(NotImplementedError):
+        randlin.Operator(D.shape, matvec=lambda x: D @ x).rmatvec(np.ones(2))
+    with pytest.raises(TypeError, match="at least one"):
+        randlin.Operator((2, 2))
+
+
+def test_every_public_name_exists():
+    assert all(getattr(randlin, name).__doc__ for name in randlin.__all__)
+    assert set(randlin.__all__) <= set(dir(randlin))
