@@ -15,7 +15,7 @@ from randlin._typing import Array
 
 # Steps by which a request for memory runs ahead. Too few wait for it; too many lose it again.
 _LEAD = 8
-# A matrix with fewer entries stays in the cache, where asking ahead only costs time.
+# An array with fewer entries stays in the cache, where asking ahead only costs time.
 _CACHED_ENTRIES = 200_000
 
 _OPTIONS = {
@@ -56,7 +56,7 @@ def _prefetch(context: Any, array: Any, offset: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
-def _dense_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array) -> None:
+def _dense_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: Array) -> None:
     i = slots[min(k + 2, slots.size - 1)]
     for line in range(0, min(A.shape[1] * A.itemsize, 512), 64):
         _prefetch(A, i * A.strides[0] + line)
@@ -64,7 +64,7 @@ def _dense_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array) -> No
     _prefetch(b, i * b.itemsize)
 
 
-def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array) -> None:
+def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: Array) -> None:
     indptr, indices, data = A
     if data.size < _CACHED_ENTRIES or k + 3 * _LEAD >= slots.size:
         return
@@ -75,10 +75,17 @@ def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array) -> N
     _prefetch(indptr, slots[np.uint64(k + 3 * _LEAD)] * indptr.itemsize)
     first, last = np.int64(indptr[i]), np.int64(indptr[i + np.uint64(1)]) - 1
     _prefetch(indices, first * indices.itemsize)
+    _prefetch(indices, last * indices.itemsize)
     _prefetch(data, first * data.itemsize)
     _prefetch(data, last * data.itemsize)
     _prefetch(weights, np.int64(i) * weights.itemsize)
     _prefetch(b, np.int64(i) * b.itemsize)
+    if x.size >= _CACHED_ENTRIES:
+        i = np.uint64(slots[np.uint64(k + _LEAD)])
+        entry, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
+        while entry < end:
+            _prefetch(x, np.int64(indices[entry]) * x.itemsize)
+            entry += np.uint64(1)
 
 
 def _dense_dot(A: Any, i: int, x: Array) -> Any:
@@ -90,12 +97,17 @@ def _dense_dot(A: Any, i: int, x: Array) -> Any:
 
 def _sparse_dot(A: Any, i: int, x: Array) -> Any:
     indptr, indices, data = A
-    total = x.dtype.type(0)
-    k, end = np.uint64(indptr[np.uint64(i)]), indptr[np.uint64(i) + np.uint64(1)]
-    while k < end:  # LLVM would unroll a `for`, which is slower on short rows.
-        total += data[k] * x[indices[k]]
-        k += np.uint64(1)
-    return total
+    one, even, odd = np.uint64(1), x.dtype.type(0), x.dtype.type(0)
+    k, end = np.uint64(indptr[np.uint64(i)]), indptr[np.uint64(i) + one]
+    # Two sums halve the wait for the last step's result. LLVM would unroll a `for` much further,
+    # which is slower on short rows.
+    while k + one < end:
+        even += data[k] * x[indices[k]]
+        odd += data[k + one] * x[indices[k + one]]
+        k += one + one
+    if k < end:
+        odd += data[k] * x[indices[k]]
+    return even + odd
 
 
 def _dense_add(A: Any, i: int, step: Any, x: Array) -> None:
@@ -114,5 +126,5 @@ def _sparse_add(A: Any, i: int, step: Any, x: Array) -> None:
 # row_dot(A, i, x) returns A[i] x, and row_add(A, i, step, x) adds step A[i]^H to x.
 row_dot = by_layout(_dense_dot, _sparse_dot)
 row_add = by_layout(_dense_add, _sparse_add)
-# foresee(A, slots, k, weights, b) starts to load what the steps after the k-th will read.
+# foresee(A, slots, k, weights, b, x) starts to load what the steps after the k-th will read.
 foresee = by_layout(_dense_foresee, _sparse_foresee)

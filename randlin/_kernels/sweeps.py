@@ -20,7 +20,7 @@ def descend(
 ) -> None:
     """Take coordinate descent steps, where `weights` is the relaxation over the diagonal."""
     for k in range(order.size):
-        foresee(A, slots, k, weights, b)
+        foresee(A, slots, k, weights, b, x)
         i = np.uint64(order[k])
         r = b[i] - row_dot(A, slots[k], x)
         x[i] += weights[i] * r
@@ -37,7 +37,7 @@ def kaczmarz(
     Unless `y` is empty it adds up the multipliers, so that ``x - A^H y`` stays as it was.
     """
     for k in range(order.size):
-        foresee(A, slots, k, weights, b)
+        foresee(A, slots, k, weights, b, x)
         i = np.uint64(order[k])
         r = b[i] - row_dot(A, slots[k], x)
         row_add(A, slots[k], weights[i] * r, x)

@@ -34,6 +34,9 @@ class ExtendedSteps(Steps):
         self._outside = norm(b)
         self.cost = rows.cost + columns.cost
 
+    def calm(self) -> bool:
+        return self._rows.calm() | self._columns.calm()
+
     def wait(self, r: Array) -> float:
         return max(self._columns.wait(r), self._rows.wait(r))
 

@@ -73,6 +73,10 @@ class _RowSteps(Steps):
         self._batch = max(_FIRST_BATCH // size, 1)
         self._next = self._end = 0
 
+    @property
+    def evenness(self) -> float:  # type: ignore[override]
+        return evenness(self._p, self._reader.count > 2 * self._reader.length)
+
     def _squared_norms(self) -> Array:
         """Return the squared ``B^-1``-norm of each row."""
         if self._norms is None:
@@ -292,6 +296,14 @@ class ColumnSteps(_RowSteps):
 def rarest(p: Array) -> float:
     """Return the mean number of draws between two of the least likely index that comes at all."""
     return 1 / max(float(p[p > 0].min()), 1e-300)
+
+
+def evenness(p: Array | None, redundant: bool) -> float:
+    """Return the least probability over the mean; the median, if others can stand in for a row."""
+    if p is None:
+        return 1.0
+    p = p[p > 0]
+    return min(float(np.median(p) if redundant else p.min()) * p.size, 1.0)
 
 
 def is_hermitian(A: Matrix, tolerance: float | None = None) -> bool:

@@ -13,7 +13,7 @@ from randlin._typing import Array
 from randlin._vectors import combine
 
 # The share of the momentum that is added at first. More is faster, until noise makes it unstable.
-_PUSH = 0.5
+_PUSH = 0.75
 # A residual this many times the least so far shows instability; less would mistake swings for it.
 _RELAPSE = 6.0
 # Rounds that are averaged before residuals are compared, against the noise of their estimates.
@@ -27,10 +27,20 @@ class Momentum(Steps):
         self._steps, self._length, self._left = steps, length, length
         self.cost, self.kept, self.complete = steps.cost, steps.kept, steps.complete
         self._z: list[Array] = []
-        self._eta = _PUSH
         self._square = 0.0
+        self._calmed = False
+        # Momentum pushes an index for as long as it is not drawn again, so rare ones allow less.
+        self._restart(_PUSH * steps.evenness)
+
+    def _restart(self, eta: float) -> None:
+        self._eta, self._least = eta, math.inf
         self._levels: list[float] = []
-        self._least = math.inf
+
+    def calm(self) -> bool:
+        pushing = self._eta > 0
+        self._restart(0.0 if self._calmed else self._eta / 4)
+        self._calmed = True
+        return pushing
 
     def reset(self, x: Array, r: Array) -> None:
         self._steps.reset(x, r)
@@ -64,12 +74,12 @@ class Momentum(Steps):
         levels = self._levels
         level = math.log(min(max(square, 1e-300), 1e300))
         levels.append(levels[-1] + (level - levels[-1]) / _MEMORY if levels else level)
+        t = len(levels)
         self._least = min(self._least, levels[-1])
         if levels[-1] > self._least + 2 * math.log(_RELAPSE):
-            self._eta, self._levels, self._least = self._eta / 2, [], math.inf
+            self._restart(self._eta / 2)
             return 0.0
         # Damping is critical when rho is the rate at which the squared residual falls.
-        t = len(levels)
         rho = (levels[t // 2 - 1] - levels[-1]) / (t - t // 2) if t > 1 else 0.0
         rho = min(max(rho, 1.5 / t), 1.0)
         return (1 - rho) / (1 + rho)

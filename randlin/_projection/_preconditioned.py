@@ -100,6 +100,9 @@ class Transformed(Steps):
         self._gauge = norm(r) / (norm(self._b) or math.inf)
         self._steps.reset(self._u, self._b)
 
+    def calm(self) -> bool:
+        return self._steps.calm()
+
     def wait(self, r: Array) -> float:
         return self._steps.wait(self._left(r))
 

@@ -16,9 +16,9 @@ from randlin._threads import interruptible
 from randlin._typing import Array
 from randlin._vectors import epsilon, magnitude
 
-# If the diagonal of G spans more than this, G is equilibrated first, so that small equations are
-# not taken for rounding errors. The step is the same whenever the sketched system is consistent.
-_SPREAD = 1e6
+# Eigenvalues or singular values below this power of the machine epsilon, beside the largest, are
+# cut. A higher power projects more exactly, but lets huge steps carry rounding errors into x.
+_CUT = 2 / 3
 # From this order on a factorization runs aside, which costs a thread but keeps Ctrl-C alive.
 _LONG = 600
 
@@ -56,15 +56,15 @@ def _factor(G: Array, rows: Callable[[], Array] | None) -> Root:
         return Root(invert(L, lower=True)[0])
     scale: Any = np.ones_like(diagonal)
     present = diagonal > 0
-    if diagonal.max() / _SPREAD > diagonal.min(initial=math.inf, where=present):
+    # Equilibrate if small equations might be cut. A consistent sketched system gives the same step.
+    if diagonal.max() * eps ** (_CUT / 2) > diagonal.min(initial=math.inf, where=present):
         scale[present] = diagonal[present] ** -0.5
     if rows is not None:
         vectors, values, _ = np.linalg.svd(scale[:, None] * rows(), full_matrices=False)
-        # A direction at the cut magnifies the residual's rounding error to eps ** (1 / 3).
-        kept = values > eps ** (2 / 3) * values[0]
+        kept = values > eps**_CUT * values[0]
         return Root((vectors[:, kept] / values[kept]).conj().T * scale)
     values, vectors = np.linalg.eigh(scale[:, None] * G * scale)
     largest = abs(values).max()
-    kept = values > max(4 * len(G) * eps * largest, -2 * values[0])
+    kept = values > max(eps**_CUT * largest, -2 * values[0])
     R = (vectors[:, kept] / np.sqrt(values[kept])).conj().T * scale
     return Root(R, bool(values[0] < -(eps ** (1 / 3)) * largest))

@@ -18,7 +18,7 @@ from randlin._operators import Matrix
 from randlin._operators._base import BLOCK_ENTRIES, safe_scale
 from randlin._projection._blocks import dense
 from randlin._projection._geometry import Solve
-from randlin._projection._indexed import Probabilities, rarest
+from randlin._projection._indexed import Probabilities, evenness, rarest
 from randlin._projection._pseudoinverse import Root, inverse_root
 from randlin._projection._steps import INDEFINITE, Halt, Steps, require_finite
 from randlin._result import Status
@@ -102,6 +102,7 @@ class SketchedSteps(Steps):
             traces = np.array([abs(np.vdot(each.D, each.U)) for each in planes], np.float64)
             require_finite(traces.max())
             self._p = proportional(traces)
+        self.evenness = evenness(self._p, count > 2 * self._A.shape[1])
         shuffle = isinstance(rule, str) and rule == "shuffle"
         stream = IndexStream(count, self._rng, self._p, size=sketch._picks, shuffle=shuffle)
         if isinstance(sketch, Subsets):

@@ -7,7 +7,7 @@ from randlin._result import Status
 from randlin._typing import Array
 
 INDEFINITE = (
-    "A is indefinite, and this method needs it positive definite. "
+    "A is indefinite, and this method needs it symmetric positive definite. "
     "Use gmres, or kaczmarz or gaussian_kaczmarz, which take any A."
 )
 
@@ -31,11 +31,14 @@ class Steps(ABC):
         A residual that is updated beside ``x``. Whoever moves ``x`` must move it too.
     complete : bool
         Whether the sketches are known to reach every equation.
+    evenness : float
+        How often the rarest index that matters is drawn, beside the average one.
     """
 
     cost: float
     kept: Array | None = None
     complete = True
+    evenness = 1.0
 
     @abstractmethod
     def advance(self, x: Array, count: int) -> float:
@@ -45,6 +48,10 @@ class Steps(ABC):
         """Learn the true residual `r` of `x`: at the start, and again to shed rounding errors."""
         if self.kept is not None:
             self.kept[:] = r
+
+    def calm(self) -> bool:
+        """Lower the momentum, if there is any, in case its noise is what holds the run up."""
+        return False
 
     def wait(self, r: Array) -> float:
         """Return the projections that may pass before a sketch meets the residual `r`."""

@@ -10,8 +10,9 @@ import math
 import numpy as np
 
 from randlin._monitor import ResidualMonitor
+from randlin._operators import Matrix
 from randlin._projection._indexed import is_hermitian
-from randlin._projection._steps import Steps
+from randlin._projection._steps import INDEFINITE, Steps
 from randlin._result import Status
 from randlin._typing import Array
 from randlin._vectors import combine, epsilon, inner, norm
@@ -28,6 +29,8 @@ _PATIENCE = 20
 _NULL_RATE = 1e-8
 # Verifications without progress, at the level of rounding, that end a run at once.
 _FLOOR_STRIKES = 6
+# The asymmetry that is blamed for a failure. Less could be the noise of finite differences.
+_ASYMMETRY = 1e-2
 
 
 class Watch:
@@ -46,7 +49,7 @@ class Watch:
         self._rounds = self._count = 0
         self._squares = 0.0
         self._means: list[Array] = []
-        self._levels: list[float] = []
+        self._level = 0.0  # The residual as the sketches of the last window saw it.
         self._suspect = math.inf
         self._trail: list[tuple[int, float]] = []
         self._least, self._idle = math.inf, 0
@@ -87,7 +90,7 @@ class Watch:
             return
         width = self._count
         self._means = [*self._means[-2:], self._sum / width]
-        self._levels = [*self._levels[-2:], math.sqrt(self._squares / width)]
+        self._level = math.sqrt(self._squares / width)
         self._sum.fill(0)
         self._count, self._squares = 0, 0.0
         if len(self._means) == 3:
@@ -97,9 +100,7 @@ class Watch:
         monitor = self._monitor
         first, second = np.diff(self._means, axis=0)
         suspect, self._suspect = self._suspect, math.inf
-        if self._levels[2] < _GAIN * self._levels[0]:
-            return
-        frozen = norm(second) <= epsilon(x.dtype) * norm(x)
+        frozen = norm(second) <= (epsilon(x.dtype) + width * epsilon(float)) * norm(x)
         if not frozen and (inner(first, second) > 0 or norm(second) < norm(first) / 2):
             if self._definite and self._runs_off(second, x, width):
                 self._stop(
@@ -112,8 +113,10 @@ class Watch:
         self._suspect = self.distance()
         if monitor.running and self._suspect >= _GAIN * suspect:
             wait = _PATIENCE * self._steps.wait(r)
-            if taken >= wait:
-                self._diagnose()
+            if self._steps.calm():
+                self._suspect = math.inf
+            elif taken >= wait:
+                self._diagnose(frozen)
             elif self._budget is not None and wait > _PATIENCE * self._budget:
                 self._stop(
                     Status.STAGNATED,
@@ -132,7 +135,7 @@ class Watch:
         monitor = self._monitor
         return min(monitor.latest.residual_norm / monitor.system.b_norm, monitor.normal_ratio)
 
-    def _diagnose(self) -> None:
+    def _diagnose(self, frozen: bool) -> None:
         monitor, system = self._monitor, self._monitor.system
         size, x = monitor.latest.residual_norm, monitor.latest.x
         # Products of x with scrambled signs show how large their rounding errors are.
@@ -145,7 +148,7 @@ class Watch:
         noise = math.sqrt(combine(1.0, system.A.matvec(x), -1.0, scrambled))
         if size <= max(floor, 10 * noise) or (monitor.normal and self._steps.complete):
             self._stop_at_floor()
-        elif not self._steps.complete and (monitor.normal or self._levels[2] < size / 10):
+        elif not self._steps.complete and (monitor.normal or frozen or self._level < size / 10):
             self._stop(
                 Status.STAGNATED,
                 "lies where no sketch reaches. The sketches, their probabilities and M must "
@@ -166,22 +169,20 @@ class Watch:
         )
 
     def _stop(self, status: Status, clause: str) -> None:
-        if self._definite and not self._hermitian():
+        if self._definite and not is_hermitian(self._monitor.system.A, _ASYMMETRY):
             self.diverged()
         self._monitor.stop(status, f"The relative residual, {self._relative():.1e}, {clause}")
 
-    def _hermitian(self) -> bool:
-        return is_hermitian(self._monitor.system.A, 1e-2)
-
     def diverged(self) -> None:
         """End a run whose residual has grown beyond all reason."""
-        if not self._definite:
-            self._monitor.system.A.require_finite()
-            reason = "The iteration diverged. Check that rmatvec is the adjoint of matvec."
-        else:
-            cause = "indefinite" if self._hermitian() else "not symmetric"
-            reason = (
-                f"A is {cause}, and this method needs it symmetric positive definite. "
-                "Use gmres, or kaczmarz or gaussian_kaczmarz, which take any A."
-            )
-        self._monitor.stop(Status.BREAKDOWN, reason)
+        A = self._monitor.system.A
+        A.require_finite()
+        other = "The iteration diverged. Check that rmatvec is the adjoint of matvec."
+        self._monitor.stop(Status.BREAKDOWN, not_definite(A) if self._definite else other)
+
+
+def not_definite(A: Matrix) -> str:
+    """Say what is wrong with a matrix that has shown itself not to be Hermitian and definite."""
+    if is_hermitian(A, _ASYMMETRY):
+        return INDEFINITE
+    return INDEFINITE.replace("is indefinite", "is not symmetric")

@@ -17,8 +17,8 @@ from randlin._projection._indexed import ColumnSteps, KaczmarzSteps, Probabiliti
 from randlin._projection._loop import iterate
 from randlin._projection._momentum import Momentum
 from randlin._projection._preconditioned import Chain, Transformed, square_root, with_rows
-from randlin._projection._steps import Halt, Steps
-from randlin._projection._watch import Watch
+from randlin._projection._steps import INDEFINITE, Halt, Steps
+from randlin._projection._watch import Watch, not_definite
 from randlin._result import Result, Status
 from randlin._system import System, make_system
 from randlin._typing import Array, Callback, MatrixLike, Seed
@@ -154,7 +154,8 @@ class Job:
                         check_cost=check_cost,
                     )
             except Halt as halt:
-                monitor.stop(halt.status, halt.reason)
+                reason = not_definite(A) if halt.reason is INDEFINITE else halt.reason
+                monitor.stop(halt.status, reason)
             if not x.any():  # No product may have exposed a bad entry yet.
                 A.require_finite()
             result = monitor.finish(x, self._label(block_size), sweep=sweep)

@@ -32,7 +32,7 @@ class Gaussian(Sketch):
 
     def __init__(self, size: int = 1, covariance: Block = None) -> None:
         self.size = _checks.count(size, "size", least=1)
-        self._root = None if covariance is None else _covariance_root(covariance)
+        self._root = None if covariance is None else covariance_root(covariance)
 
     def _check(self, m: int) -> None:
         if self._root is not None and len(self._root) != m:
@@ -114,7 +114,7 @@ class Trigonometric(Sketch):
         return np.asarray(idct(units, norm="ortho") * rng.choice([-1.0, 1.0], m)).T
 
 
-def _covariance_root(covariance: Block) -> Array:
+def covariance_root(covariance: Block) -> Array:
     """Return R with ``R R^H`` the covariance, or the diagonal of such an R."""
     if sparse.issparse(covariance) and covariance.ndim == 2:
         diagonal = covariance.diagonal()
