@@ -125,6 +125,13 @@ def test_units_and_types_do_not_matter(factor):
     assert_recovered(randlin.probe(scaled), scaled)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_faint_entries_are_not_taken_for_rounding(seed):
+    penalised = gallery.poisson((20, 20)) + scipy.sparse.diags_array(np.arange(400) % 2 * 1e30)
+    products_to_recover(penalised, rng=seed)
+    products_to_recover(gallery.weighted_grid((30, 30), decades=12).astype(np.float32), rng=seed)
+
+
 @pytest.mark.parametrize("shape", [(0, 0), (3, 0), (1, 1), (4, 9), (50, 16)], ids=str)
 def test_small_operators_are_read_whole(shape):
     assert products_to_recover(np.random.default_rng(0).standard_normal(shape)) <= shape[1] + 1

@@ -25,6 +25,8 @@ _ROUNDS = 6
 _SHIFTS_PER_ENTRY, _SPARE_SHIFTS = 3, 6
 # Under noise that reaches every row, an entry is this many times the median row.
 _ABOVE_NOISE = 16
+# Entries at the level of rounding that a column may have before they are taken for rounding.
+_MAX_FAINT = 26
 # How far, in stencil steps, a one-sided boundary formula is looked for.
 _REACH = 5
 # Failed rows around which columns are sought, and the products spent on first looks at those.
@@ -98,7 +100,7 @@ class Scout:
         sizes = abs(y)
         filled = int(np.count_nonzero(sizes))
         solid = int(np.count_nonzero(sizes > self._product.rounding * sizes.max()))
-        self.leaks = filled > min(self._m / 2, _MAX_WIDTH) or filled > 2 * solid
+        self.leaks = filled > min(self._m / 2, _MAX_WIDTH) or filled - solid > _MAX_FAINT
         rows = self._reached(y)
         if self.leaks and not 0 < len(rows) <= _MAX_WIDTH:
             raise ProbingError(_DENSE)
