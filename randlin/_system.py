@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from randlin import _checks
-from randlin._operators import ImplicitMatrix, Matrix, as_matrix, as_square
+from randlin._operators import ChunkedMatrix, ImplicitMatrix, Matrix, as_matrix, as_square
+from randlin._operators._chunked_equations import ChunkedEquations, ChunkedVector
 from randlin._operators._equations import Equations
 from randlin._operators._operator import Operator
 from randlin._typing import Array, MatrixLike
@@ -34,6 +35,8 @@ class System:
         The count of ``A`` when this solve began.
     given_type : dtype
         The type of the answer, had no wider one been asked for.
+    remote : ChunkedVector or None
+        The right-hand side, if it lies beside the chunks of ``A``. Then `b` is empty.
     """
 
     A: Matrix
@@ -44,6 +47,7 @@ class System:
     b_norm: float
     products_before: int
     given_type: Any = None
+    remote: ChunkedVector | None = None
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -56,6 +60,8 @@ class System:
 
     def equations(self) -> Equations:
         """Return the rows of ``A`` with ``b``, as the least-squares loops use them."""
+        if isinstance(self.A, ChunkedMatrix) and self.remote is not None:
+            return ChunkedEquations(self.A, self.remote)
         return Equations(self.A, self.b)
 
     def to_caller(self, x: Array) -> Array:
@@ -87,7 +93,10 @@ def make_system(
     matrix = as_square(A) if square else as_matrix(A)
     products_before = matrix.products if matrix is A else 0
     m, n = matrix.shape
-    b = _checks.vector(b, m, "b")
+    remote = None
+    if in_place and isinstance(matrix, ChunkedMatrix) and m > n:
+        remote = ChunkedVector(b, matrix)
+    b = _checks.vector(b, m, "b") if remote is None else np.empty(0, remote.dtype)
     given = np.promote_types(matrix.dtype, b.dtype)
     working = given if dtype is None else np.promote_types(given, dtype)
     preconditioner = _preconditioner(matrix, M)
@@ -104,12 +113,14 @@ def make_system(
         working, given = (np.promote_types(kind, np.complex64) for kind in (working, given))
     if calibrate:
         matrix.calibrate()
-    size = magnitude(b)
+    size = magnitude(b) if remote is None else remote.norm
     if size == 0 and start is not None:
         size = magnitude(start) / matrix.scale
     b_scale = unit_scale(size, working)
     b = np.multiply(b, b_scale, dtype=working)
     system = System(matrix, b, None, preconditioner, b_scale, norm(b), products_before, given)
+    if remote is not None:
+        system.remote, system.b_norm, remote.scale = remote, remote.norm * b_scale, b_scale
     if start is not None and start.any():
         with np.errstate(over="ignore"):
             system.x0 = system.from_caller(start)

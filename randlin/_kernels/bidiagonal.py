@@ -26,7 +26,7 @@ def next_u(square: float, damp: float, v: Array, tail: Array, z: Array, state: A
             square += abs2(tail[j])
             z[j] += damp * tail[j]
     state[BETA] = math.sqrt(square)
-    state[A_SQUARE] += state[ALPHA] ** 2 + square
+    state[A_SQUARE] += state[ALPHA] * state[ALPHA] + square
     state[STEPS] += 1
     inverse = 1 / state[BETA] if square else 0.0
     for j in range(z.size):

@@ -1,4 +1,4 @@
-"""A step of LSQR or LSMR together with its stopping test, and a run of such steps."""
+"""The stopping test of LSQR and LSMR on their own estimates, and a chain of their steps."""
 
 import math
 
@@ -23,21 +23,14 @@ def distance(state: Array, goal: Array) -> float:
 
 
 @kernel
-def update(
-    use_lsmr: bool, vectors: Array, norms: Array, variance: Array, state: Array, goal: Array
-) -> float:
-    """Take the method's step, measure x, and return the `distance` from the goal."""
-    if use_lsmr:
-        lsmr.step(vectors, state)
-    else:
-        lsqr.step(vectors, variance, state)
+def measure(vectors: Array, norms: Array, state: Array) -> None:
+    """Put the plain and the weighted norm of x into `state`."""
     plain = weighted = 0.0
     for j in range(norms.size):
         square = abs2(vectors[at.OFFSET, j] + vectors[at.X, j])
         plain += square
-        weighted += square * norms[j] ** 2
+        weighted += square * norms[j] * norms[j]
     state[at.X_NORM], state[at.DX_NORM] = math.sqrt(plain), math.sqrt(weighted)
-    return float(distance(state, goal))
 
 
 @kernel
@@ -67,8 +60,12 @@ def sparse_steps(
         square = passes.sparse(0, u.size, indptr, indices, data, v, shift, u, u, z)
         bidiagonal.next_u(square, damp, v, vectors[at.TAIL], z, state)
         bidiagonal.next_v(z, v, state)
-        log[k, 1] = update(use_lsmr, vectors, norms, variance, state, goal)
-        log[k, 0] = state[at.R_NORM]
+        if use_lsmr:
+            lsmr.step(vectors, state)
+        else:
+            lsqr.step(vectors, variance, state)
+        measure(vectors, norms, state)
+        log[k, 0], log[k, 1] = state[at.R_NORM], distance(state, goal)
         if not log[k, 1] > 1 or state[at.CONDITION] >= goal[at.CONDITION_LIMIT]:
             return k + 1
     return len(log)

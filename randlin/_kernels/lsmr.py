@@ -39,7 +39,7 @@ def step(vectors: Array, state: Array) -> None:
     own[0], own[1], own[2], own[3] = alpha_bar, zeta_bar, rho, rho_bar
     own[4], own[5], own[6] = c_bar, s_bar, zeta
     state[at.AR_NORM] = abs(zeta_bar)
-    state[at.INVERSE_SQUARE] += square / rho**2
+    state[at.INVERSE_SQUARE] += square / (rho * rho)
 
     # The norm of r, from section 3.2 of the paper.
     beta_ddot, beta_dot, rho_dot, theta_tilde, tau_tilde = own[7], own[8], own[9], own[10], own[11]

@@ -23,7 +23,7 @@ def step(vectors: Array, variance: Array, state: Array) -> None:
     phi, phi_bar = c * phi_bar, s * phi_bar
 
     for j in range(variance.size):
-        variance[j] += abs2(w[j]) / rho**2
+        variance[j] += abs2(w[j]) / (rho * rho)
     along, back, square = phi / rho, theta / rho, 0.0
     for j in range(x.size):
         square += abs2(w[j])
@@ -32,5 +32,5 @@ def step(vectors: Array, variance: Array, state: Array) -> None:
 
     own[0], own[1] = rho_bar, phi_bar
     state[at.R_NORM], state[at.AR_NORM] = phi_bar, phi_bar * alpha * abs(c)
-    state[at.INVERSE_SQUARE] += square / rho**2
+    state[at.INVERSE_SQUARE] += square / (rho * rho)
     state[at.CONDITION] = math.sqrt(state[at.A_SQUARE] * state[at.INVERSE_SQUARE])

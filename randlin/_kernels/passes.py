@@ -52,12 +52,12 @@ def dense(
         p, q = p - shift * old[i], q - shift * old[i + 1]
         r, s = r - shift * old[i + 2], s - shift * old[i + 3]
         u[i], u[i + 1], u[i + 2], u[i + 3] = p, q, r, s
-        square += abs2(p) + abs2(q) + abs2(r) + abs2(s)
         _four_adds(A, i, width, p, q, r, s, out)
     for i in range(rest, stop):
         u[i] = row_dot(A, i, v) - shift * old[i]
-        square += abs2(u[i])
         row_add(A, i, u[i], out)
+    for i in range(start, stop):
+        square += abs2(u[i])
     return square
 
 

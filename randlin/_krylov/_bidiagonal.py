@@ -1,6 +1,7 @@
 """LSQR and LSMR: one bidiagonalisation of ``[A; damp I]``, under either method's update of x."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,6 @@ from randlin.preconditioners._factors import Factor
 
 # A vector that keeps less of its length than this is orthogonalised again (Kahan and Parlett).
 _KEPT = 0.7
-
-_NO_GOAL = np.zeros(at.GOAL_SIZE)
 
 
 class Run:
@@ -73,7 +72,13 @@ class Run:
         self._next_v()
         state[at.AR_NORM] = state[at.ALPHA] * start.norm
         vectors[at.W] = self._v
-        _kernels.least_squares.update(*self._arguments, _NO_GOAL)
+        if use_lsmr:
+            self._step = partial(_kernels.lsmr.step, vectors, state)
+        else:
+            self._step = partial(_kernels.lsqr.step, vectors, self.variance, state)
+        self._measure = partial(_kernels.least_squares.measure, vectors, norms, state)
+        self._step()
+        self._measure()
 
     @property
     def correction(self) -> Array:
@@ -102,12 +107,14 @@ class Run:
             count = _kernels.least_squares.sparse_steps(*arguments)
             A.products += 2 * count
             return log[:count]
-        next_u, update = _kernels.bidiagonal.next_u, _kernels.least_squares.update
+        next_u, distance_from = _kernels.bidiagonal.next_u, _kernels.least_squares.distance
         for k in range(count):
             square = equations.advance(self._v, state[at.ALPHA] / state[at.BETA], self._z)
             next_u(square, self._damp, self._v, self._tail, self._z, state)
             self._next_v()
-            distance = update(*self._arguments, goal)
+            self._step()
+            self._measure()
+            distance = distance_from(state, goal)
             log[k] = state[at.R_NORM], distance
             ill_conditioned = state[at.CONDITION] >= goal[at.CONDITION_LIMIT]
             if not distance > 1 or ill_conditioned or self.exhausted:

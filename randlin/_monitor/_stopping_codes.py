@@ -48,8 +48,6 @@ class CodeMonitor(LeastSquaresMonitor):
         super().__init__(system, **options)
         self.use_lsmr = use_lsmr
         self.damp = damp * system.A.scale
-        if self.damp > _LARGEST_DAMP:
-            raise ValueError(f"damp is too large beside the entries of A, got {damp!r}")
         # Any x meets a tolerance of one, so nothing is lost by keeping infinity out.
         self._atol = min(_checks.nonnegative(atol, "atol"), 1e100)
         self._btol = min(_checks.nonnegative(btol, "btol"), 1e100)
@@ -70,6 +68,13 @@ class CodeMonitor(LeastSquaresMonitor):
             print(f"damp = {damp:.2e}   atol = {atol:.2e}   btol = {btol:.2e}")
             print(f"conlim = {conlim:.2e}   iteration limit = {self.maxiter}\n")
             print(f"{'itn':>6} {'x[0]':>13} {'norm r':>11} {'norm A':>10} {'cond A':>10}")
+
+    def set_norms(self, norms: Array, estimated: bool) -> None:
+        if self.damp > _LARGEST_DAMP:
+            if norms.any():
+                raise ValueError(f"damp is over {_LARGEST_DAMP:.0e} times the entries of A")
+            self.damp = 1.0  # For a zero matrix every damping gives x0.
+        super().set_norms(norms, estimated)
 
     def record(self, residual_norm: float, x: Array | None = None) -> None:
         super().record(residual_norm, x)

@@ -1,13 +1,18 @@
 """From whatever the caller passed to a `Matrix`."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from scipy.sparse import issparse
 
-from randlin._operators._base import Matrix
+from randlin import _checks
+from randlin._operators._base import BLOCK_ENTRIES, Matrix, safe_scale
+from randlin._operators._chunked import ChunkedMatrix
+from randlin._operators._chunks import is_dask_array
 from randlin._operators._dense import DenseMatrix
 from randlin._operators._implicit import ImplicitMatrix
 from randlin._operators._sparse import SparseMatrix
-from randlin._typing import MatrixLike
+from randlin._typing import Array, MatrixLike
 
 
 def as_matrix(A: MatrixLike, name: str = "A") -> Matrix:
@@ -17,7 +22,11 @@ def as_matrix(A: MatrixLike, name: str = "A") -> Matrix:
     if isinstance(A, np.ndarray):
         if np.ma.is_masked(A):
             raise ValueError(f"{name} has masked entries; fill or drop them first")
+        if isinstance(A, np.memmap) and A.ndim == 2:
+            return _mapped(np.asarray(A), name)
         return DenseMatrix(np.atleast_2d(np.asarray(A)), name)
+    if is_dask_array(A):
+        return ChunkedMatrix(A, name)
     if hasattr(A, "to_scipy_sparse"):  # pydata/sparse
         A = A.to_scipy_sparse()
     if issparse(A):
@@ -31,7 +40,22 @@ def as_matrix(A: MatrixLike, name: str = "A") -> Matrix:
     raise TypeError(
         f"{name} must be an array, a sparse matrix, a LinearOperator, or an object with shape and "
         f"matvec, rows or columns; type not understood: {type(A).__name__}"
+        + ("; wrap an array on disk with dask.array.from_array" if hasattr(A, "chunks") else "")
     )
+
+
+def _mapped(array: Array, name: str) -> Matrix:
+    """Wrap a memory map. One that kernels cannot read as it is gets converted block by block."""
+    dtype = _checks.floating(array.dtype, name)
+    readable = array.dtype == dtype and array.flags.aligned and array.itemsize in array.strides
+    if array.size <= BLOCK_ENTRIES or (readable and safe_scale(array) == 1):
+        dense = DenseMatrix(array, name)
+        dense.mapped = True
+        return dense
+    source = SimpleNamespace(shape=array.shape, dtype=dtype, rows=array.__getitem__)
+    matrix = ImplicitMatrix(source, name)
+    matrix.work = float(array.size)
+    return matrix
 
 
 def as_square(A: MatrixLike, name: str = "A") -> Matrix:

@@ -16,7 +16,7 @@ from randlin._typing import Array
 from randlin._vectors import accumulate
 
 # A dense entry costs less than a sparse one: it has no index, and the loop vectorises.
-_ENTRY_COST = 0.4
+ENTRY_COST = 0.4
 # The fewest rows in a block of the Gram matrix. With fewer, adding up the blocks dominates.
 _GRAM_ROWS = 1024
 
@@ -30,13 +30,16 @@ class DenseMatrix(Matrix):
         A read-only view of the entries.
     by_rows : bool
         Whether rows, rather than columns, run along memory.
+    mapped : bool
+        Whether the entries lie in a file, and so should not be copied.
     """
 
     stored = has_rows = has_columns = True
+    mapped = False
 
     def __init__(self, array: Array, name: str = "A", *, rescale: bool = True) -> None:
         shape = _checks.shape(array.shape, name)
-        super().__init__(shape, _checks.floating(array.dtype, name), _ENTRY_COST * array.size, name)
+        super().__init__(shape, _checks.floating(array.dtype, name), ENTRY_COST * array.size, name)
         array = np.require(array, self.dtype, "A")
         self.scale = safe_scale(array) if rescale else 1.0
         if self.scale != 1:

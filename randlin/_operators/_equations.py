@@ -29,6 +29,10 @@ class Equations:
         The matrix of the iteration: `A`, or its entries as recovered by probing.
     """
 
+    A: Matrix
+    working: Matrix
+    b: Any
+
     def __init__(self, A: Matrix, b: Array) -> None:
         self.A = self.working = A
         self.b = b

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from randlin import _checks
 from randlin._monitor._least_squares import LeastSquaresMonitor, NormalMonitor, Point
-from randlin._operators import ImplicitMatrix, Matrix, SparseMatrix
+from randlin._operators import ChunkedMatrix, ImplicitMatrix, Matrix, SparseMatrix
 from randlin._operators._equations import line_norms, norms_are_estimated
 from randlin._policy import _least_squares_costs as costs
 from randlin._policy._least_squares_run import Descent, End, Stage
@@ -38,7 +38,8 @@ from randlin.preconditioners._sketch_factor import SketchFactor
 NAMES = ("sketch", "scaling", "sweeps", "reorthogonalise")
 
 # The share of a set-up's cost that is spent on iterating first, since early forecasts mislead.
-_HEDGE = 0.1
+# It is higher for a dear one, by when the plain run may be about to speed up.
+_HEDGE, _DEAR_HEDGE = 0.1, 0.3
 # Steps of a matrix-free run before probing, so that a failed attempt adds little to its products.
 _BEFORE_PROBING = 50
 # Scaling is tried before an offer that costs more steps than this, if this many remain.
@@ -48,6 +49,8 @@ _DEAR_STEPS, _WORTH_SCALING = 300, 60
 _UNEVEN, _UNEVEN_IF_ESTIMATED = 0.5, 1.5
 # Steps that a new preconditioner gets at least, where the caller set no limit.
 _ALLOWANCE = 1000
+# A chunked matrix is sketched at once if that costs no more than this many products.
+_FEW_STEPS = 60
 # Null vectors that are sought one by one before scaling is given up.
 _MOST_NULL_VECTORS = 32
 
@@ -140,9 +143,16 @@ class LeastSquaresPlan:
             self._adopt(self._stage)
         elif monitor.running and self._precondition in NAMES:
             point = self._build(self._precondition, point.x)
-        elif monitor.running and automatic and self._eager and self._offer("sketch"):
+        elif monitor.running and automatic and self._sketch_first():
             point = self._build("sketch", point.x)
         return point
+
+    def _sketch_first(self) -> bool:
+        """Tell whether to skip the plain steps: the last matrix did, or a pass is precious."""
+        if not (self._eager or isinstance(self._A, ChunkedMatrix)):
+            return False
+        offer = self._offer("sketch")
+        return offer is not None and (self._eager or offer.build < _FEW_STEPS * self._A.work)
 
     def _descend(self, point: Point) -> Point:
         """Run the present stage, and return the point from which the next goes on."""
@@ -202,15 +212,16 @@ class LeastSquaresPlan:
         if ahead > least and spent >= _HEDGE * least and (name := self._heavy()) is not None:
             offer = self._offers[name]
             assert offer is not None
-            dear = offer.total > _DEAR_STEPS * step
-            if isinstance(A, ImplicitMatrix):  # Here the count of products is what matters.
+            dear = offer.total > _DEAR_STEPS * (step + costs.FACTOR_OVERHEAD)
+            hedge = _DEAR_HEDGE if offer.total > _DEAR_STEPS * step else _HEDGE
+            if self._products_only():  # Here the count of products is what matters.
                 pays = 4 * steps >= min(A.shape) and remaining > min(A.shape) + 2 * offer.steps
                 pays &= spent >= _HEDGE * offer.build
             else:
-                pays = ahead > offer.total and spent >= _HEDGE * offer.build
+                pays = ahead > offer.total and spent >= hedge * offer.total
             if pays and not (dear and self._should_scale()):
                 return name
-        elif least < _DEAR_STEPS * step:
+        elif least < _DEAR_STEPS * (step + costs.FACTOR_OVERHEAD):
             dear = self._heavy() is None
         if dear and remaining > _WORTH_SCALING and self._should_scale():
             return "scaling"
@@ -219,7 +230,7 @@ class LeastSquaresPlan:
 
     def _last_resort(self, end: End) -> str | None:
         """Name what is left to try, whatever it costs."""
-        if end is End.STOPPED and isinstance(self._working, ImplicitMatrix):
+        if end is End.STOPPED and self._products_only():
             # At the default limit, only a set-up of few products beside those spent is fair.
             if self._monitor.iterations < min(self._A.shape):
                 return None
@@ -240,7 +251,11 @@ class LeastSquaresPlan:
         return next((name for name in names if name not in self._tried and self._offer(name)), None)
 
     def _can_probe(self) -> bool:
-        return isinstance(self._working, ImplicitMatrix) and "probing" not in self._tried
+        return self._products_only() and "probing" not in self._tried
+
+    def _products_only(self) -> bool:
+        A = self._working
+        return isinstance(A, ImplicitMatrix) and not (A.has_rows or A.has_columns)
 
     def _may_weigh(self, name: str) -> bool:
         # A lowered conlim regularises in the caller's variables, which these methods change.

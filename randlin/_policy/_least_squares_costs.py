@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from randlin import _checks
-from randlin._operators import DenseMatrix, Matrix, SparseMatrix
+from randlin._operators import ChunkedMatrix, DenseMatrix, Matrix, SparseMatrix
 from randlin._policy._forecast import LOOP_OVERHEAD
 from randlin.preconditioners._sketch import sketch_bytes
 from randlin.preconditioners._sketching import nonzeros
@@ -19,6 +19,10 @@ _LARGEST_SHARE = 0.8
 _ROOMY_BYTES, _ROOMY_SHARE, _ALWAYS_FINE = 2**27, 0.125, 2**22
 # An operation inside LAPACK; an entry of a factor or a basis that is read; Python around a build.
 _FLOP, _ENTRY, _BUILD_OVERHEAD = 0.025, 0.15, 150_000
+# An entry of a sketch that goes from one worker to another.
+_SENT = 4
+# What Python adds to a step that has a factor or a basis.
+FACTOR_OVERHEAD = 3 * LOOP_OVERHEAD
 
 
 class Offer(NamedTuple):
@@ -48,7 +52,7 @@ def sketch_offer(A: Matrix, tolerance: float) -> Offer | None:
     roomy = _ROOMY_BYTES
     if isinstance(A, DenseMatrix):
         roomy = min(roomy, max(int(_ROOMY_SHARE * A.array.nbytes), _ALWAYS_FINE))
-    step = step_work(A) + LOOP_OVERHEAD + _ENTRY * n * n
+    step = step_work(A) + FACTOR_OVERHEAD + _ENTRY * n * n
     best, itemsize = None, 16 if A.dtype.kind == "c" else 8
     for ratio in _RATIOS:
         size = math.ceil(ratio * n) + _SPARE_ROWS
@@ -59,6 +63,8 @@ def sketch_offer(A: Matrix, tolerance: float) -> Offer | None:
         reading = A.work * (1 if A.has_rows or A.has_columns else n)
         build = _BUILD_OVERHEAD + nonzeros(size, n) * (A.work + 8 * m) + reading
         build += size * n * (2 + _FLOP * n) + 2 * _FLOP * n**3
+        if isinstance(A, ChunkedMatrix):  # Every chunk's sketch is filled, sent and added.
+            build += _SENT * size * n * len(A.edges)
         # Each step gains a factor of sqrt(size / n).
         steps = min(2 * digits / math.log(size / n), 2.0 * n) + 2
         if best is None or build + steps * step < best.total:
@@ -71,5 +77,5 @@ def basis_offer(A: Matrix) -> Offer | None:
     size, n = min(A.shape), A.shape[1]
     if 16 * size * n > _checks.MEMORY_CAP:
         return None
-    total = size * (step_work(A) + 2 * LOOP_OVERHEAD + _ENTRY * size * n)
+    total = size * (step_work(A) + FACTOR_OVERHEAD + _ENTRY * size * n)
     return Offer(size, total / 2, size, total)

@@ -29,6 +29,11 @@ _FIRST_REVIEW, _REVIEW_GROWTH = 6, 0.5
 _LONGEST_BATCH = 512
 # Under a sketch a further digit costs a step or two, so the tests are passed by this factor.
 _SKETCH_GAIN = 0.1
+# With a basis a run ends within n steps, and gains its last digits all at once.
+_BASIS_GAIN = 1e-5
+# A basis soon finds the directions that only rounding put in A, so its first run stops this much
+# sooner. Refinement, which can be taken back, goes this much further.
+_BASIS_FLOOR = 8
 # After a failed verification the estimates must fall by at least this much before the next.
 _TIGHTEN = 4.0
 # A plain run that could be preconditioned goes on while the error in x may exceed the tolerance
@@ -94,7 +99,7 @@ class Descent:
     ) -> None:
         self._monitor, self._stage, self._review = monitor, stage, review
         self._careful = careful and stage.factor is None
-        self._slack = 0.0 if stage.basis_size else 1.0  # A basis ends by itself within n steps.
+        self._slack = _BASIS_GAIN if stage.basis_size else 1.0
         self._smallest = 1.0 if stage.sketched else 0.0
         self._slack_variables = np.zeros(0)
         if stage.left and monitor.damp:
@@ -108,13 +113,20 @@ class Descent:
         for rounds in range(_ROUNDS):
             run = self._start(point)
             gradient = run.state[at.R_NORM if self._stage.left else at.AR_NORM]
-            floor = self._floor()
+            floor = self._floor(refining=rounds > 0)
             if run.exhausted or (rounds and run.distance(floor) <= 1):
                 break
             if rounds > 1 and not gradient < previous / 2:
                 break
-            previous = gradient
-            if (end := self._follow(run, floor)) is not None:
+            previous, condition = gradient, monitor.condition
+            end = self._follow(run, floor, refining=rounds > 0)
+            if end is End.ILL_CONDITIONED and rounds:  # Refinement has fitted rounding errors.
+                monitor.forget()
+                monitor.condition = condition
+                point = monitor.verify(point.x)
+                self.x = point.x
+                break
+            if end is not None:
                 return end
             point = monitor.latest
             if self._slack_variables.size:
@@ -144,7 +156,7 @@ class Descent:
         start = equations.start(point, self._slack_variables)
         return Run(equations, start, offset, monitor.norms, damp=0.0, use_lsmr=monitor.use_lsmr)
 
-    def _floor(self) -> Array:
+    def _floor(self, refining: bool) -> Array:
         """Return the goal below which the estimates describe only rounding."""
         monitor, stage, floor = self._monitor, self._stage, np.zeros(at.GOAL_SIZE)
         floor[at.A_CAP], floor[at.CONDITION_LIMIT] = monitor.frobenius, math.inf
@@ -155,7 +167,9 @@ class Descent:
             floor[at.G_DX] = EPSILON / 4 * self._smallest
         if stage.factor is None:
             floor[at.G_R] = EPSILON * monitor.frobenius
-            floor[at.CONDITION_LIMIT] = min(monitor.conlim, 1 / EPSILON)
+            if stage.basis_size:
+                floor[at.G_R] *= 1 / _BASIS_FLOOR if refining else _BASIS_FLOOR
+            floor[at.CONDITION_LIMIT] = min(monitor.conlim, (0.1 if refining else 1) / EPSILON)
         else:
             floor[at.G_R] = EPSILON * (0.25 if stage.sketched else math.sqrt(stage.factor.rank))
         return floor
@@ -170,7 +184,7 @@ class Descent:
             wish[at.R_AX] = wish[at.G_R] = _SKETCH_GAIN * min(monitor.tolerance, 1.0)
         return wish
 
-    def _follow(self, run: Run, floor: Array) -> End | None:
+    def _follow(self, run: Run, floor: Array, refining: bool) -> End | None:
         """Carry one run to an end, or return None once it has reached the `floor`."""
         monitor, wish = self._monitor, self._wish()
         goal = self._slack * wish + floor
@@ -190,7 +204,10 @@ class Descent:
                 miss = self._doubt(run) if monitor.running and not spent else 0.0
                 if miss <= 1 or ill_conditioned:
                     self.x = run.iterate()
-                    miss = monitor.judge(monitor.verify(self.x))
+                    point = monitor.verify(self.x)
+                    if ill_conditioned and refining:
+                        return End.ILL_CONDITIONED
+                    miss = monitor.judge(point)
                     if not monitor.running:
                         return End.STOPPED
                     if ill_conditioned:

@@ -49,7 +49,8 @@ def sketch_stage(
         monitor.condition = max(monitor.condition, monitor.conlim)
     if c is None:
         return Stage(factor, left=True), None
-    x, gradient, r = monitor.x0.copy(), np.empty_like(monitor.x0), np.empty_like(c)
+    x, c = monitor.x0.copy(), c.astype(monitor.x0.dtype)
+    gradient, r = np.empty_like(x), np.empty_like(c)
     sketched = DenseMatrix(B, rescale=False)
     for _ in range(2):  # The second round mends what the seminormal equations lose.
         fused_pass(sketched, -x, -1.0, c, r, gradient)

@@ -7,16 +7,15 @@ import numpy as np
 from scipy.sparse import issparse
 
 from randlin import _kernels
-from randlin._operators import Compressed, DenseMatrix, Matrix, SparseMatrix
+from randlin._operators import ChunkedMatrix, Compressed, DenseMatrix, Matrix, SparseMatrix
 from randlin._operators._base import batches, read_only
+from randlin._operators._chunks import add, stack
 from randlin._threads import GRAIN, over_range, spread, thread_limit
 from randlin._typing import Array
 from randlin.sketches._signs import sparse_signs
 
-# Rows whose signs are drawn at once: memory against Python's overhead.
-_DRAWN = 2**16
-# Entries read by one call of a kernel, during which Ctrl-C waits.
-_CALL_ENTRIES = 2**25
+# Rows whose signs are drawn at once: memory and the wait for Ctrl-C against Python's overhead.
+_DRAWN = 2**14
 
 
 def nonzeros(size: int, n: int) -> int:
@@ -25,29 +24,78 @@ def nonzeros(size: int, n: int) -> int:
 
 
 def sketch(
-    A: Matrix, b: Array | None, size: int, rng: np.random.Generator, *, transpose: bool = False
+    A: Matrix,
+    b: Any,
+    size: int,
+    rng: np.random.Generator,
+    *,
+    transpose: bool = False,
+    count: int = 0,
 ) -> tuple[Array, Array | None]:
-    """Return ``S A``, or ``S A^T``, and ``S b`` in double precision. S has `size` rows."""
+    """Return ``S A``, or ``S A^T``, and ``S b`` in double precision. S has `size` rows.
+
+    `count` fixes the entries in each of its columns. For a chunked A, `b` is a `ChunkedVector`.
+    """
+    if isinstance(A, ChunkedMatrix):
+        return _of_chunks(A, b, size, int(rng.integers(2**63)), transpose)
     m, n = A.shape[::-1] if transpose else A.shape
-    dtype, count = np.promote_types(A.dtype, np.float64), nonzeros(size, n)
+    dtype, count = np.promote_types(A.dtype, np.float64), min(count, size) or nonzeros(size, n)
     if isinstance(A, (DenseMatrix, SparseMatrix)):
         by_rows = A.by_rows != transpose
     else:
         by_rows = A.has_columns if transpose else A.has_rows
     out = np.zeros((size, n) if by_rows else (n, size), dtype)
-    sketched_b = None if b is None else np.zeros((1, size), b.dtype)
-    step = max(m, 1)
-    if by_rows or isinstance(A, DenseMatrix):
-        step = _DRAWN if isinstance(A, SparseMatrix) else min(_DRAWN, _CALL_ENTRIES // n + 1)
+    sketched_b = None if b is None else np.zeros((size, 1), b.dtype)
+    step = _DRAWN if by_rows or isinstance(A, DenseMatrix) else max(m, 1)
     for first in range(0, m, step):
-        S = sparse_signs(rng, min(step, m - first), size, count)
+        S = _draw(rng, min(step, m - first), size, count)
         (_add_rows if by_rows else _add_columns)(A, transpose, first, S, out)
         if b is not None:
-            _kernels.sketch.of_dense_columns(0, 1, read_only(b[None]), first, *S, sketched_b)
+            _kernels.sketch.of_rows(0, count, read_only(b.reshape(m, 1)), first, *S, sketched_b)
     if by_rows and dtype.kind == "c":
         np.conjugate(out, out=out)
     out /= math.sqrt(count)
-    return out if by_rows else out.T, None if sketched_b is None else sketched_b[0] / count**0.5
+    c = None if sketched_b is None else sketched_b[:, 0].conj() / math.sqrt(count)
+    return out if by_rows else out.T, c
+
+
+def _draw(rng: np.random.Generator, m: int, size: int, count: int) -> tuple[Array, Array]:
+    """Draw in batches of one length, so that S does not depend on the layout of A."""
+    if m <= _DRAWN:
+        return sparse_signs(rng, m, size, count)
+    parts = [sparse_signs(rng, min(_DRAWN, m - k), size, count) for k in range(0, m, _DRAWN)]
+    positions, signs = map(np.concatenate, zip(*parts, strict=True))
+    return positions, signs
+
+
+def _of_chunks(
+    A: ChunkedMatrix, b: Any, size: int, seed: int, transpose: bool
+) -> tuple[Array, Array | None]:
+    if transpose:
+        return np.array(A.fold(_of_transposed_chunk, (size, seed), combine=stack)).T, None
+    if b is None:
+        return np.array(A.fold(_of_chunk, (size, seed, 1.0))[0]), None
+    B, c = A.fold(_of_chunk, (size, seed, b.scale), b.chunks, combine=_add_pairs)
+    return B, c
+
+
+def _of_chunk(i: int, shared: tuple[int, int, float], A: Matrix, b: Array | None = None) -> Any:
+    """Sketch with the columns of S that belong to chunk `i`. Its position is their seed."""
+    size, seed, scale = shared
+    if b is not None:
+        b = np.multiply(b, scale, dtype=complex if b.dtype.kind == "c" else float)
+    B, c = sketch(A, b, size, np.random.default_rng([seed, i]))
+    return B[None] if c is None else (B, c)
+
+
+def _of_transposed_chunk(i: int, shared: tuple[int, int], A: Matrix) -> Array:
+    """Return the rows of ``A S^T`` that belong to a chunk. All chunks need the same S."""
+    size, seed = shared
+    return sketch(A, None, size, np.random.default_rng(seed), transpose=True, count=8)[0].T
+
+
+def _add_pairs(*pairs: tuple[Array, Array]) -> tuple[Array, ...]:
+    return tuple(add(*parts) for parts in zip(*pairs, strict=True))
 
 
 def _add_rows(A: Matrix, transpose: bool, first: int, S: tuple[Array, Array], out: Array) -> None:
