@@ -12,6 +12,7 @@ RTOL = 1e-8
 KRYLOV = {
     f"SciPy {name}": getattr(sla, name) for name in ("gmres", "lgmres", "gcrotmk", "bicgstab")
 }
+UNSOLVED = ("bayer10", "sherman5", "west0479", "tuma1")
 BEST = "best SciPy Krylov"
 
 SUMMARIES = [
@@ -25,7 +26,7 @@ SUMMARIES = [
 def direct_peers(A, b):
     def with_spilu():
         M = sla.LinearOperator(A.shape, sla.spilu(A.tocsc()).solve, dtype=A.dtype)
-        return sla.gmres(A, b, M=M, rtol=RTOL, maxiter=50)
+        return sla.gmres(A, b, M=M, rtol=RTOL, maxiter=20)
 
     def or_nothing(call):
         try:
@@ -50,10 +51,12 @@ def steps(outputs):
 @benchmark("{}", each=matrices.names("nonsymmetric", "indefinite"), groups="real")
 def real(name):
     A, b = matrices.load(name)
+    # SciPy's gmres needs a few seconds for the slowest that it solves, and never solves these.
+    cap = 1.5 if name.split("/")[1] in UNSOLVED else 6
     return Race(
         ours=lambda: randlin.gmres(A, b, rtol=RTOL),
         # Vectors this short gain nothing from a second BLAS thread.
-        peers=krylov_peers(A, b, threads="one", cap=2.5) | direct_peers(A, b),
+        peers=krylov_peers(A, b, threads="one", cap=cap) | direct_peers(A, b),
         error=relative_residual(A, b),
         best={BEST: list(KRYLOV)},
         within=5,

@@ -46,6 +46,41 @@ def orthonormalize(V: Array, first: int, j: int, w: Array, h: Array, noise: floa
 
 
 @kernel
+def extend(u: Array, v: Array, w: Array, out: Array, least: float) -> float:
+    """Do as `orthonormalize` for two orthonormal vectors in two passes, and return ``norm(w)``.
+
+    The new length comes from Pythagoras. If less than the fraction `least` of `w` is left, that
+    is not accurate, so it writes nothing and returns zero.
+    """
+    along_u = along_v = w.dtype.type(0)
+    square = 0.0
+    for i in range(w.size):
+        along_u += np.conj(u[i]) * w[i]
+        along_v += np.conj(v[i]) * w[i]
+        square += abs2(w[i])
+    left = square - abs2(along_u) - abs2(along_v)
+    if not left > least * least * square:
+        return 0.0
+    factor = 1 / math.sqrt(left)
+    for i in range(w.size):
+        out[i] = (w[i] - along_u * u[i] - along_v * v[i]) * factor
+    return math.sqrt(square)
+
+
+@kernel
+def remove(q: Array, w: Array) -> tuple[complex, float]:
+    """Take from `w` its part along the unit vector `q`. Return ``q^H w`` and the norm left."""
+    along = w.dtype.type(0)
+    for i in range(w.size):
+        along += np.conj(q[i]) * w[i]
+    left = 0.0
+    for i in range(w.size):
+        w[i] -= along * q[i]
+        left += abs2(w[i])
+    return along, math.sqrt(left)
+
+
+@kernel
 def rotate(j: int, h: Array, cosines: Array, sines: Array, g: Array) -> float:
     """Reduce column `j` of the Hessenberg matrix by Givens rotations, and return the residual."""
     for k in range(j):
@@ -84,25 +119,28 @@ def expand(j: int, V: Array, y: Array, out: Array) -> None:
     """Set `out` to the combination `y` of the first `j` vectors."""
     for i in range(out.size):
         out[i] = 0
-    for k in range(j):
-        v, weight = V[k], y[k]
+    for k in range(0, j - 3, 4):  # Four streams at once hide the wait for memory.
+        a, b, c, d = y[k], y[k + 1], y[k + 2], y[k + 3]
         for i in range(out.size):
-            out[i] += weight * v[i]
+            out[i] += a * V[k, i] + b * V[k + 1, i] + c * V[k + 2, i] + d * V[k + 3, i]
+    for k in range(j - j % 4, j):
+        a = y[k]
+        for i in range(out.size):
+            out[i] += a * V[k, i]
 
 
 @kernel
 def sketch(buckets: Array, w: Array, halves: Array, out: Array) -> None:
-    """Add ``w[i]`` to the three entries of `out` named by ``buckets[i]``.
+    """Add ``w[i]`` to the entries of `out` that ``buckets[:, i]`` name.
 
     Bucket ``2 k`` stands for ``+out[k]`` and ``2 k + 1`` for ``-out[k]``, so no sign is read.
     """
     for i in range(halves.size):
         halves[i] = 0
-    for i in range(w.size):
-        value = w[i]
-        halves[buckets[i, 0]] += value
-        halves[buckets[i, 1]] += value
-        halves[buckets[i, 2]] += value
+    for layer in range(len(buckets)):
+        chosen = buckets[layer]
+        for i in range(w.size):
+            halves[chosen[i]] += w[i]
     for i in range(out.size):
         out[i] = halves[2 * i] - halves[2 * i + 1]
 

@@ -8,12 +8,19 @@ from randlin._typing import Array
 
 @kernel
 def pivots(
-    indptr: Array, indices: Array, data: Array, least: float, splits: Array, inverse: Array
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    least: float,
+    dominant: bool,
+    splits: Array,
+    inverse: Array,
 ) -> bool:
     """Write the inverse of each ``d_i = a_ii - sum(a_ij a_ji / d_j for j < i)``.
 
-    A pivot below `least` times ``a_ii`` is replaced by ``a_ii``. ``splits[i]`` gets the end of row
-    i's lower part and the start of its upper part. Returns whether no pivot is zero.
+    A pivot below `least` times ``a_ii`` is replaced by ``a_ii``. If `dominant`, it is raised to
+    the absolute sum of either part of its row. ``splits[i]`` gets the end of row i's lower part and
+    the start of its upper part. Returns whether no pivot is zero.
     """
     for i in range(inverse.size):
         k, end = np.int64(indptr[i]), np.int64(indptr[i + 1])
@@ -42,6 +49,14 @@ def pivots(
         if pivot == 0:
             return False
         inverse[i] = 1 / pivot
+        if dominant:
+            lower = upper = 0.0
+            for entry in range(np.int64(indptr[i]), end):
+                if entry < splits[i, 0]:
+                    lower += abs(data[entry])
+                elif entry >= k:
+                    upper += abs(data[entry])
+            inverse[i] *= abs(pivot) / max(abs(pivot), lower, upper)
     return True
 
 

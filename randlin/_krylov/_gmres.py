@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from randlin import _kernels
 from randlin._krylov._arnoldi import Arnoldi
 from randlin._monitor import ResidualMonitor
 from randlin._monitor._cycles import CycleMonitor, wants_iterate
@@ -131,17 +132,15 @@ def flexible(
             return True
         c = A.matvec(d)
         for d_old, c_old in kept:
-            beta = np.vdot(c_old, c).item()
-            combine(-beta, c_old, 1.0, c)
+            beta, _ = _kernels.arnoldi.remove(c_old, c)
             combine(-beta, d_old, 1.0, d)
         length = norm(c)
         if not 0 < length < math.inf:
             return True
         kept.append((d / length, c / length))
         d, c = kept[-1]
-        alpha = np.vdot(c, r).item()
+        alpha, recurred = _kernels.arnoldi.remove(c, r)
         combine(alpha, d, 1.0, x)
-        recurred = math.sqrt(combine(-alpha, c, 1.0, r))
         claimed = min(recurred, arnoldi.estimate) <= monitor.trigger
         r[:] = monitor.confirm(x) if claimed and recurred < size / 2 else monitor.verify(x)
         reached = monitor.latest.residual_norm

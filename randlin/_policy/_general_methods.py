@@ -33,8 +33,8 @@ from randlin.preconditioners._multigrid import Multigrid
 _PRECONDITIONED_RESTART = 30
 # Up to this size a basis may span the whole space. Beyond it, orthogonalising is the main cost.
 FULL_SIZE = 2048
-# Steps in a long cycle. More converge sooner, and take a vector of memory each.
-_LONG_CYCLE = 500
+# The most steps in a long cycle, and in one on a large matrix. Each takes a vector of memory.
+_LONG_CYCLE, _LONGEST_CYCLE = 400, 1000
 # The cost of orthogonalising against one entry of the basis, which is read in order.
 _BASIS_ENTRY = 0.4
 # A preconditioner whose A M magnifies a random vector by more than this is unstable.
@@ -111,6 +111,8 @@ def long_cycles(
     n, full = A.shape[0], is_exact(A)
     sketch &= not full
     longest = n if full else _LONG_CYCLE
+    if sketch:  # Under strong convection little happens until a cycle has crossed the mesh.
+        longest = min(max(longest, 4 * math.isqrt(n)), _LONGEST_CYCLE)
     right = None if M is None else M._apply
 
     def run(monitor: ResidualMonitor, x: Array, r: Array, go_on: GoOn) -> bool:
@@ -123,7 +125,7 @@ def long_cycles(
     title, work = "full GMRES" if full else f"GMRES({longest})", gmres_step_work(A, longest / 2)
     if sketch:
         title = "sketched GMRES in a flexible iteration"
-        work = gmres_step_work(A, 20) + longest**2 / 3
+        work = gmres_step_work(A, 20) + _LONG_CYCLE * longest / 4
     if M is not None:
         title, work = f"{title} with {name}", work + M._work
     return Method(title, run, work, n if full else math.inf)
@@ -143,11 +145,14 @@ def equilibrated(
 
 def diagonal_ilu(A: SparseMatrix, rng: np.random.Generator) -> Method | None:
     """Precondition by corrected Gauss-Seidel sweeps, if they exist and are stable."""
-    try:
-        M = DiagonalILU(A)
-    except np.linalg.LinAlgError:
-        return None
-    return preconditioned(A, M, "diagonal ILU") if _stable(A, M, rng) else None
+    for dominant in (False, True):
+        try:
+            M = DiagonalILU(A, dominant=dominant)
+        except np.linalg.LinAlgError:
+            return None
+        if _stable(A, M, rng):
+            return preconditioned(A, M, "diagonal ILU")
+    return None
 
 
 def multigrid(A: SparseMatrix, rng: np.random.Generator, *, always: bool = False) -> Method | None:

@@ -33,8 +33,6 @@ _BLOCK_GROWTH = 16
 _PROBING_NOISE = 1e-5
 # Probing may take this many products, plus this share of those that plain cycles would need.
 _PROBES, _PROBING_SHARE = 16, 0.2
-# With fewer steps ahead, the products that CG's set-up takes of an operator may not be won back.
-_WORTH_CG = 100
 # Rows that can be read count as sparse below this density.
 _SPARSE = 0.1
 # An operator up to this size may be read column by column. The work grows as its square.
@@ -182,15 +180,14 @@ class Offers(dict[str, Offer]):
         if known.has_rows or known.has_columns:
             suitable = looks_definite(known, self._noise)
         else:  # CG itself will find out whether a Hermitian operator is definite.
-            worthwhile = self.steps_ahead > _WORTH_CG and not methods.is_exact(known)
-            suitable = worthwhile and asymmetry(known)[0] <= self._noise
+            suitable = not methods.is_exact(known) and asymmetry(known)[0] <= self._noise
         if not suitable:
             return None
-        entries = None if self.entries is self.A else self.entries
+        # Given only the entries, CG spends no product of a noisy operator but to verify.
         if self.definite is None:
-            self.definite = DefinitePlan(self.A, "auto", self._rng, entries)
+            self.definite = DefinitePlan(known, "auto", self._rng)
         else:
-            self.definite.update(self.A, entries)
+            self.definite.update(known)
         return methods.definite(self.definite)
 
     def _symmetric(self, A: Matrix) -> Method | None:

@@ -49,6 +49,7 @@ def test_real_matrices_shuffled_and_in_other_units(load_matrix, name):
         (lambda: problems.oseen(20, 0.8), "", 400),
         (lambda: problems.kkt(600, 250), "", 1000),
         (lambda: gallery.convection_diffusion((40, 40)), "diagonal ILU", 80),
+        (lambda: gallery.convection_diffusion((80, 80), peclet=3.0), "diagonal ILU", 200),
         (lambda: gallery.convection_diffusion((220, 220)), "multigrid", 100),
         (lambda: gallery.poisson((60, 60)), "cg", 300),
         (lambda: -gallery.poisson((60, 60)), "cg", 300),

@@ -208,7 +208,7 @@ def test_newton_krylov(peclet):
         return A @ u - 6 / 49**2 * np.exp(u)
 
     u = optimize.newton_krylov(F, np.zeros(48**2), method=randlin.gmres, f_tol=1e-11)
-    assert len(calls) < 400
+    assert len(calls) < 250
     assert abs(F(u)).max() <= 1e-11
 
 
