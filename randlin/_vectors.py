@@ -18,9 +18,10 @@ _CACHE_LINE = 64
 PANEL_WIDTH = 8
 
 
-def norm(x: Array) -> float:
-    """Return the 2-norm, free of overflow and underflow."""
-    square = sum(over_range(_kernels.vector.sum_squares, x.size, x.size, x))
+def norm(x: Array, square: float | None = None) -> float:
+    """Return the 2-norm, free of overflow and underflow. `square` is ``x^H x``, if known."""
+    if square is None:
+        square = sum(over_range(_kernels.vector.sum_squares, x.size, x.size, x))
     if _SAFE_SQUARE < square < math.inf:
         return math.sqrt(square)
     largest = magnitude(x)

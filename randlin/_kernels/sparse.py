@@ -5,6 +5,9 @@ import numpy as np
 from randlin._kernels._compile import abs2, kernel, real_dot, strict_kernel
 from randlin._typing import Array
 
+# Rows that all diagonals are added to in turn, few enough to stay in the fastest cache.
+_STRIP = 1024
+
 
 @strict_kernel
 def gather(
@@ -25,6 +28,25 @@ def gather(
         out[i] = total
         if square:
             curvature += real_dot(x[i], total)
+    return curvature
+
+
+@strict_kernel
+def gather_bands(start: int, stop: int, offsets: Array, data: Array, x: Array, out: Array) -> float:
+    """Do as `gather` for a matrix in SciPy's DIA form."""
+    columns, curvature = min(x.size, data.shape[1]), 0.0
+    for first in range(start, stop, _STRIP):
+        last = min(first + _STRIP, stop)
+        for i in range(np.uint64(first), np.uint64(last)):
+            out[i] = 0
+        for band in range(offsets.size):
+            shift = offsets[band]
+            low, high = max(first + shift, 0), max(min(last + shift, columns), 0)
+            target, entries, source = out[low - shift :], data[band, low:high], x[low:high]
+            for j in range(source.size):
+                target[j] += entries[j] * source[j]
+        for i in range(np.uint64(first), np.uint64(last if x.size == out.size else first)):
+            curvature += real_dot(x[i], out[i])
     return curvature
 
 

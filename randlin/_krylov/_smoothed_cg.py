@@ -12,7 +12,7 @@ from randlin._monitor import ResidualMonitor
 from randlin._monitor._cycles import wants_iterate
 from randlin._operators import Matrix
 from randlin._typing import Apply, Array
-from randlin._vectors import combine, epsilon, inner, norm
+from randlin._vectors import combine, epsilon, inner, magnitude, norm
 from randlin.preconditioners._kaczmarz import KaczmarzSweep
 
 # A round has stalled when its residual has not fallen by a tenth in the later half of its steps,
@@ -101,7 +101,6 @@ def smoothed(
         for steps, (d, s) in enumerate(source(r.copy()), 1):
             size = _kernels.arnoldi.smooth(correction, r, d, s)
             if not size < math.inf:
-                correction.fill(0)
                 break
             monitor.record(size, base + correction if wants_iterate(monitor) else None)
             if size <= monitor.trigger or not monitor.running:
@@ -110,7 +109,9 @@ def smoothed(
                 dismissed = not go_on()
                 if dismissed or monitor.idle > max(plateau, steps / 2):
                     break
-        x += correction
+        # A direction can run off along the null space until its product overflows.
+        if magnitude(correction) < float(np.finfo(x.dtype).max) ** 0.75:
+            x += correction
         claimed = size <= monitor.trigger
         r[:] = monitor.confirm(x) if claimed else monitor.verify(x)
         if dismissed:

@@ -15,6 +15,8 @@ from randlin._vectors import combine, epsilon, magnitude, norm
 # Failed confirmations in a row, none of which halved the true residual, that end a solve.
 # More of them squeeze out a last fraction of a digit.
 _STRIKES = 3
+# The product of two numbers within this factor of 1 is far from the ends of single precision.
+_ORDINARY = 1e12
 
 
 class Verified(NamedTuple):
@@ -78,7 +80,7 @@ class ResidualMonitor(Monitor):
         x = system.start() if system.b_norm else np.zeros_like(self.latest.x)
         if system.x0 is None or not system.b_norm:
             r = system.b.copy()
-            self._judge(Verified(x.copy(), system.b_norm))
+            self._judge(Verified(np.zeros(x.shape, x.dtype), system.b_norm))
         else:
             r = self.verify(x)
         self.begin(self.latest.residual_norm)
@@ -88,11 +90,10 @@ class ResidualMonitor(Monitor):
 
     def verify(self, x: Array) -> Array:
         """Return the true residual of `x`, and stop if it meets the tolerance or is not finite."""
-        r = self._residual(x)
-        size = norm(r)
+        r, size = self._residual(x)
         if size <= self.target and self.system.A.stored and r.dtype.char in "fF":
             # Single-precision rounding can hide a miss, so double precision must agree.
-            size = max(size, norm(self._residual(x.astype(np.promote_types(x.dtype, float)))))
+            size = max(size, self._residual(x.astype(np.promote_types(x.dtype, float)))[1])
         self._judge(Verified(x.copy(), size))
         if self.normal and self.status is not Status.CONVERGED and math.isfinite(size):
             self._judge_normal(r)
@@ -115,10 +116,9 @@ class ResidualMonitor(Monitor):
                 )
         return r
 
-    def _residual(self, x: Array) -> Array:
+    def _residual(self, x: Array) -> tuple[Array, float]:
         r = self.system.A.matvec(x)
-        combine(1.0, self.system.b, -1.0, r)
-        return r
+        return r, norm(r, combine(1.0, self.system.b, -1.0, r))
 
     def _judge(self, point: Verified) -> None:
         if not math.isfinite(point.residual_norm):
@@ -140,14 +140,16 @@ class ResidualMonitor(Monitor):
         if size <= self.rtol * self._normal_reference:
             self.stop(Status.CONVERGED, "The tolerance is met in the least-squares sense.")
 
-    def finish(self, x: Array, method: str, *, sweep: int = 1, limit: int | None = None) -> Result:
-        """Verify `x`, unless that was just done, and return SciPy's ``(x, info)``.
-
-        `limit` is the ``info`` for a reached limit, where the caller's ``maxiter`` does not count
-        iterations.
-        """
+    def _settle(self, x: Array) -> Array:
+        """Return `x` in the caller's units, and see that exactly this point was verified last."""
         system = self.system
-        if not math.isfinite(magnitude(x)):
+        size, factor = norm(x), system.A.scale / system.b_scale
+        if (
+            x is self.latest.x
+            and 1 / _ORDINARY < min(size, factor) <= max(size, factor) < _ORDINARY
+        ):
+            return x * factor
+        if not math.isfinite(size):
             x = self.best.x
         answer = system.to_caller(x)
         if not math.isfinite(magnitude(answer)):
@@ -163,6 +165,15 @@ class ResidualMonitor(Monitor):
                     Status.BREAKDOWN,
                     f"The solution is out of the range of {system.dtype}. Rescale A or b.",
                 )
+        return answer
+
+    def finish(self, x: Array, method: str, *, sweep: int = 1, limit: int | None = None) -> Result:
+        """Verify `x`, unless that was just done, and return SciPy's ``(x, info)``.
+
+        `limit` is the ``info`` for a reached limit, where the caller's ``maxiter`` does not count
+        iterations.
+        """
+        answer = self._settle(x)
         if self.status is Status.CONVERGED:
             info = 0
         elif self.status is Status.NONFINITE:

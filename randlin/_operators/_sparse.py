@@ -1,4 +1,4 @@
-"""Sparse matrices. CSR and CSC are read in place; other formats are converted once."""
+"""Sparse matrices. CSR, CSC and DIA are read in place; other formats are converted once."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from randlin import _checks, _kernels
 from randlin._operators._base import Matrix, conjugated, read_only, safe_scale
-from randlin._threads import over_range, piece_count, spread
+from randlin._threads import bound_to_range, over_range, piece_count, spread
 from randlin._typing import Array, Sparse
 from randlin._vectors import accumulate
 
@@ -33,8 +33,6 @@ class SparseMatrix(Matrix):
 
     Attributes
     ----------
-    arrays : Compressed
-        The entries as they came, perhaps unsorted or with duplicates.
     by_rows : bool
         Whether `arrays` is CSR rather than CSC.
     """
@@ -44,19 +42,34 @@ class SparseMatrix(Matrix):
     def __init__(self, matrix: Sparse, name: str = "A", *, rescale: bool = True) -> None:
         shape = _checks.shape(matrix.shape, name)
         dtype = _checks.floating(matrix.dtype, name)
+        self.by_rows = matrix.format != "csc"
+        self._bands = None
         if matrix.format not in ("csr", "csc"):
             _check_before_conversion(matrix, name)
-            matrix = matrix.tocsr(copy=True)
-        self.by_rows = matrix.format == "csr"
-        major, minor = shape if self.by_rows else shape[::-1]
-        stored = _check_compressed(matrix, major, minor, name)
-        super().__init__(shape, dtype, stored + 2 * major, name)
-        data = matrix.data[:stored].astype(dtype, copy=False)
-        self.scale = safe_scale(data) if rescale else 1.0
+        if matrix.format == "dia" and matrix.dtype == dtype and safe_scale(matrix.data) == 1:
+            self._bands = matrix  # Its products are the fastest, so convert only for other uses.
+            super().__init__(shape, dtype, 0.6 * matrix.data.size + 2 * shape[0], name)
+            return
+        super().__init__(shape, dtype, 0, name)
+        arrays = self._compress(matrix)
+        self.work = float(len(arrays.data) + 2 * (len(arrays.indptr) - 1))
+        self.scale = safe_scale(arrays.data) if rescale else 1.0
         if self.scale != 1:
-            data = data * self.scale
-        indptr, indices = _unsigned(matrix.indptr), _unsigned(matrix.indices[:stored])
-        self.arrays = Compressed(indptr, indices, _plain(data))
+            arrays = arrays._replace(data=_plain(arrays.data * self.scale))
+        self.arrays = arrays
+
+    def _compress(self, matrix: Sparse) -> Compressed:
+        if matrix.format not in ("csr", "csc"):
+            matrix = matrix.tocsr(copy=True)
+        major, minor = self.shape if self.by_rows else self.shape[::-1]
+        stored = _check_compressed(matrix, major, minor, self.name)
+        data = _plain(matrix.data[:stored].astype(self.dtype, copy=False))
+        return Compressed(_unsigned(matrix.indptr), _unsigned(matrix.indices[:stored]), data)
+
+    @cached_property
+    def arrays(self) -> Compressed:
+        """The entries as they came, perhaps unsorted or with duplicates."""
+        return self._compress(self._bands)
 
     @cached_property
     def _canonical(self) -> Sparse:
@@ -86,6 +99,11 @@ class SparseMatrix(Matrix):
 
     @cached_property
     def _gather(self) -> Callable[[Array, Array], float]:
+        if self._bands is not None:
+            bands = _plain(self._bands.offsets.astype(np.int64)), _plain(self._bands.data)
+            return partial(
+                bound_to_range(_kernels.sparse.gather_bands, self.shape[0], self.work), *bands
+            )
         cuts = _balanced_cuts(self.arrays.indptr, self.work)
         pieces = [partial(_kernels.sparse.gather, *cut, *self.arrays) for cut in cuts]
         return pieces[0] if len(pieces) == 1 else partial(_sum_of_pieces, pieces)
@@ -233,6 +251,6 @@ def _check_before_conversion(matrix: Sparse, name: str) -> None:
     elif matrix.format == "lil":
         lengths_agree = list(map(len, matrix.rows)) == list(map(len, matrix.data))
     elif matrix.format == "dia":
-        lengths_agree = len(matrix.offsets) == len(matrix.data)
+        lengths_agree = matrix.data.ndim == 2 and matrix.offsets.shape == (len(matrix.data),)
     if not lengths_agree:
         raise ValueError(f"{name} has corrupt sparse indices: they do not match its values")

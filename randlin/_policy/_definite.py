@@ -25,6 +25,8 @@ __all__ = ["DefinitePlan", "looks_definite"]
 _QUOTED = math.log(1e8)
 # With fewer iterations left under `maxiter`, no new method could pay.
 _LEAST_LEFT = 8
+# Work counts this many times over in a solve that will otherwise miss its `maxiter`.
+_URGENCY = 4
 # A rung on trial has this many iterations to show itself.
 _TRIAL = 20
 
@@ -182,8 +184,11 @@ class DefinitePlan:
             return False
         changed = False
         while (rung := self._next) is not None:
-            gain = (remaining - rung.run * share) * self._solves + self._regret
+            most = max(self.ladder.most_steps(share * _QUOTED), run.steps) * run.step_work
+            gain = (min(remaining, most) - rung.run * share) * self._solves + self._regret
             spent = run.work * self._solves + self._regret
+            if steps > monitor.maxiter - monitor.iterations:
+                gain, spent = _URGENCY * (gain + rung.run * share), _URGENCY * spent
             if not (replaced or rung.pays(gain, spent)):
                 break
             entries, null_space = self.ladder.entries, self.ladder.null_space

@@ -44,6 +44,8 @@ _DEFICIT = 0.01
 # A graph with a lower mean degree, and a smaller mean surplus on the diagonal, has long paths and
 # nothing to damp them. Jacobi would be slow on it and elimination is cheap, so Jacobi is skipped.
 _THIN, _UNDAMPED = 4.5, 0.01
+# The work of Python in any look at the matrix, however small.
+_LOOK = 200_000
 # Products that probing may always take, however short the solve.
 _PROBES = 16
 # Unknowns in a Newton block. Larger blocks save iterations, and each costs in proportion.
@@ -114,6 +116,15 @@ class Ladder:
             self.null_space = self._survey.null_space if self._survey.sign else None
         return self._survey
 
+    def most_steps(self, logarithms: float) -> float:
+        """Bound the steps of CG under Jacobi, where a surplus on the diagonal damps most rows."""
+        if self._survey is None or self._survey.foreign > 0:
+            return math.inf
+        excess = self._survey.dominance.excess
+        sample = np.sort(excess[:: 1 + len(excess) // 64])
+        typical = float(sample[len(sample) // 4])
+        return logarithms * math.sqrt(0.5 / typical) if typical > 0 else math.inf
+
     def _named(self, name: str) -> Preconditioner:
         A, rng = self.entries, self._rng
         if name in ("jacobi", "pivoted_cholesky", "nystrom"):
@@ -137,9 +148,9 @@ class Ladder:
                 run = 50 * (0.4 * n * n + LOOP_OVERHEAD)
                 yield Rung("the formed Gram matrix", A.forming_work(), run, self._form)
         elif _products_only(A):
-            yield Rung("probed entries", 15 * step, 45 * step, self._probe)
+            yield Rung("probed entries", 40 * step + 1e6, 70 * step, self._probe, patience=0.25)
         elif isinstance(A, (DenseMatrix, ImplicitMatrix)):
-            yield Rung("a sparse copy", 3 * step, 10 * step, self._gather)
+            yield Rung("a sparse copy", step + _LOOK, 25 * step, self._gather, patience=2)
 
     def _form(self, _: float) -> None:
         assert isinstance(self.entries, GramMatrix)
@@ -168,7 +179,7 @@ class Ladder:
     def _sparse(self) -> Iterator[Rung]:
         n, work, rng = self.entries.shape[0], self.entries.work, self._rng
         step, degree = iteration_work(self.entries), work / max(n, 1) - 3
-        yield Rung("a survey", 4 * step + 200_000, 20 * step, self._look, patience=0)
+        yield Rung("a survey", 4 * step + _LOOK, 20 * step, self._look, patience=0)
         survey = self.survey()
         if survey is None or not survey.sign:
             return
@@ -216,7 +227,7 @@ class Ladder:
         A, step = self.entries, iteration_work(self.entries)
         readable = A.has_rows or A.has_columns
         if readable or (isinstance(A, ImplicitMatrix) and A.offers("diagonal")):
-            yield Rung("Jacobi", step + 40_000, 10 * step, self._dense_jacobi)
+            yield Rung("Jacobi", A.work * (not A.stored) + _LOOK, 10 * step, self._dense_jacobi)
             if self._diagonal is None:
                 return
         if readable:
@@ -256,7 +267,12 @@ class Ladder:
             rank = factor.rank
             setup = factor.growth_work(max(2 * rank, factor.first_rank))
             yield Rung(
-                name, setup, setup + 30 * step, build, on_trial=True, patience=1 / (1 + rank / 32)
+                name,
+                setup,
+                setup + 30 * step,
+                build,
+                on_trial=True,
+                patience=factor.first_patience if rank == 0 else 0.3,
             )
             if factor.rank == rank:
                 return

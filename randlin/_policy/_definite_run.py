@@ -92,7 +92,10 @@ class Run:
                 self.x, self.r = self.x.copy(), self.r.copy()
             self._deflate()
             self.cg = ConjugateGradient(operator.curvature, apply, self.x, self.r)
-        self._norms, self._review = [norm(self.r)], _FIRST_REVIEW
+        self._norms, self._review = (
+            [norm(self.r)],
+            _FIRST_REVIEW + int(_REVIEW_WORK / step_work / 2),
+        )
         if step_work > 1.5 * iteration_work(operator) or fork:
             self._review *= 3  # The residual often rises at first under a new preconditioner.
 

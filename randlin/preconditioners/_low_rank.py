@@ -38,6 +38,8 @@ class LowRankFactor:
     """
 
     first_rank = 32
+    # The first rows are a gamble on the spectrum, to be taken after this many times their cost.
+    first_patience = 6.0
     row_work: float
 
     def __init__(self, A: Matrix, rng: np.random.Generator) -> None:

@@ -16,6 +16,7 @@ class NystromFactor(LowRankFactor):
     """Rows from products with Gaussian vectors: block Cholesky in a random basis."""
 
     first_rank = 6
+    first_patience = 3.0
 
     def __init__(self, A: Matrix, rng: np.random.Generator) -> None:
         super().__init__(A, rng)
