@@ -1,6 +1,8 @@
 """How every kernel is compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numba
@@ -12,9 +14,28 @@ _VECTORISE = {"reassoc", "contract", "nsz"}
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
     try:
-        return numba.njit(cache=True, **options)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Numba found no writable place for its cache.
         return numba.njit(**options)(function)
+    with suppress(AttributeError):
+        cache = dispatcher._cache
+        cache.load_overload = partial(_load_quickly, cache, cache.load_overload)
+    return dispatcher
+
+
+def _load_quickly(cache: Any, load: Callable[..., Any], signature: Any, context: Any) -> Any:
+    """Load cached machine code without setting up the whole compiler, which would double start-up.
+
+    Plain loops need only Numba's runtime; a kernel must not use sets, dicts or BLAS. This reaches
+    into Numba, so any surprise falls back to its own `load`.
+    """
+    try:
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)
+        return cache._load_overload(signature, context)
+    except (AttributeError, ImportError, OSError, TypeError):
+        return load(signature, context)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -136,6 +136,14 @@ class Matrix(ABC):
             u *= weights
         self.rmatvec(u, out)
 
+    def gram_matmat(self, V: Array, weights: Array | None) -> Array:
+        """Return ``A^H W A V``, a few columns at a time."""
+        parts = [V[:, :0]]
+        for indices in batches(V.shape[1], self.shape[0] // 8):
+            U = self.matmat(V[:, indices])
+            parts.append(self.rmatmat(U if weights is None else U * weights[:, None]))
+        return np.hstack(parts)
+
     def gram(self, weights: Array | None) -> Array:
         """Return ``A^H W A`` as a dense array."""
         total = np.zeros((self.shape[1],) * 2, self.dtype)

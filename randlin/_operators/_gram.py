@@ -36,21 +36,21 @@ class GramMatrix(HermitianMatrix):
         if self._ridge:
             combine(self._ridge, x, 1.0, out)
 
-    def _back(self, U: Array) -> Array:
-        return self.X.rmatmat(U if self._weights is None else U * self._weights[:, None])
-
     def matmat(self, V: Array) -> Array:
         self.products += V.shape[1]
-        out = np.multiply(V, self._ridge, dtype=np.promote_types(self.dtype, V.dtype))
-        for part in batches(V.shape[1], self.X.shape[0] // 8):
-            out[:, part] += self._back(self.X.matmat(V[:, part]))
-        return out
+        return np.asarray(self.X.gram_matmat(V, self._weights) + self._ridge * V)
 
     def rows(self, indices: Array) -> Array:
         out = np.empty((len(indices), self.shape[1]), self.dtype)
-        for part in batches(len(indices), self.X.shape[0] // 8):
-            U = self.X.columns(indices[part])
-            out[part] = self._back(U.toarray() if issparse(U) else U).T.conj()
+        if self.X.has_columns:
+            for part in batches(len(indices), self.X.shape[0] // 8):
+                U = self.X.columns(indices[part])
+                U = U.toarray() if issparse(U) else U
+                U = U if self._weights is None else U * self._weights[:, None]
+                out[part] = self.X.rmatmat(U).T.conj()
+        else:
+            units = self._unit_vectors(self.shape[1], indices)
+            out[...] = self.X.gram_matmat(units, self._weights).T.conj()
         out[np.arange(len(indices)), indices] += self._ridge
         return out
 

@@ -33,7 +33,7 @@ class Direct:
         if self._failed:
             return False
         if isinstance(self._A, DenseMatrix):
-            fits = n * n * self._A.dtype.itemsize <= _checks.MEMORY_CAP
+            fits = not self._A.mapped and n * n * self._A.dtype.itemsize <= _checks.MEMORY_CAP
             return fits and _DENSE_COST * n**3 / 3 <= work
         left = work - _SPARSE_ROW_COST * n
         return left > 0 and (_SPARSE_COST * n**3 / 3 <= left < 1e9 or self._envelope_work < left)

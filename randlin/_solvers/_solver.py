@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._operators import Matrix, as_matrix
+from randlin._operators import ChunkedMatrix, Matrix, as_matrix
 from randlin._policy._least_squares import LeastSquaresPlan
 from randlin._policy._square import NAMES, SquarePlan
 from randlin._result import Result
@@ -71,7 +71,11 @@ class Solver:
         self._plan = self._new_plan(self._A)
 
     def _new_plan(self, A: Matrix) -> SquarePlan | LeastSquaresPlan:
-        if A.shape[0] == A.shape[1]:
+        # GMRES would gather the entries of a chunked matrix.
+        by_passes = (
+            isinstance(A, ChunkedMatrix) and self._assume in (None, "gen") and self._M is None
+        )
+        if A.shape[0] == A.shape[1] and not by_passes:
             _checks.choice(self._precondition, ("auto", None, *NAMES), "precondition")
             return SquarePlan(A, self._assume, self._precondition, self._rng, self._pattern)
         assume = None if self._assume == "gen" else self._assume
@@ -103,7 +107,7 @@ class Solver:
         if matrix.shape != self._A.shape:
             raise ValueError(f"A must keep its shape {self._A.shape}, got {matrix.shape}")
         with self._lock:
-            if matrix.dtype == self._A.dtype:
+            if matrix.dtype == self._A.dtype and ChunkedMatrix not in (type(matrix), type(self._A)):
                 self._plan.update(matrix)
             else:
                 self._plan = self._new_plan(matrix)
