@@ -37,7 +37,7 @@ def on_workers(m, n, rows):
 
 def passes(result):
     """Two products share a pass; the column norms and the sketch take one each."""
-    return result.products / 2 + 2
+    return result.products // 2 + 2
 
 
 @benchmark("dense 500,000 x 500 on two workers")
@@ -93,7 +93,7 @@ def memory_map():
                 b[first : first + rows] += part.sum(axis=1)
                 part.tofile(file)
         A, results = np.memmap(path, np.float64, "r", shape=(m, n)), []
-        memory = peak_megabytes(lambda: results.append(randlin.lsqr(A, b, **TIGHT)))
+        memory = peak_megabytes(lambda A=A: results.append(randlin.lsqr(A, b, **TIGHT)))
         del A
     assert results[-1].converged
     yield Figure("allocated memory", memory, "MB", at_most=400)

@@ -81,7 +81,7 @@ def dense():
         tolerance=1e-8,
         floors={"SciPy lsqr": 20, "NumPy lstsq": 3},
         headline="SciPy lsqr",
-        figures=lambda outputs: [Figure("passes", outputs["randlin"].products / 2 + 2)],
+        figures=lambda outputs: [Figure("passes", outputs["randlin"].products // 2 + 2)],
     )
     extra = peak_megabytes(lambda: randlin.lsqr(A, b, **TIGHT))
     yield Figure("extra memory", 100 * extra * 1e6 / A.nbytes, "% of A", at_most=25)

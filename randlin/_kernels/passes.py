@@ -8,6 +8,9 @@ from randlin._kernels._compile import abs2, inline, kernel
 from randlin._kernels._rows import row_add, row_dot
 from randlin._typing import Array
 
+# Rows in a band of a matrix that is stored by columns: long runs of memory against the cache.
+BAND = 1024
+
 
 @inline
 def _four_dots(A: Array, i: int, width: int, v: Array) -> tuple[Any, Any, Any, Any]:
@@ -109,11 +112,70 @@ def column_squares(
     """
     ordered = True
     for i in range(np.uint64(start), np.uint64(stop)):
-        k, end, last = np.uint64(indptr[i]), indptr[i + np.uint64(1)], -1
+        k, end, last = np.uint64(indptr[i]), indptr[i + np.uint64(1)], np.int64(-1)
         while k < end:
             j = indices[k]
             out[j] += abs2(data[k])
-            ordered &= np.int64(j) > last
+            if np.int64(j) <= last:
+                ordered = False
             last = np.int64(j)
             k += np.uint64(1)
     return ordered
+
+
+@kernel
+def dense_by_columns(
+    start: int, stop: int, columns: Array, v: Array, shift: float, old: Array, u: Array, out: Array
+) -> float:
+    """Do as `dense` does, for A stored by columns. A band of rows is read twice, from the cache."""
+    square, n = 0.0, len(columns)
+    for first in range(start, stop, BAND):
+        last = min(first + BAND, stop)
+        part, before = u[first:last], old[first:last]
+        for i in range(part.size):
+            part[i] = -shift * before[i]
+        for j in range(0, n, 4):
+            # Past the last column, that one is read again with a weight of zero.
+            a, b = columns[j, first:last], columns[min(j + 1, n - 1), first:last]
+            c, d = columns[min(j + 2, n - 1), first:last], columns[min(j + 3, n - 1), first:last]
+            p, q = v[j], v[j + 1] if j + 1 < n else 0
+            r, s = v[j + 2] if j + 2 < n else 0, v[j + 3] if j + 3 < n else 0
+            for i in range(part.size):
+                part[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
+        for j in range(n - 1, -1, -1):
+            a, total = columns[j, first:last], u.dtype.type(0)
+            for i in range(part.size):
+                total += a[i].conjugate() * part[i]
+            out[j] += total
+        for i in range(part.size):
+            square += abs2(part[i])
+    return square
+
+
+@kernel
+def dense_opening(start: int, stop: int, A: Array, b: Array, out: Array) -> None:
+    """Add ``A^T b`` to ``out[0]`` and the squared column norms to ``out[1]``. A is real."""
+    gradient, squares = out[0], out[1]
+    rest = stop - (stop - start) % 2
+    for i in range(start, rest, 2):
+        p, q = b[i], b[i + 1]
+        for j in range(A.shape[1]):
+            upper, lower = np.float64(A[i, j]), np.float64(A[i + 1, j])
+            gradient[j] += p * upper + q * lower
+            squares[j] += upper * upper + lower * lower
+    for i in range(rest, stop):
+        for j in range(A.shape[1]):
+            gradient[j] += b[i] * A[i, j]
+            squares[j] += np.float64(A[i, j]) * A[i, j]
+
+
+@kernel
+def dense_opening_by_columns(start: int, stop: int, columns: Array, b: Array, out: Array) -> None:
+    """Do as `dense_opening` does, for these columns of an A that is stored by columns."""
+    for j in range(start, stop):
+        product = square = 0.0
+        for i in range(b.size):
+            entry = np.float64(columns[j, i])
+            product += entry * b[i]
+            square += entry * entry
+        out[0, j], out[1, j] = product, square

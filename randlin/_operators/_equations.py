@@ -10,12 +10,16 @@ from randlin._operators._base import Matrix, batches
 from randlin._operators._dense import DenseMatrix
 from randlin._operators._implicit import ImplicitMatrix
 from randlin._operators._sparse import SparseMatrix
-from randlin._threads import GRAIN
+from randlin._threads import GRAIN, over_range
 from randlin._typing import Array
-from randlin._vectors import accumulate, combine, gaussian
+from randlin._vectors import accumulate, combine, gaussian, norm
 
 # Products that estimate the column norms of a matrix-free operator, each to about 25 %.
 NORM_SAMPLES = 8
+# A dense pass over fewer entries runs from the cache, and ends before a second thread could help.
+_SERIAL_ENTRIES = 1_200_000
+# With more columns, the rows of one pass or its band no longer fit the cache, and BLAS is as fast.
+_LONGEST_ROW, _WIDEST_BAND = 4096, 400
 
 
 class Equations:
@@ -37,15 +41,32 @@ class Equations:
         self.A = self.working = A
         self.b = b
         self.r, self.u = np.empty_like(b), np.empty_like(b)
+        self._opening: Array | None = None
+
+    def column_norms(self, rng: np.random.Generator) -> Array:
+        """Return the norms of A's columns. For a dense A the same pass finds ``A^H b``."""
+        A, (m, n) = self.A, self.A.shape
+        if not (isinstance(A, DenseMatrix) and self.b.dtype.kind == "f"):
+            return line_norms(A, rng)
+        both, work, kernels = np.empty((2, n)), _pass_work(A), _kernels.passes
+        if A.by_rows:
+            added_up(kernels.dense_opening, m, work, both, A.array, self.b)
+        else:
+            over_range(kernels.dense_opening_by_columns, n, work, A.array.T, self.b, both)
+        A.products += 1
+        self._opening = both[0]
+        return np.sqrt(both[1])
 
     def residual(self, x: Array, out: Array, weight: float = 1.0) -> float:
         """Set ``r = weight b - A x`` and ``out = A^H r``, and return ``r^H r``."""
-        if self.A.stored or x.any():
+        if x.any() or (self._opening is None and _fused_kernel(self.A) is not None):
             return fused_pass(self.A, -x, -weight, self.b, self.r, out)
-        self.r.fill(0)
-        square = combine(weight, self.b, 0.0, self.r)
-        self.A.rmatvec(self.r, out)
-        return square
+        np.multiply(self.b, weight, out=self.r)
+        if self._opening is None:
+            self.A.rmatvec(self.r, out)
+        else:
+            np.multiply(self._opening, weight, out=out)
+        return norm(self.r) ** 2
 
     def restart(self) -> None:
         """Make the latest residual the vector u."""
@@ -65,20 +86,41 @@ class Equations:
 def fused_pass(A: Matrix, v: Array, shift: float, old: Array, u: Array, out: Array) -> float:
     """Set ``u = A v - shift old`` and ``out = A^H u``, and return ``u^H u``.
 
-    A matrix that is stored by rows is read once.
+    Where the layout allows, A is read once.
     """
-    if isinstance(A, SparseMatrix) and A.by_rows:
-        kernel, entries = _kernels.passes.sparse, tuple(A.arrays)
-    elif isinstance(A, DenseMatrix) and A.array.flags.c_contiguous:
-        kernel, entries = _kernels.passes.dense, (A.array, False)
+    if (fused := _fused_kernel(A)) is not None:
+        A.products += 2
+        return sum(added_up(fused[0], len(u), _pass_work(A), out, *fused[1:], v, shift, old, u))
+    if isinstance(A, SparseMatrix):  # CSC adds its product to u in place.
+        np.multiply(old, -shift, out=u)
+        _kernels.sparse.scatter(0, v.size, *A.arrays, v, u)
+        A.products += 1
+        square = sum(over_range(_kernels.vector.sum_squares, u.size, u.size, u))
     else:
         if u is not old:
             u[:] = old
         square = combine(1.0, A.matvec(v), -shift, u)
-        A.rmatvec(u, out)
-        return square
-    A.products += 2
-    return sum(added_up(kernel, len(u), 2 * A.work, out, *entries, v, shift, old, u))
+    A.rmatvec(u, out)
+    return square
+
+
+def _fused_kernel(A: Matrix) -> tuple[Any, ...] | None:
+    """Return the kernel that reads A once for both products, with its first arguments."""
+    if isinstance(A, SparseMatrix):
+        return (_kernels.passes.sparse, *A.arrays) if A.by_rows else None
+    if not isinstance(A, DenseMatrix):
+        return None
+    # BLAS would need a copy of A for vectors of another type, and a file is dear to read twice.
+    must = A.mapped or A.dtype.char in "fF"
+    if A.array.flags.c_contiguous and (must or A.shape[1] <= _LONGEST_ROW):
+        return _kernels.passes.dense, A.array, False
+    if A.array.flags.f_contiguous and must and A.shape[1] <= _WIDEST_BAND:
+        return _kernels.passes.dense_by_columns, A.array.T
+    return None
+
+
+def _pass_work(A: Matrix) -> float:
+    return 0.0 if isinstance(A, DenseMatrix) and A.array.size < _SERIAL_ENTRIES else 2 * A.work
 
 
 def added_up(

@@ -124,7 +124,7 @@ class LeastSquaresPlan:
         monitor, A, automatic = self._monitor, self._A, self._precondition == "auto"
         monitor.equations.working = self._working
         if self._norms is None:
-            self._norms = line_norms(A, self._rng)
+            self._norms = monitor.equations.column_norms(self._rng)
         monitor.set_norms(self._norms, norms_are_estimated(self._working))
         if not math.isfinite(monitor.frobenius):
             A.require_finite()
@@ -135,9 +135,9 @@ class LeastSquaresPlan:
             monitor.history.append(point.norm)
             monitor.stop(Status.NONFINITE)
             return point
-        if automatic and not self._stage.name and suits_kaczmarz(monitor):
-            if (reached := kaczmarz_start(monitor, self._rng)) is not None:
-                return reached
+        very_tall = automatic and not self._stage.name and suits_kaczmarz(monitor)
+        if very_tall and (reached := kaczmarz_start(monitor, self._rng)) is not None:
+            return reached
         point = monitor.start()
         if self._stage.name:
             self._adopt(self._stage)
@@ -171,11 +171,11 @@ class LeastSquaresPlan:
         truncated = isinstance(stage.factor, SketchFactor) and stage.factor.truncated
         at_limit = monitor.status is Status.MAX_ITERATIONS and monitor.extensible
         deliberate = end is End.ILL_CONDITIONED and monitor.conlim < DEFAULT_CONLIM
-        if automatic and (monitor.running or at_limit) and not (truncated or deliberate):
-            if (name := self._last_resort(end)) is not None:
-                monitor.maxiter += at_limit
-                monitor.reopen()
-                return self._build(name, descent.x)
+        hopeful = automatic and (monitor.running or at_limit) and not (truncated or deliberate)
+        if hopeful and (name := self._last_resort()) is not None:
+            monitor.maxiter += at_limit
+            monitor.reopen()
+            return self._build(name, descent.x)
         if end is End.STALLED and stage.factor is not None and not truncated:
             monitor.note(f"The {stage.factor.name} stopped helping and was dropped.")
             return self._build("plain", descent.x)
@@ -228,12 +228,8 @@ class LeastSquaresPlan:
         in_danger = steps >= _DEAR_STEPS and remaining > monitor.maxiter - monitor.iterations
         return "sweeps" if in_danger and self._can_sweep() and not self._heavy() else None
 
-    def _last_resort(self, end: End) -> str | None:
+    def _last_resort(self) -> str | None:
         """Name what is left to try, whatever it costs."""
-        if end is End.STOPPED and self._products_only():
-            # At the default limit, only a set-up of few products beside those spent is fair.
-            if self._monitor.iterations < min(self._A.shape):
-                return None
         return self._heavy() or ("scaling" if self._should_scale() else None)
 
     def _offer(self, name: str) -> costs.Offer | None:

@@ -1,6 +1,7 @@
 """The triangular factor of a sketch, inverted: the preconditioner of sketch-and-precondition.
 
-Rokhlin and Tygert, PNAS 105(36), 2008; Meng, Saunders and Mahoney, SIAM J. Sci. Comput. 36(2), 2014.
+Rokhlin and Tygert, PNAS 105(36), 2008.
+Meng, Saunders and Mahoney, SIAM J. Sci. Comput. 36(2), 2014.
 """
 
 import math
@@ -98,7 +99,7 @@ class SketchFactor(Factor):
 
     def turn(self, z: Array, shift: float, y: Array, v: Array) -> float:
         arguments = self.W, self._lower, z, shift, y, y
-        return sum(added_up(_kernels.passes.dense, self.rank, self.work, v, *arguments))
+        return sum(added_up(_kernels.passes.dense, self.rank, self.work / 2, v, *arguments))
 
     def condition(self) -> float:
         """Estimate the condition number in the 2-norm from below, by the power method."""

@@ -14,7 +14,7 @@ from randlin._threads import GRAIN, over_range, spread, thread_limit
 from randlin._typing import Array
 from randlin.sketches._signs import sparse_signs
 
-# Rows whose signs are drawn at once: memory and the wait for Ctrl-C against Python's overhead.
+# Rows whose signs are drawn at once: memory and the wait for Ctrl-C against overhead.
 _DRAWN = 2**14
 
 

@@ -47,6 +47,12 @@ def test_easy_problems_stay_plain(solve):
     assert result.itn <= getattr(sla, solve.__name__)(A, b, **TIGHT)[2] + 1
 
 
+@pytest.mark.parametrize("columns", [61, 64])
+def test_single_precision_in_fortran_order(columns):
+    A, b = gaussian(columns, 2501).astype(np.float32).T, gaussian(2501)
+    assert error(randlin.lsqr(A, b, **TIGHT).x, truth(A, b)) < 1e-9
+
+
 @both
 def test_hard_problems_take_a_few_dozen_passes_and_little_memory(solve):
     A, b = randlin.gallery.tall_dense(40_000, 150), gaussian(40_000)
@@ -65,7 +71,7 @@ def test_very_tall_consistent_systems_go_to_kaczmarz(solve):
     A, x = gaussian(100_000, 60), gaussian(60)
     result = solve(A, A @ x, **TIGHT)
     assert (result.method, result.istop) == ("kaczmarz", 1)
-    assert result.products <= 2
+    assert result.products <= 3
     assert error(result.x, x) < 1e-11
     for noise in (1e-4, 10):
         b = A @ x + noise * gaussian(100_000)
