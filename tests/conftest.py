@@ -1,6 +1,7 @@
 """Fixtures that every test module can use."""
 
 import os
+import signal
 
 import pytest
 
@@ -21,6 +22,12 @@ def load_matrix():
 def real_system(request, load_matrix):
     """``(A, b)`` for each matrix of the kinds in the test's ``matrices`` mark."""
     return load_matrix(request.param)
+
+
+def pytest_configure():
+    # A shell starts background jobs with Ctrl-C ignored, and the tests of Ctrl-C would never end.
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_generate_tests(metafunc):
