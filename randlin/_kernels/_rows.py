@@ -15,8 +15,8 @@ from randlin._typing import Array
 
 # Steps by which a request for memory runs ahead. Too few wait for it; too many lose it again.
 _LEAD = 8
-# An array with fewer entries stays in the cache, where asking ahead only costs time.
-_CACHED_ENTRIES = 200_000
+# A matrix, and a vector, with fewer entries stay in the cache, where asking ahead only costs time.
+_CACHED_MATRIX, _CACHED_VECTOR = 30_000, 120_000
 
 _OPTIONS = {
     "fastmath": {"reassoc", "contract", "nsz"},
@@ -66,7 +66,7 @@ def _dense_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: Ar
 
 def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: Array) -> None:
     indptr, indices, data = A
-    if data.size < _CACHED_ENTRIES or k + 3 * _LEAD >= slots.size:
+    if data.size < _CACHED_MATRIX or k + 3 * _LEAD >= slots.size:
         return
     i = np.uint64(slots[np.uint64(k + 2 * _LEAD)])
     if np.int64(i) - slots[np.uint64(k + 2 * _LEAD - 1)] == 1:
@@ -80,7 +80,7 @@ def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: A
     _prefetch(data, last * data.itemsize)
     _prefetch(weights, np.int64(i) * weights.itemsize)
     _prefetch(b, np.int64(i) * b.itemsize)
-    if x.size >= _CACHED_ENTRIES:
+    if x.size >= _CACHED_VECTOR:
         i = np.uint64(slots[np.uint64(k + _LEAD)])
         entry, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
         while entry < end:

@@ -33,7 +33,7 @@ def alias_draw(uniform: Array, shares: Array, aliases: Array, out: Array) -> Non
     """Draw one index from the alias table for each number of `uniform`."""
     for k in range(out.size):
         place = uniform[k] * shares.size
-        cell = np.uint64(min(np.int64(place), shares.size - 1))
+        cell = np.uint64(min(int(place), shares.size - 1))
         alias = aliases[cell]
         out[k] = np.int64(cell) if place - cell < shares[cell] else alias
 

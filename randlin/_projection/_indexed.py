@@ -121,8 +121,8 @@ class _RowSteps(Steps):
         reader, size = self._reader, self._size
         least, most = reader.batch()
         most = max(min(most, max(_LARGEST_BATCH, least)) // size, 1)
-        if size > 1 and not self._fixed:
-            most = max(most // (1 + size // 32), 1) if reader.whole is not None else most
+        if reader.whole is not None and reader.width > size / 8 and not self._fixed:
+            most = max(most // (1 + size // 32), 1)  # The factors then outweigh the rows.
         steps = min(max(self._batch, least // size), most)
         order = self._stream.take(steps)
         self._batch, self._next, self._end, self._order = 2 * steps, 0, steps, order

@@ -159,9 +159,8 @@ class _PolynomialRoot(Matrix):
             raise Halt(Status.BREAKDOWN, "M is zero. Leave it out.")
         # The power method falls a little short of the largest eigenvalue.
         self._M, self._reach = M, math.copysign(1.2 * norm(v), inner(u, v))
-        self._coefficients: Any = np.polynomial.chebyshev.chebinterpolate(
-            lambda t: np.sqrt(1 + t), _DEGREE
-        ).tolist()
+        root = np.polynomial.Chebyshev.interpolate(lambda t: np.sqrt(1 + t), _DEGREE)
+        self._coefficients: Any = root.coef.tolist()
 
     def _matvec(self, x: Array, out: Array) -> None:
         # Clenshaw's recurrence for t = 2 M / reach - I.
@@ -173,4 +172,5 @@ class _PolynomialRoot(Matrix):
     def _shifted(self, v: Array) -> Array:
         return np.asarray(self._M.matvec(v) * (2 / self._reach) - v)
 
-    _rmatvec = _matvec
+    def _rmatvec(self, y: Array, out: Array) -> None:
+        self._matvec(y, out)

@@ -112,7 +112,9 @@ class Watch:
         r = monitor.verify(x)
         self._suspect = self.distance()
         if monitor.running and self._suspect >= _GAIN * suspect:
-            wait = _PATIENCE * self._steps.wait(r)
+            # No rare row is to blame if the sketches see the residual, and still cannot remove it.
+            seen = self._steps.kept is None and self._level > monitor.latest.residual_norm / 2
+            wait = 0.0 if seen and not monitor.normal else _PATIENCE * self._steps.wait(r)
             if self._steps.calm():
                 self._suspect = math.inf
             elif taken >= wait:

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-import randlin
 from randlin import Status
 from tests.projection.problems import (
     DEFINITE,
