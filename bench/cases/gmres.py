@@ -86,9 +86,9 @@ def products_only():
     )
 
 
-@benchmark("convection-diffusion {}", each=["300²", "40³"])
+@benchmark("convection-diffusion {}", each=["300²", "30³"])
 def convection(size):
-    A, b = with_solution(gallery.convection_diffusion((300,) * 2 if "²" in size else (40,) * 3))
+    A, b = with_solution(gallery.convection_diffusion((300,) * 2 if "²" in size else (30,) * 3))
     return Race(
         ours=lambda: randlin.gmres(A, b, rtol=RTOL),
         peers=krylov_peers(A, b, ["SciPy gmres", "SciPy bicgstab"]) | direct_peers(A, b),

@@ -23,9 +23,9 @@ _GUARD = 0.1
 _CANCELLATION = 0.05
 # A window lengthens a cycle only by covering it, which pays for cycles up to this length.
 _SHORT = 40
-# From this many bytes, the fresh memory for a vector is as dear as a product. A cycle then ends
-# once _STRETCH steps have left under _STEADY of the residual, unless it is speeding up.
-_LARGE, _STRETCH, _STEADY = 2**19, 100, 0.3
+# From this many bytes, the fresh memory for a vector is as dear as a product. A cycle then goes on,
+# a _STRETCH of steps at a time, only while it leaves more than _SLOW of the residual.
+_LARGE, _STRETCH, _SLOW = 2**19, 48, 0.8
 
 
 class SketchedArnoldi(Arnoldi):
@@ -86,6 +86,5 @@ class SketchedArnoldi(Arnoldi):
         left /= self._first * (1 - (j + 1) / Q.shape[1])
         estimate = self._accept(size, min(left, self._residuals[-1]))
         if self.steps % _STRETCH == 0 and w.nbytes >= _LARGE:
-            before, middle, now = self._residuals[-1 - _STRETCH :: _STRETCH // 2]
-            self.finished |= now < _STEADY * before and now * before > _STEADY * middle**2
+            self.finished |= left < _SLOW
         return estimate

@@ -171,7 +171,7 @@ def test_solves_nest_and_share_threads():
     assert result.iterations == 1
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 274])
 def test_random_systems_never_claim_a_false_success(seed):
     rng = np.random.default_rng(seed)
     n = rng.choice([0, 1, 2, 7, 25, 90])
