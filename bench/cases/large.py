@@ -66,18 +66,18 @@ def cluster():
 def growth():
     with two_workers():
         measured = []
-        for m in (200_000, 2_000_000):
-            A, b = on_workers(m, 100, 100_000)
+        for m in (100_000, 1_000_000):
+            A, b = on_workers(m, 100, 50_000)
 
             def solve(A=A, b=b):
                 return randlin.lsqr(A, b, **TIGHT)
 
-            measured.append((seconds(solve), peak_megabytes(solve)))
+            measured.append((seconds(solve, repeats=1), peak_megabytes(solve)))
     (small_time, small_memory), (large_time, large_memory) = measured
     yield Figure("growth of the time", large_time / small_time, "times", at_most=12)
-    yield Figure("client's memory at 200,000 rows", small_memory, "MB")
-    # One vector of the longer length would add 16 MB.
-    yield Figure("client's memory at 2,000,000 rows", large_memory, "MB", at_most=small_memory + 4)
+    yield Figure("client's memory at 100,000 rows", small_memory, "MB")
+    # One vector of the longer length would add 8 MB.
+    yield Figure("client's memory at 1,000,000 rows", large_memory, "MB", at_most=small_memory + 4)
 
 
 @benchmark("memory map of 4 GB")

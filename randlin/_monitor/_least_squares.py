@@ -45,6 +45,8 @@ class LeastSquaresMonitor(Monitor, ABC):
         A relative accuracy that sums up the tests, for forecasts.
     extensible : bool
         Whether the limit is a default, which a new preconditioner may extend.
+    regularised : bool
+        Whether `conlim` has left out directions that lie above the tolerance.
     centre : ndarray
         The point from which the tests measure the norm of x.
     norms : ndarray
@@ -53,7 +55,7 @@ class LeastSquaresMonitor(Monitor, ABC):
         The estimates that the tests use, and that the result reports.
     """
 
-    use_lsmr = False
+    use_lsmr = regularised = False
     damp, conlim, tolerance = 0.0, math.inf, 0.0
     variance: Array | None = None
     norms: Array

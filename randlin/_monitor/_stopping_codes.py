@@ -120,7 +120,9 @@ class CodeMonitor(LeastSquaresMonitor):
             1: ratio(r, self._btol * b_norm + self._atol * reach),
             2: ratio(slope, self._atol * r),
         }
-        if settled:
+        if self.regularised:  # Both tests could pass with x far from the solution.
+            misses = {1: ratio(r, self._btol * b_norm)}
+        elif settled:
             self.A_norm = self.frobenius
             size = max(norm(norms * point.x), norm(norms * x))
             noise = _ROUNDINGS * self._rounding() * (b_norm + unit_norm * size)

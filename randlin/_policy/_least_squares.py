@@ -53,6 +53,9 @@ _ALLOWANCE = 1000
 _FEW_STEPS = 60
 # Null vectors that are sought one by one before scaling is given up.
 _MOST_NULL_VECTORS = 32
+# The search also ends when it has cost this many solves more than plain steps were predicted to,
+# unless the norms are spread so widely that those would hardly converge.
+_LEAST_PROBES, _HOPELESS = 6, 2.0
 
 
 class LeastSquaresPlan:
@@ -73,7 +76,7 @@ class LeastSquaresPlan:
         self._norms: Array | None = None
         self._row_norms: Array | None = None
         self._null: NullSpaceSearch | None = None
-        self._earlier_work = 0.0
+        self._earlier_work, self._plain_forecast = 0.0, math.inf
 
     def solve(
         self,
@@ -197,6 +200,8 @@ class LeastSquaresPlan:
         name = self._step_up(steps, remaining)
         if name is not None:
             self._next = name
+            if not self._stage.name:
+                self._plain_forecast = remaining
             forecast = f"about {remaining:.0f} more" if remaining < 1e9 else "no end"
             self._monitor.note(f"After {steps} steps the forecast was {forecast}: trying {name}.")
         return name is not None
@@ -212,7 +217,7 @@ class LeastSquaresPlan:
         if ahead > least and spent >= _HEDGE * least and (name := self._heavy()) is not None:
             offer = self._offers[name]
             assert offer is not None
-            dear = offer.total > _DEAR_STEPS * (step + costs.FACTOR_OVERHEAD)
+            dear = offer.total > _DEAR_STEPS * costs.scaled_step_work(A)
             hedge = _DEAR_HEDGE if offer.total > _DEAR_STEPS * step else _HEDGE
             if self._products_only():  # Here the count of products is what matters.
                 pays = 4 * steps >= min(A.shape) and remaining > min(A.shape) + 2 * offer.steps
@@ -221,7 +226,7 @@ class LeastSquaresPlan:
                 pays = ahead > offer.total and spent >= hedge * offer.total
             if pays and not (dear and self._should_scale()):
                 return name
-        elif least < _DEAR_STEPS * (step + costs.FACTOR_OVERHEAD):
+        elif least < _DEAR_STEPS * costs.scaled_step_work(A):
             dear = self._heavy() is None
         if dear and remaining > _WORTH_SCALING and self._should_scale():
             return "scaling"
@@ -316,6 +321,7 @@ class LeastSquaresPlan:
         monitor, self._stage = self._monitor, stage
         if stage.factor is not None:
             monitor.A_norm = monitor.frobenius
+        monitor.regularised = getattr(stage.factor, "dropped", 0.0) > monitor.tolerance
         if stage.name and monitor.extensible:
             allowance = max(_ALLOWANCE, 4 * stage.basis_size)
             monitor.maxiter = max(monitor.maxiter, monitor.iterations + allowance)
@@ -355,7 +361,11 @@ class LeastSquaresPlan:
         assert factor is not None
         null = self._null = self._null or NullSpaceSearch(monitor.x0.size)
         heavy, spent = self._heavy(), 0.0
-        budget = self._required(heavy).total / costs.step_work(self._working) if heavy else math.inf
+        budget = self._plain_forecast + _LEAST_PROBES * steps
+        if spread_of(monitor.norms) > _HOPELESS:
+            budget = math.inf
+        if heavy:
+            budget = min(budget, self._required(heavy).total / costs.scaled_step_work(self._A))
         while not null.finished and len(null.basis) < _MOST_NULL_VECTORS and spent < budget:
             spent += null.probe(monitor, factor, self._rng, 6 * steps + _DEAR_STEPS)
         x, self._skewed = monitor.latest.x, False

@@ -11,6 +11,8 @@ from randlin.preconditioners._sketching import nonzeros
 
 # Rows of a sketch for each column. More cost more to factor, and save steps.
 _RATIOS = (1.25, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
+# The largest for a chunked A, so that the client's memory does not grow with the rows.
+_CHUNKED_RATIO = 12
 # Rows beyond the columns, without which a small sketch may lose rank.
 _SPARE_ROWS = 12
 # A sketch has at most this share of the rows. With more it would be a factorization of A.
@@ -40,9 +42,14 @@ def step_work(A: Matrix) -> float:
     return (1.0 if isinstance(A, DenseMatrix) else 1.5) * A.work + 2 * A.shape[1] + overhead
 
 
+def scaled_step_work(A: Matrix) -> float:
+    """Return the cost of a step with scaling, and of its share in the search for null vectors."""
+    return step_work(A) + 4 * FACTOR_OVERHEAD
+
+
 def least_build(A: Matrix) -> float:
     """Return a bound from below on any offer, which is quicker to find than the offers."""
-    return _BUILD_OVERHEAD + 2 * _FLOP * min(A.shape) ** 3
+    return 2 * _BUILD_OVERHEAD + 2 * _FLOP * min(A.shape) ** 3
 
 
 def sketch_offer(A: Matrix, tolerance: float) -> Offer | None:
@@ -57,6 +64,8 @@ def sketch_offer(A: Matrix, tolerance: float) -> Offer | None:
     for ratio in _RATIOS:
         size = math.ceil(ratio * n) + _SPARE_ROWS
         if size > _LARGEST_SHARE * m or sketch_bytes(A, size) > _checks.MEMORY_CAP:
+            break
+        if isinstance(A, ChunkedMatrix) and ratio > _CHUNKED_RATIO:
             break
         if ratio > 3 and size * n * itemsize > roomy:
             break

@@ -18,6 +18,7 @@ from randlin._monitor._least_squares import LeastSquaresMonitor, Point
 from randlin._policy._forecast import remaining_iterations, slowing
 from randlin._result import Status
 from randlin._typing import Array
+from randlin._vectors import norm
 from randlin.preconditioners._factors import Factor
 from randlin.preconditioners._sketch_factor import SketchFactor
 
@@ -255,5 +256,5 @@ class Descent:
         r, gradient, square, x = run.state[
             [at.R_NORM, at.AR_NORM, at.INVERSE_SQUARE, at.X_NORM]
         ].tolist()
-        accepted = _AMPLIFICATION * self._monitor.tolerance * x
+        accepted = _AMPLIFICATION * self._monitor.tolerance * max(x, norm(self._monitor.x0))
         return min(r * math.sqrt(square), gradient * square) / accepted if accepted else 0.0

@@ -46,6 +46,8 @@ class SketchFactor(Factor):
         ``P^H``.
     truncated : bool
         Whether `conlim` removed any direction.
+    dropped : float
+        The largest singular value that it removed, over the largest of all.
     norms : ndarray
         Of the columns of ``[B; damp I]``.
     """
@@ -56,7 +58,7 @@ class SketchFactor(Factor):
         self, B: Array, damp: float, conlim: float = math.inf, any_units: bool = False
     ) -> None:
         self.size, n = B.shape
-        self.truncated = False
+        self.truncated, self.dropped = False, 0.0
         if self.size * n * n > _CALL_FLOPS:
             interruptible(lambda: self._build(B, damp, conlim, any_units))
         else:
@@ -95,6 +97,7 @@ class SketchFactor(Factor):
         if kept.all():
             return P
         self.truncated, self._lower = True, False
+        self.dropped = float(1 / (inverse_values[~kept].min() * min(largest, norm(self.norms))))
         return np.asarray(U[:, kept] * np.maximum(inverse_values[kept], 1 / norm(self.norms)))
 
     def turn(self, z: Array, shift: float, y: Array, v: Array) -> float:

@@ -145,6 +145,22 @@ def test_conlim_regularises(solve, shape):
 
 
 @both
+def test_directions_left_out_are_no_success_unless_negligible(solve):
+    A, b = graded(3000, 60, 1e10), gaussian(3000)
+    assert solve(A, b, atol=1e-10, btol=1e-10).istop == 3
+    A = graded(3000, 60, 1e4, rank=50)
+    result = solve(A + 1e-13 * gaussian(3000, 60), b, atol=1e-10, btol=1e-10)
+    assert result.istop == 2
+    assert error(result.x, truth(A, b)) < 1e-4
+
+
+@both
+def test_a_good_start_takes_few_steps(solve):
+    A, b = graded(1000, 50, 1e4), gaussian(1000)
+    assert solve(A, b, x0=truth(A, b)).itn <= 2
+
+
+@both
 def test_types(solve):
     A, b = gaussian(20, 4), gaussian(20)
     single = A.astype(np.float32), b.astype(np.float32)
