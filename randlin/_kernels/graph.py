@@ -17,14 +17,15 @@ def survey(
     rounding: float,
     diagonal: Array,
     excess: Array,
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, float, float]:
     """Write the real diagonal, and each row's sum over its diagonal, with columns weighted by `v`.
 
     Empty `v` stands for ones. A sum within `rounding` times the root of the row's length becomes
-    zero. Return three totals, each relative to the diagonal: the off-diagonal entries that are real
-    and oppose its sign, as in a Laplacian; all others; and the negative sums.
+    zero. Return five totals, each relative to the diagonal: the off-diagonal entries that are real
+    and oppose its sign, as in a Laplacian; all others; the negative sums; and the positive and the
+    negative ones among those that became zero.
     """
-    opposed = others = deficit = 0.0
+    opposed = others = deficit = raised = lowered = 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
         centre = above = below = imaginary = 0.0
         k, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
@@ -41,12 +42,13 @@ def survey(
         inverse = 1 / abs(centre) if centre else 0.0
         against, along = (below, above) if centre > 0 else (above, below)
         ratio = (abs(centre) - against + along + imaginary) * inverse
-        ratio = ratio if ratio * ratio > rounding * rounding * length else 0.0
+        if ratio * ratio <= rounding * rounding * length:
+            raised, lowered, ratio = raised + max(ratio, 0.0), lowered - min(ratio, 0.0), 0.0
         diagonal[i], excess[i] = centre, ratio
         opposed += against * inverse
         others += (along + imaginary) * inverse
         deficit -= min(ratio, 0.0)
-    return opposed, others, deficit
+    return opposed, others, deficit, raised, lowered
 
 
 @inline

@@ -18,11 +18,14 @@ def truncated_cg(monitor: ResidualMonitor, apply: Apply | None, radius: float) -
         cg.aim()
         if not math.isfinite(cg.pq):
             monitor.stop(Status.NONFINITE)
-        elif cg.rho <= 0:
-            monitor.stop(Status.BREAKDOWN, "M is not positive definite. Try without it.")
+        elif cg.rho == 0 and apply is None:
+            monitor.stop(Status.STAGNATED)
+        elif cg.rho <= 0 and apply is not None:
+            monitor.note("Dropped the preconditioner, which is not positive definite.")
+            apply, cg = None, ConjugateGradient(A.curvature, None, x, cg.r)
         elif cg.pq <= 0:
             # Without a boundary to run to, only a first step is taken: that of steepest descent.
-            alpha = _to_boundary(x, cg.p, radius) if radius < math.inf else float(not x.any())
+            alpha = _to_boundary(x, cg.p, radius) if radius < math.inf else (not x.any()) / A.scale
             monitor.stop(Status.NEGATIVE_CURVATURE, "Stopped on nonpositive curvature.")
             monitor.record(cg.move(alpha), x)
         elif (alpha := cg.rho / cg.pq) > (reach := _to_boundary(x, cg.p, radius)):

@@ -28,17 +28,17 @@ class GramMatrix(HermitianMatrix):
         self.scale = X.scale * X.scale
         if not 0 < self.scale < np.inf:
             raise ValueError(f"the entries of X' X are out of the range of {X.dtype}; rescale X")
-        self._ridge = ridge * self.scale
+        self.ridge = ridge * self.scale
         self.has_rows = self.has_columns = X.has_rows or X.has_columns
 
     def _matvec(self, x: Array, out: Array) -> None:
         self.X.gram_matvec(x, self._weights, out)
-        if self._ridge:
-            combine(self._ridge, x, 1.0, out)
+        if self.ridge:
+            combine(self.ridge, x, 1.0, out)
 
     def matmat(self, V: Array) -> Array:
         self.products += V.shape[1]
-        return np.asarray(self.X.gram_matmat(V, self._weights) + self._ridge * V)
+        return np.asarray(self.X.gram_matmat(V, self._weights) + self.ridge * V)
 
     def rows(self, indices: Array) -> Array:
         out = np.empty((len(indices), self.shape[1]), self.dtype)
@@ -51,19 +51,19 @@ class GramMatrix(HermitianMatrix):
         else:
             units = self._unit_vectors(self.shape[1], indices)
             out[...] = self.X.gram_matmat(units, self._weights).T.conj()
-        out[np.arange(len(indices)), indices] += self._ridge
+        out[np.arange(len(indices)), indices] += self.ridge
         return out
 
     def row_work(self) -> float:
         return self.work if isinstance(self.X, SparseMatrix) else self.work / 8
 
     def diagonal(self) -> Array:
-        return (self.X.gram_diagonal(self._weights) + self._ridge).astype(self.dtype)
+        return (self.X.gram_diagonal(self._weights) + self.ridge).astype(self.dtype)
 
     def formed(self) -> Array:
         """Return the matrix as a dense array."""
         G = self.X.gram(self._weights).astype(self.dtype, copy=False)
-        G[np.diag_indices_from(G)] += self._ridge
+        G[np.diag_indices_from(G)] += self.ridge
         return G
 
     def forming_work(self) -> float:

@@ -13,7 +13,7 @@ from randlin._vectors import epsilon
 
 # A row sum within this many roundings of the diagonal counts as zero.
 _ROUNDINGS = 8
-# A mean deficit below this is not worth a search for a better scaling.
+# A total deficit below this is not worth a search for a better scaling.
 _DOMINANT = 1e-3
 # Up to this `foreign` share, the methods for M-matrices do better than sweeps.
 NEAR_M_MATRIX = 0.35
@@ -73,19 +73,21 @@ class Survey:
         self.foreign, self._unscaled = self._measure(None)
         self.sign = diagonal_sign(self.diagonal)
 
-    def _measure(self, v: Array | None) -> tuple[float, Dominance]:
+    def _measure(self, v: Array | None, roundings: float = _ROUNDINGS) -> tuple[float, Dominance]:
         A, n = self.A, self.A.shape[0]
-        excess, rounding = np.empty(n), _ROUNDINGS * epsilon(A.dtype)
+        excess, rounding = np.empty(n), roundings * epsilon(A.dtype)
         arguments = (*A.arrays, excess[:0] if v is None else v, rounding, self.diagonal, excess)
         totals = over_range(_kernels.graph.survey, n, A.work, *arguments)
-        opposed, others, deficit = map(sum, zip(*totals, strict=True))
+        opposed, others, deficit, raised, lowered = map(sum, zip(*totals, strict=True))
+        if roundings and raised > 10 * lowered + epsilon(A.dtype) * (n / 2 + _ROUNDINGS):
+            return self._measure(v, 0)  # Rounding has both signs, so this is a small shift.
         return others and others / (opposed + others), Dominance(v, excess, deficit / max(n, 1))
 
     @cached_property
     def dominance(self) -> Dominance:
         """The nearest that a few scalings bring the matrix to diagonal dominance."""
         best = self._unscaled
-        if best.deficit < _DOMINANT or self.foreign > NEAR_M_MATRIX:
+        if best.deficit * len(best.excess) < _DOMINANT or self.foreign > NEAR_M_MATRIX:
             return best
         # A Laplacian whose unknowns were rescaled; and the normalised one of an unweighted graph.
         rescaling = np.where(self.diagonal == 0, 1, abs(self.diagonal)) ** -0.5

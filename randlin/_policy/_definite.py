@@ -7,13 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from randlin._checks import UnsuitableError
-from randlin._krylov._cg import ConjugateGradient
 from randlin._monitor import ResidualMonitor
-from randlin._monitor._base import logger
 from randlin._operators import Matrix
 from randlin._operators._probing import Prober
 from randlin._policy._definite_ladder import Ladder, Rung
-from randlin._policy._definite_run import Event, Run
+from randlin._policy._definite_run import Event, Paused, Run
 from randlin._policy._diagnosis import looks_definite
 from randlin._policy._forecast import iteration_work
 from randlin._typing import Apply, Array
@@ -29,6 +27,11 @@ _LEAST_LEFT = 8
 _URGENCY = 4
 # A rung on trial has this many iterations to show itself.
 _TRIAL = 20
+# Plain CG gets to double its steps whenever the solve has cost this many times as much as they
+# have. That bounds the loss where scaling breaks up a cluster of eigenvalues, such as a ridge's.
+_SECOND_LOOK = 12
+# A cluster that plain CG has not found in this many steps is given up.
+_CLUSTER_STEPS = 48
 
 
 class _Stage(NamedTuple):
@@ -36,6 +39,15 @@ class _Stage(NamedTuple):
 
     preconditioner: Preconditioner | None = None
     rung: Rung | None = None
+
+
+class _Fallback(NamedTuple):
+    """What to go back to if the method on trial disappoints, from step `due` of that method on."""
+
+    stage: _Stage
+    paused: Paused
+    forecast: float
+    due: int
 
 
 class DefinitePlan:
@@ -56,21 +68,24 @@ class DefinitePlan:
         self._stage = _Stage()
         self._pace = 0.0  # Work per logarithm of residual, when the preconditioner was new.
         self._given_M, self._solves = False, 1
+        self._fallback: _Fallback | None = None
+        self._plain: Paused | None = None
         self.update(A, entries)
 
     def update(self, A: Matrix, entries: Matrix | None = None) -> None:
         """Go on to a new matrix. The preconditioner stays until a new one is cheaper."""
+        self._stale = self._stage.rung is not None
+        old_null_space = self.ladder.null_space if self._stale else None
         self.A = A
-        self.ladder = Ladder(A, self._rng, self._prober, entries)
+        self.ladder: Ladder = Ladder(A, self._rng, self._prober, entries)
         self._rungs: Iterator[Rung] = iter(())
         if self._precondition is not None:
             self._rungs = self.ladder.rungs(self._precondition)
         self._next = next(self._rungs, None)
         self._source = ""
         self._regret = 0.0
-        self._stale = self._stage.rung is not None
-        if self._stale:
-            self.ladder.survey()
+        if self._stale and self.ladder.survey() is None and old_null_space is not None:
+            self.ladder.inherit(old_null_space)
 
     @property
     def preconditioner(self) -> Preconditioner | None:
@@ -78,14 +93,17 @@ class DefinitePlan:
         return self._stage.preconditioner
 
     @property
+    def _name(self) -> str:
+        M, rung = self._stage
+        if self._given_M or rung is None:
+            return "M" if self._given_M else ""
+        rank = getattr(M, "rank", None)
+        return rung.name + (f" of rank {rank}" if rank else "") + " (reused)" * self._stale
+
+    @property
     def method(self) -> str:
         """What ran last."""
-        M, rung = self._stage
-        name = "M" if self._given_M else rung.name if rung else ""
-        if not self._given_M and hasattr(M, "rank"):
-            name += f" of rank {M.rank}"  # type: ignore[union-attr]
-        name += " (reused)" if self._stale and not self._given_M else ""
-        return "cg" + (name and f" + {name}") + self._source
+        return "cg" + (self._name and f" + {self._name}") + self._source
 
     def run(self, monitor: ResidualMonitor) -> Array:
         """Solve the monitor's system. As in SciPy, CG goes on through indefinite curvature."""
@@ -104,30 +122,19 @@ class DefinitePlan:
         if not monitor.running:
             return x
         run = Run(monitor, x, r, strict)
-        self._restart(run)
-        fallback: tuple[_Stage, ConjugateGradient | None, float] | None = None
-        while (event := run.iterate()) is not Event.FINISHED:
-            trouble = event is not Event.REVIEW and event is not Event.CLAIM
-            if fallback and (trouble or run.steps >= _TRIAL):
-                stage, paused, forecast = fallback
-                fallback = None
-                if trouble or run.remaining_steps() > max(forecast / run.step_work, 5 * _TRIAL):
-                    monitor.note(f"Dropped {self.method.removeprefix('cg + ')}: it did not help.")
-                    self._stage = stage
-                    self._restart(run, paused)
-                    continue
-            if event is Event.REVIEW:
-                if not self._may_climb(run):
-                    continue
-                steps = run.remaining_steps()
-                before = self._stage, run.cg, steps * run.step_work
-                if self._review(run, steps):
-                    rung = self._stage.rung
-                    on_trial = rung is not None and rung.on_trial and rung is not before[0].rung
-                    fallback = before if on_trial else None
-                    self._restart(run, fork=on_trial)
-            elif self._resolve(run, event):
-                self._restart(run)
+        try:
+            self._restart(run)
+            while (event := run.iterate()) is not Event.FINISHED:
+                if event is Event.REVIEW:
+                    self._review(run)
+                elif event is Event.CLAIM:
+                    self._fallback = self._plain = None
+                    run.confirm()
+                    self._restart(run)
+                else:
+                    self._recover(run, event)
+        finally:
+            self._fallback = self._plain = None
         self._learn(run)
         return run.answer()
 
@@ -141,48 +148,106 @@ class DefinitePlan:
             self._stage, self._next = _Stage(self._next.build(0.0), self._next), None
         return None if self.preconditioner is None else self.preconditioner._apply
 
-    def _restart(
-        self, run: Run, paused: ConjugateGradient | None = None, fork: bool = False
-    ) -> None:
+    def _restart(self, run: Run) -> None:
+        if not run.monitor.running:
+            return
         M = run.monitor.system.M
         # Gathered entries stand in for A until a verification finds them wanting.
         operator = self.A if run.misses or M is not None else self.ladder.entries
         work = iteration_work(operator) + getattr(self.preconditioner, "_work", 0)
-        run.restart(operator, self.prepare(M), work, self.ladder.null_space, paused, fork)
+        run.restart(operator, self.prepare(M), work, self.ladder.null_space)
 
-    def _resolve(self, run: Run, event: Event) -> bool:
-        """Deal with a claim of success or with trouble, and tell whether the solve goes on."""
-        if event is Event.CLAIM:
-            run.confirm()
-        elif self._precondition == "auto" and not self._given_M and self._suspect(run):
-            name = self.method.removeprefix("cg + ")
-            run.monitor.note(f"Dropped {name}: CG broke down under it.")
-            if not self._stale:
-                self._next = None
-            self._stage, self._stale = _Stage(), False
-            run.go_back()
+    @property
+    def _may_drop(self) -> bool:
+        own = self.preconditioner is not None and not self._given_M
+        return own and (self._precondition == "auto" or self._stale)
+
+    def _recover(self, run: Run, event: Event) -> None:
+        """Deal with a breakdown, a divergence or a change of sign."""
+        if self.ladder.examine():
+            run.go_back()  # It was the null space of a Laplacian.
+        elif self._fallback is not None:
+            self._fall_back(run)
+            return
+        elif self._may_drop and (self._stale or run.blames_preconditioner(event)):
+            self._drop(run)
+        elif not run.diagnose(event):
+            return
+        self._fallback = self._plain = None
+        self._restart(run)
+
+    def _drop(self, run: Run) -> None:
+        run.monitor.note(f"Dropped {self._name}: CG failed under it.")
+        if not self._stale:
+            self._next = None
+        self._stage, self._stale, self._plain = _Stage(), False, None
+        run.go_back(verified=False)
+
+    def _fall_back(self, run: Run) -> None:
+        assert self._fallback is not None
+        if self.preconditioner is None:
+            self._plain = run.pause() if run.steps < _CLUSTER_STEPS else None
         else:
-            run.diagnose(event)
-        return run.monitor.running
+            run.monitor.note(f"Dropped {self._name}: it did not help.")
+        self._stage, paused, _, _ = self._fallback
+        self._fallback = None
+        run.resume(paused)
 
-    def _suspect(self, run: Run) -> bool:
-        """Tell whether trouble may be the fault of the preconditioner rather than of A."""
-        if self.preconditioner is None or run.indefinite:
-            return False
-        return self._stale or not run.cg.rho * run.sign > 0 or not math.isfinite(run.cg.rho)
-
-    def _may_climb(self, run: Run) -> bool:
+    def _review(self, run: Run) -> None:
+        """Ask whether another method would do better."""
         left = run.monitor.maxiter - run.monitor.iterations
-        return not (self._next is None or self._given_M or run.indefinite or left < _LEAST_LEFT)
+        if run.indefinite:
+            if self._may_drop and run.stalled:
+                self._drop(run)
+                self._restart(run)
+        elif self._fallback is not None:
+            if run.steps >= self._fallback.due:
+                self._judge(run, self._fallback.forecast)
+        elif (self._next or self._plain) and not self._given_M and left >= _LEAST_LEFT:
+            steps = run.remaining_steps()
+            plain = self._plain
+            if plain is None or not _SECOND_LOOK * plain.steps <= min(
+                run.work / plain.step_work, left
+            ):
+                self._climb(run, steps)
+            elif steps * run.step_work > _SECOND_LOOK * plain.steps * plain.step_work:
+                forecast = steps * run.step_work
+                self._fallback = _Fallback(self._stage, run.pause(), forecast, 2 * plain.steps)
+                self._stage, self._plain = _Stage(), None
+                run.resume(plain)
 
-    def _review(self, run: Run, steps: float) -> bool:
-        """Build every rung that pays now, up to a new preconditioner. Tell if anything changed."""
+    def _judge(self, run: Run, forecast: float) -> None:
+        """End a trial if it has failed, against the `forecast` for what it replaced."""
+        steps = run.remaining_steps()
+        if self.preconditioner is None:  # Plain CG runs on only while it keeps up its rate.
+            if not (run.steady and steps * run.step_work < forecast):
+                self._fall_back(run)
+        elif steps > max(forecast / run.step_work, 5 * _TRIAL):
+            self._fall_back(run)
+        else:
+            self._fallback = None
+
+    def _climb(self, run: Run, steps: float) -> None:
+        """Build every rung that pays now, up to a new preconditioner, and restart under it."""
+        before, entries, null_space = self._stage, self.ladder.entries, self.ladder.null_space
+        forecast = steps * run.step_work
+        self._build_what_pays(run, steps)
+        if self.ladder.entries is not entries or self.ladder.null_space is not null_space:
+            self._plain = None
+        elif self._stage is before:
+            return
+        elif self._stage.rung is not None and self._stage.rung.on_trial:
+            self._fallback = _Fallback(before, run.pause(), forecast, _TRIAL)
+        elif before.preconditioner is None and self.ladder.may_cluster and null_space is None:
+            self._plain = run.pause()
+        self._restart(run)
+
+    def _build_what_pays(self, run: Run, steps: float) -> None:
         monitor = run.monitor
         remaining, share = steps * run.step_work, run.logarithms_left() / _QUOTED
         replaced = self._stage.rung if self._stale else None
         if replaced and remaining + self._regret <= replaced.setup + self._pace * share * _QUOTED:
-            return False
-        changed = False
+            return
         while (rung := self._next) is not None:
             most = max(self.ladder.most_steps(share * _QUOTED), run.steps) * run.step_work
             gain = (min(remaining, most) - rung.run * share) * self._solves + self._regret
@@ -190,41 +255,37 @@ class DefinitePlan:
             if steps > monitor.maxiter - monitor.iterations:
                 gain, spent = _URGENCY * (gain + rung.run * share), _URGENCY * spent
             if not (replaced or rung.pays(gain, spent)):
-                break
-            entries, null_space = self.ladder.entries, self.ladder.null_space
-            M = self._build(rung, remaining, run)
+                return
+            entries = self.ladder.entries
+            M = self._build(rung, remaining, monitor)
             if self.ladder.entries is not entries:
                 self._source = f", on {rung.name}"
                 monitor.note(f"Moved to {rung.name} at iteration {monitor.iterations}.")
                 remaining *= iteration_work(self.ladder.entries) / iteration_work(entries)
-                changed = True
-            changed |= self.ladder.null_space is not null_space
             if M is not None:
                 self._stage, self._stale, self._regret, self._pace = _Stage(M, rung), False, 0, 0
-                changed = True
                 if not replaced or rung.setup >= replaced.setup / 2:
                     monitor.note(
                         f"Built {rung.name} at iteration {monitor.iterations}, "
                         f"with about {steps:.0f} more predicted."
                     )
-                    break
-        return changed
+                    return
 
-    def _build(self, rung: Rung, remaining: float, run: Run) -> Preconditioner | None:
+    def _build(
+        self, rung: Rung, remaining: float, monitor: ResidualMonitor
+    ) -> Preconditioner | None:
         try:
             M = rung.build(remaining)
         except (UnsuitableError, MemoryError, np.linalg.LinAlgError) as error:
-            run.monitor.system.A.require_finite()
-            run.monitor.note(f"Went on without {rung.name}: {error}.")
+            monitor.system.A.require_finite()
+            monitor.note(f"Went on without {rung.name}: {error}.")
             M = None
         self._next = next(self._rungs, None)
-        if M is None:
-            logger.debug("%s gave no preconditioner.", rung.name)
         return M
 
     def _learn(self, run: Run) -> None:
         """Add up what this solve lost for want of a better preconditioner."""
-        work, logarithms = run.stage_work(), run.logarithms_gained()
+        work, logarithms = run.steps * run.step_work, run.logarithms_gained()
         if self._stale:
             self._regret += max(work - self._pace * logarithms, 0)
             return

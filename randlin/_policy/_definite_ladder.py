@@ -19,7 +19,7 @@ from randlin._operators._probing import Prober
 from randlin._operators._survey import NEAR_M_MATRIX, NullSpace, Survey, diagonal_sign
 from randlin._policy._forecast import LOOP_OVERHEAD, iteration_work
 from randlin._typing import Array
-from randlin._vectors import epsilon, magnitude
+from randlin._vectors import epsilon, gaussian, magnitude, norm
 from randlin.preconditioners._approximate_cholesky import ApproximateCholesky
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._entries import definite_survey
@@ -84,6 +84,8 @@ class Ladder:
         `A`, or a stored copy of it once one has been gathered.
     null_space : NullSpace or None
         That of a Laplacian, once `A` has been surveyed.
+    may_cluster : bool
+        Whether plain CG might profit from clustered eigenvalues more than from any rung.
     """
 
     def __init__(
@@ -92,6 +94,8 @@ class Ladder:
         self.entries = entries or A
         self.null_space: NullSpace | None = None
         self._rng, self._prober = rng, prober
+        self.may_cluster = True
+        self._examined = False
         self._survey: Survey | None = None
         self._diagonal: Array | None = None
 
@@ -115,6 +119,24 @@ class Ladder:
             self._survey = Survey(self.entries)
             self.null_space = self._survey.null_space if self._survey.sign else None
         return self._survey
+
+    def examine(self) -> bool:
+        """Look for the null space of a Laplacian ahead of its turn. Tell whether one is new."""
+        if self._examined or self._survey is not None:
+            return False
+        self._examined = True
+        if isinstance(self.entries, DenseMatrix):
+            self._gather(0.0)
+        return self.survey() is not None and self.null_space is not None
+
+    def inherit(self, null_space: NullSpace) -> None:
+        """Adopt the null space of an earlier matrix, if two products show that it still is one."""
+        A = self.entries
+        v = gaussian(self._rng, A.shape[0], A.dtype)
+        in_range = v.copy()
+        null_space.remove(in_range)
+        if norm(A.matvec(v - in_range)) <= 1000 * epsilon(A.dtype) * norm(A.matvec(v)):
+            self.null_space = null_space
 
     def most_steps(self, logarithms: float) -> float:
         """Bound the steps of CG under Jacobi, where a surplus on the diagonal damps most rows."""
@@ -185,6 +207,7 @@ class Ladder:
             return
         _, excess, deficit = survey.dominance
         eliminable = survey.foreign <= NEAR_M_MATRIX and deficit <= _DEFICIT
+        self.may_cluster = not eliminable
         uneven = varies(survey.diagonal, 2.0)
         sure = uneven and eliminable and degree < _THIN and excess.sum() < _UNDAMPED * n
         if uneven and not sure:
@@ -231,18 +254,20 @@ class Ladder:
             if self._diagonal is None:
                 return
         if readable:
-            yield from self._low_rank(
-                "pivoted Cholesky", PivotedFactor(A, self._rng, self._diagonal)
-            )
+            yield from self._low_rank("pivoted Cholesky", self._pivoted)
         else:
             yield from self._low_rank("Nystrom", NystromFactor(A, self._rng))
 
     def _dense_jacobi(self, _: float) -> Preconditioner | None:
-        diagonal = self.entries.diagonal().real
+        A, diagonal = self.entries, self.entries.diagonal().real
         if not (math.isfinite(magnitude(diagonal)) and diagonal_sign(diagonal)):
             return None
+        uneven = varies(diagonal, DENSE_SPREAD)
+        if A.has_rows or A.has_columns:
+            self._pivoted = PivotedFactor(A, self._rng, diagonal)
+            uneven = self._pivoted.scaling is not None
         self._diagonal = diagonal
-        return Jacobi._of(self.entries, diagonal) if varies(diagonal, DENSE_SPREAD) else None
+        return Jacobi._of(A, diagonal) if uneven else None
 
     def _low_rank(self, name: str, factor: LowRankFactor) -> Iterator[Rung]:
         """Yield ever higher ranks of one factor, for as long as the spectrum decays."""

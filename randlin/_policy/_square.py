@@ -17,7 +17,8 @@ from randlin._policy._general import PRECONDITIONERS, GeneralPlan
 from randlin._result import Status
 from randlin._typing import Array, MatrixLike
 
-NAMES = (*DEFINITE_NAMES, *PRECONDITIONERS)
+NAMES = tuple(dict.fromkeys((*DEFINITE_NAMES, *PRECONDITIONERS)))
+_FOR_CG, _FOR_GMRES = set(NAMES) - set(PRECONDITIONERS), set(NAMES) - set(DEFINITE_NAMES)
 
 # An iteration under a preconditioner costs about this many plain ones.
 _PRECONDITIONED = 2.5
@@ -59,9 +60,9 @@ class SquarePlan:
         pattern: MatrixLike = None,
         noisy: bool = False,
     ) -> None:
-        if assume in ("sym", "gen") and precondition in DEFINITE_NAMES:
+        if assume in ("sym", "gen") and precondition in _FOR_CG:
             raise ValueError(f"precondition={precondition!r} needs assume='pos' or None")
-        if assume == "pos" and precondition in PRECONDITIONERS:
+        if assume == "pos" and precondition in _FOR_GMRES:
             raise ValueError(f"precondition={precondition!r} is for gmres, not for assume='pos'")
         self._assume, self.precondition, self._rng = assume, precondition, rng
         self._noisy = noisy
@@ -90,8 +91,8 @@ class SquarePlan:
         self._chosen = True
 
     def _seems_definite(self) -> bool:
-        if self._assume is not None or self.precondition in NAMES:
-            return self._assume == "pos" or self.precondition in DEFINITE_NAMES
+        if self._assume is not None or self.precondition in _FOR_CG | _FOR_GMRES:
+            return self._assume == "pos" or self.precondition in _FOR_CG
         known = self._entries or self.A
         if known.stored:
             return looks_definite(known, _NOISE if self._noisy or not self.A.stored else 0.0)
@@ -148,7 +149,7 @@ class SquarePlan:
         self, monitor: YieldingMonitor, x: Array, r: Array, solves: int, names: list[str]
     ) -> Array:
         if self.definite is not None:
-            guessed = self._assume is None and self.precondition not in NAMES
+            guessed = self._assume is None and self.precondition not in _FOR_CG
             x = self.definite.advance(monitor, x, r, strict=guessed, solves=solves)
             names.append(self.definite.method)
             if not (guessed and monitor.status is Status.BREAKDOWN):

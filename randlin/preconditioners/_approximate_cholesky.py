@@ -8,10 +8,15 @@ import numpy as np
 from randlin import _checks, _kernels
 from randlin._operators import Compressed
 from randlin._typing import Array, MatrixLike, Seed
-from randlin._vectors import PANEL_WIDTH
+from randlin._vectors import PANEL_WIDTH, epsilon
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._elimination import factorize
 from randlin.preconditioners._entries import definite_survey
+from randlin.preconditioners._jacobi import varies
+
+# Once the rounding of the largest diagonal entry is this share of the smallest, the lowest modes
+# of A are noise, of either sign. A shift by this many roundings keeps them from being amplified.
+_CONTRAST, _SHIFT = 1e-3, 100
 
 
 class ApproximateCholesky(Preconditioner):
@@ -59,6 +64,8 @@ class ApproximateCholesky(Preconditioner):
         graph = Compressed.of(survey.A.csr) if survey.foreign else survey.A.arrays
         self._scaling, excess, _ = survey.dominance
         surplus = np.maximum(excess, 0) * abs(survey.diagonal)
+        if varies(survey.diagonal, _CONTRAST / epsilon(self.dtype)):
+            surplus += _SHIFT * epsilon(self.dtype) * abs(survey.diagonal)
         if (v := self._scaling) is not None:
             surplus *= v * v
             by_row = np.repeat(v, np.diff(graph.indptr).astype(np.intp))

@@ -5,13 +5,14 @@ from scipy.sparse import issparse
 
 from randlin import _checks
 from randlin._operators import Matrix, as_square
+from randlin._operators._gram import GramMatrix
 from randlin._operators._survey import diagonal_sign
 from randlin._typing import Array, MatrixLike, Seed
 from randlin.preconditioners._jacobi import inverse_diagonal, varies
 from randlin.preconditioners._low_rank import LowRank, LowRankFactor, lower_inverse
 
-# A dense matrix is scaled only if its diagonal varies by more than this. Scaling spreads the
-# cluster of eigenvalues that a ridge makes, and moves the solution of a singular system.
+# A dense matrix is scaled only if it shows no ridge and its diagonal varies by more than this.
+# Scaling spreads the cluster that a ridge makes, and moves the solution of a singular system.
 DENSE_SPREAD = 100.0
 # Rows spent on looking for a ridge. More find one under a kernel that decays more slowly.
 _NEIGHBOURS = 64
@@ -30,12 +31,14 @@ class PivotedFactor(LowRankFactor):
         if not self.sign:
             raise ValueError("A is not definite: its diagonal has entries of both signs")
         self._diagonal = abs(diagonal)
-        if varies(diagonal, DENSE_SPREAD):
+        self._sought = False
+        ridge = 0.0
+        if varies(diagonal, DENSE_SPREAD) and not (ridge := self._find_ridge()):
             self.scaling = np.sqrt(inverse_diagonal(self._diagonal))
             self._diagonal = (self._diagonal > 0).astype(np.float64)
         self._floor = self.noise * self._diagonal
         self.row_work = A.row_work()
-        self._begin(0.0)
+        self._begin(ridge)
 
     def _begin(self, ridge: float) -> None:
         self.F, self.ridge, self._left = self.F[:0], ridge, self._diagonal - ridge
@@ -43,7 +46,7 @@ class PivotedFactor(LowRankFactor):
         self.exhausted = self.trace == 0
 
     def grow(self, rank: int) -> None:
-        if not self.rank and not self.exhausted:
+        if not (self._sought or self.exhausted):
             self._begin(self._find_ridge())
         try:
             super().grow(rank)
@@ -59,8 +62,10 @@ class PivotedFactor(LowRankFactor):
         The unknowns most tied to one of them give a submatrix whose other part is nearly singular,
         so a ridge shows as a cluster at the bottom of its spectrum.
         """
-        n = len(self._diagonal)
-        if self.scaling is not None or n < 4 * _NEIGHBOURS:
+        n, self._sought = len(self._diagonal), True
+        if isinstance(self.A, GramMatrix) and self.A.X.shape[0] < n:
+            return self.A.ridge / _CLUSTER
+        if n < 4 * _NEIGHBOURS:
             return 0.0
         near = np.argsort(-abs(self._rows(self.rng.integers(n, size=1))[0]))[:_NEIGHBOURS]
         values = np.linalg.eigvalsh(self._rows(near)[:, near])
@@ -86,7 +91,7 @@ class PivotedFactor(LowRankFactor):
         kept, L = self._thin(rows[:, pivots] - known @ known.conj().T, pivots)
         new = lower_inverse(L) @ (rows[kept] - known[kept] @ F)
         self._left -= np.einsum("ij,ij->j", new.conj(), new).real
-        if (self._left < -(self.ridge or 1e-2 * self._diagonal)).any():
+        if (self._left < -self.ridge - self.noise**0.5 * self._diagonal).any():
             raise _checks.UnsuitableError(
                 "A is not definite: its Cholesky factorization met a negative pivot"
             )

@@ -191,3 +191,34 @@ def test_no_false_success_on_random_systems(seed):
         assert true <= rtol * np.linalg.norm(b.astype("D")) * (1 + 1e-9)
     assert_array_equal(dense, before[0])
     assert_array_equal(b, before[1])
+
+
+@pytest.mark.parametrize("penalty", [1e18, 1e20])
+def test_penalty_boundary_conditions_are_no_singularity(cg, penalty):
+    A = gallery.poisson((30, 30)) + sp.diags_array(penalty * (np.arange(900) < 30))
+    assert residual(A, cg(A, np.ones(900)).x, np.ones(900)) <= 1e-5
+
+
+@pytest.mark.parametrize("decades", [8, 14])
+def test_single_precision_laplacian_that_rounding_made_indefinite(decades):
+    A = gallery.weighted_grid((40, 40), decades=decades).astype("f")
+    result = randlin.cg(A, A @ gaussian(1600).astype("f"))
+    assert result.converged
+    assert result.iterations < 100
+
+
+def low_rank_plus_ridge():
+    X = gaussian(30, 600) * np.exp(2 * gaussian(600, seed=1))
+    yield randlin.GramOperator(X, ridge=1e-2)
+    points = gaussian(500, 2)
+    yield (1 + points @ points.T) ** 3 + 1e-2 * np.eye(500)
+    Z = sp.random_array((100, 3000), density=0.01, random_state=0)
+    yield sp.csr_array(Z.T @ Z + 1e-3 * sp.eye_array(3000))
+
+
+@pytest.mark.parametrize("A", list(low_rank_plus_ridge()), ids=["Gram", "kernel", "sparse"])
+def test_scaling_does_not_cost_the_cluster_at_a_ridge(A):
+    b = A @ gaussian(A.shape[0])
+    result, plain = (randlin.cg(A, b, rtol=1e-8, precondition=name) for name in ("auto", None))
+    assert result.converged
+    assert result.iterations <= plain.iterations + 60

@@ -95,3 +95,38 @@ def test_small_shift_is_not_mistaken_for_singularity():
     A = LAPLACIANS["normalised"] + 1e-9 * sp.eye_array(625)
     b = 1 + gaussian(625)
     assert randlin.cg(A, b, rtol=1e-5).converged
+
+
+@pytest.mark.parametrize("form", [lambda A: A, lambda A: A.toarray(), Counted])
+@pytest.mark.parametrize("decades", [0, 1, 6])
+@pytest.mark.parametrize("side", [3, 6, 20])
+def test_breakdown_before_any_forecast_still_gives_least_squares(side, decades, form):
+    for seed in range(4):
+        A = gallery.weighted_grid((side, side), decades=decades, rng=seed)
+        b = 1 + (seed % 2) * gaussian(side**2, seed=seed)
+        result = randlin.cg(form(A), b, rtol=1e-10)
+        expected = nearest(A, b - b.mean(), np.zeros(side**2))
+        assert result.status is Status.INCONSISTENT
+        assert_allclose(result.x, expected, atol=1e-4 * abs(expected).max() + 1e-9)
+
+
+def test_normalised_path_is_recognised():
+    D = sp.diags_array(N(900).diagonal() ** -0.5)
+    A = sp.csr_array(D @ N(900) @ D)
+    x = randlin.cg(A, A @ gaussian(900), rtol=1e-10).x
+    assert abs(x @ N(900).diagonal() ** 0.5) < 1e-9
+
+
+def test_shift_near_the_rounding_of_single_precision_is_seen():
+    A = (gallery.weighted_grid((30, 30), decades=0) + 1e-6 * sp.eye_array(900)).astype("f")
+    assert randlin.cg(A, 1 + gaussian(900), rtol=1e-6).converged
+
+
+def test_null_space_outlives_an_update_of_a_matrix_free_laplacian():
+    A = gallery.weighted_grid((40, 40), decades=2)
+    solver, b = randlin.Solver(Counted(A)), A @ gaussian(1600)
+    solver.solve(b, rtol=1e-8)
+    solver.update(Counted(1.1 * A))
+    result = solver.solve(b, rtol=1e-8)
+    assert "reused" in result.method
+    assert abs(result.x.mean()) < 1e-12
