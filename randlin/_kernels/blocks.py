@@ -6,6 +6,7 @@ is a lower triangle, packed by rows from ``offsets[j]`` on, with the diagonal in
 `slots`, `seen` and `y` are as in `sweeps`, with `slots` and `seen` running beside `members`.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,29 +16,21 @@ from randlin._kernels._rows import by_layout, row_add, row_dot
 from randlin._typing import Array
 
 
-def _dense_spread(A: Any, i: int, members: Array, work: Array) -> None:
-    for j in members:
+def _dense_spread(A: Any, i: int, keep: bool, work: Array) -> None:
+    for j in range(work.size if keep else 0):
         work[j] = A[i, j].conjugate()
 
 
-def _sparse_spread(A: Any, i: int, members: Array, work: Array) -> None:
-    row_add(A, i, work.dtype.type(1), work)
+def _sparse_spread(A: Any, i: int, keep: bool, work: Array) -> None:
+    indptr, indices, data = A
+    k, end = np.uint64(indptr[i]), indptr[i + 1]
+    while k < end:
+        work[indices[k]] = work[indices[k]] + data[k].conjugate() if keep else 0
+        k += np.uint64(1)
 
 
-def _dense_clear(A: Any, i: int, everything: bool, work: Array) -> None:
-    for j in range(work.size if everything else 0):
-        work[j] = 0
-
-
-def _sparse_clear(A: Any, i: int, everything: bool, work: Array) -> None:
-    indptr, indices, _ = A
-    for k in range(np.int64(indptr[i]), np.int64(indptr[i + 1])):
-        work[indices[k]] = 0
-
-
-# _spread(A, i, members, work) writes A[i]^H into work, at least at `members`.
+# _spread(A, i, True, work) writes A[i]^H into work, and with False clears the way for the next row.
 _spread = by_layout(_dense_spread, _sparse_spread)
-_clear = by_layout(_dense_clear, _sparse_clear)
 
 
 @inline
@@ -76,15 +69,13 @@ def factor(
         sound[j] = offsets[j + 1] > offsets[j]
         for a in range(size if sound[j] else 0):
             v = L[a * (a + 1) // 2 :]
-            if newton:
-                _spread(A, slots[first + a], members[first : first + a + 1], work)
-                for c in range(a + 1):
+            _spread(A, slots[first + a], np.bool_(True), work)
+            for c in range(a + 1):
+                if newton:
                     v[c] = sign * work[members[first + c]]
-            else:
-                row_add(A, slots[first + a], work.dtype.type(1), work)
-                for c in range(a + 1):
+                else:
                     v[c] = row_dot(A, slots[first + c], work)
-            _clear(A, slots[first + a], not newton, work)
+            _spread(A, slots[first + a], np.bool_(False), work)
             _eliminate(L, a, v)
             diagonal = pivot = np.float64(v[a].real)
             for c in range(a):
@@ -92,7 +83,7 @@ def factor(
                 v[c] = v[c].conjugate()
             if not pivot >= floor * abs(diagonal):
                 pivot, sound[j] = abs(diagonal), False
-            v[a] = pivot**-0.5 if pivot > 0 else 0.0
+            v[a] = 1 / math.sqrt(pivot) if pivot > 0 else 0.0
 
 
 @kernel
