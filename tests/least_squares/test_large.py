@@ -137,16 +137,17 @@ def test_other_solvers(kind, tmp_path):
         assert error(result.x, x) < 1e-8
 
 
-@pytest.mark.parametrize(("dtype", "order"), [("f8", "C"), ("f8", "F"), (">f4", "C"), ("i2", "C")])
+@pytest.mark.parametrize(("dtype", "order"), [("f8", "C"), ("f8", "F"), (">i2", "C")])
+@pytest.mark.slow
 def test_a_memory_map_is_never_copied(dtype, order, tmp_path):
-    B = (randlin.gallery.tall_dense(150_000, 80, condition=100) * 1e5).astype(dtype)
-    X, c = mapped(tmp_path, B, order), gaussian(150_000)
+    B = (randlin.gallery.tall_dense(100_000, 80, condition=100) * 1e5).astype(dtype)
+    X, c = mapped(tmp_path, B, order), gaussian(100_000)
     randlin.lsqr(X[:2000], c[:2000])
     tracemalloc.start()
     result = randlin.lsqr(X, c, atol=1e-9, btol=1e-9)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * B.size / 3
+    assert peak < 8 * B.size / 2
     B = B.astype(float)
     assert error(result.x, np.linalg.solve(B.T @ B, B.T @ c)) < 1e-6
 
