@@ -42,13 +42,13 @@ def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable
 
 
 @intrinsic
-def _prefetch(context: Any, array: Any, offset: Any) -> Any:
-    """Ask for the memory `offset` bytes into `array`. No address can make this fault."""
+def _prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Ask for the entry `index` places after the first of `array`. No index can make this fault."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
-        address = builder.gep(builder.bitcast(data, pointer), [arguments[1]])
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), pointer)
         kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
         builder.call(function, [address, flag(0), flag(3), flag(1)])  # To read, keep, as data.
@@ -58,33 +58,33 @@ def _prefetch(context: Any, array: Any, offset: Any) -> Any:
 
 def _dense_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: Array) -> None:
     i = slots[min(k + 2, slots.size - 1)]
-    for line in range(0, min(A.shape[1] * A.itemsize, 512), 64):
-        _prefetch(A, i * A.strides[0] + line)
-    _prefetch(weights, i * weights.itemsize)
-    _prefetch(b, i * b.itemsize)
+    for line in range(0, min(A.shape[1], 64), 8):
+        _prefetch(A, i * (A.strides[0] // A.itemsize) + line)
+    _prefetch(weights, i)
+    _prefetch(b, i)
 
 
 def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: Array) -> None:
     indptr, indices, data = A
     if data.size < _CACHED_MATRIX or k + 3 * _LEAD >= slots.size:
         return
-    i = np.uint64(slots[np.uint64(k + 2 * _LEAD)])
-    if np.int64(i) - slots[np.uint64(k + 2 * _LEAD - 1)] == 1:
+    far, near = slots[np.uint64(k + 3 * _LEAD)], slots[np.uint64(k + 2 * _LEAD)]
+    if far - near == _LEAD:
         return  # The processor foresees a run by itself.
     # Each address is read from memory that was asked for one lead earlier.
-    _prefetch(indptr, slots[np.uint64(k + 3 * _LEAD)] * indptr.itemsize)
-    first, last = np.int64(indptr[i]), np.int64(indptr[i + np.uint64(1)]) - 1
-    _prefetch(indices, first * indices.itemsize)
-    _prefetch(indices, last * indices.itemsize)
-    _prefetch(data, first * data.itemsize)
-    _prefetch(data, last * data.itemsize)
-    _prefetch(weights, np.int64(i) * weights.itemsize)
-    _prefetch(b, np.int64(i) * b.itemsize)
+    _prefetch(indptr, far)
+    _prefetch(weights, far)
+    _prefetch(b, far)
+    _prefetch(x, far)
+    first = np.int64(indptr[np.uint64(near)])
+    _prefetch(indices, first)
+    _prefetch(data, first)
+    _prefetch(data, first + 6)
     if x.size >= _CACHED_VECTOR:
         i = np.uint64(slots[np.uint64(k + _LEAD)])
         entry, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
         while entry < end:
-            _prefetch(x, np.int64(indices[entry]) * x.itemsize)
+            _prefetch(x, np.int64(indices[entry]))
             entry += np.uint64(1)
 
 

@@ -6,6 +6,7 @@ above. Both solvers return such a bound as their certificate.
 
 import math
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from randlin import _checks
 from randlin._typing import Array, MatrixLike
 from randlin._vectors import epsilon
 from randlin.sketches._discrete import Discrete
+from randlin.theory._lbfgs import descend
 from randlin.theory._model import Model, make_model
 
 # The default accuracy is the loose one, and the tight one for as long as it costs little.
@@ -23,6 +25,8 @@ _LITTLE, _EVALUATIONS = 6e8, 6_000
 # The first exponent of the softened minimum, its growth, and the L-BFGS steps spent on each.
 # A higher exponent is nearer the true minimum, but harder to optimise.
 _FIRST_POWER, _GROWTH, _STAGE = 4.0, 3.0, 40
+# A stage ends once its own problem is solved to this share of the distance between the bounds.
+_SOLVED = 0.3
 # Shares of a new certificate that are tried in a mixture with the old one.
 _MIXES = np.array([0.02, 0.1, 0.25, 0.5, 1.0])
 # Share of the uniform distribution that is mixed in, so that every piece stays in play.
@@ -203,8 +207,6 @@ class _Search:
 
 def _first_order(search: _Search, rtol: float | None) -> None:
     """Maximise ever sharper softened minima over ``p = z^2 / sum(z^2)``, which needs no bounds."""
-    from scipy.optimize import minimize
-
     rows, r = search.U.shape
     little = _LITTLE / (rows * r * r + 2e5)
     power = _FIRST_POWER
@@ -219,17 +221,14 @@ def _first_order(search: _Search, rtol: float | None) -> None:
         wanted = rtol or (_TIGHT if search.evaluations < little else _LOOSE)
         return search.lower >= (1 - wanted) * search.upper or search.evaluations >= _EVALUATIONS
 
-    def stop(z: Array) -> None:
-        if done() or search.unsolved < 0.3 * (1 - search.lower / search.upper):
-            raise StopIteration
-
     uniform = p = search.useful / search.useful.sum()
     steps = _STAGE
     while not done():
-        options = {"maxiter": steps, "ftol": 0.0, "gtol": 0.0}
-        z = minimize(
-            objective, np.sqrt(p), jac=True, method="L-BFGS-B", callback=stop, options=options
-        ).x
+        z = np.sqrt(p)
+        for point in islice(descend(objective, z), steps):
+            z = point
+            if done() or search.unsolved < _SOLVED * (1 - search.lower / search.upper):
+                break
         p = z * z / (z @ z)
         search.evaluate(p, power)
         shortfall = 1 - search.lower / search.upper
