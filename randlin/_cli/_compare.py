@@ -33,7 +33,7 @@ METHODS = {
     "gaussian_pd": "cg",
 }
 _LIMIT_NAMES = {"lsqr": "iter_lim"}
-# A solve under this many seconds is timed again, since the first may have been mostly compiling.
+# A solve under this many seconds, compiling apart, is timed again with its code warm.
 _WORTH_REPEATING = 20.0
 _ROW = "  {:<8} {:>10} {:>9} {:>10}  {:<13} {}"
 
@@ -79,11 +79,15 @@ def _tolerances(method: str, rtol: float) -> dict[str, Any]:
 
 
 def _timed(run: Callable[[], T], worth_repeating: float) -> tuple[T, float]:
+    from numba.core.event import install_timer
+
     for _ in range(2):
-        start = time.perf_counter()
-        value = run()
-        seconds = time.perf_counter() - start
-        if seconds > worth_repeating:
+        compiling: list[float] = []
+        with install_timer("numba:compile", compiling.append):
+            start = time.perf_counter()
+            value = run()
+            seconds = time.perf_counter() - start
+        if seconds - sum(compiling) > worth_repeating:
             break
     return value, seconds
 
