@@ -222,9 +222,9 @@ class DefinitePlan:
         if self.preconditioner is None:  # Plain CG runs on only while it keeps up its rate.
             if not (run.steady and steps * run.step_work < forecast):
                 self._fall_back(run)
-        elif steps > max(forecast / run.step_work, 5 * _TRIAL):
+        elif run.steps + steps > max(forecast / run.step_work, 5 * _TRIAL):
             self._fall_back(run)
-        else:
+        elif self._next is not None:  # The last rung stays on trial, as nothing else could follow.
             self._fallback = None
 
     def _climb(self, run: Run, steps: float) -> None:
@@ -250,10 +250,12 @@ class DefinitePlan:
             return
         while (rung := self._next) is not None:
             most = max(self.ladder.most_steps(share * _QUOTED), run.steps) * run.step_work
-            gain = (min(remaining, most) - rung.run * share) * self._solves + self._regret
+            # A gamble is not worth taking for the last few digits.
+            after = rung.run * (max(share, 0.5) if rung.on_trial else share)
+            gain = (min(remaining, most) - after) * self._solves + self._regret
             spent = run.work * self._solves + self._regret
             if steps > monitor.maxiter - monitor.iterations:
-                gain, spent = _URGENCY * (gain + rung.run * share), _URGENCY * spent
+                gain, spent = _URGENCY * (gain + after), _URGENCY * spent
             if not (replaced or rung.pays(gain, spent)):
                 return
             entries = self.ladder.entries
