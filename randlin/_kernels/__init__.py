@@ -9,10 +9,11 @@ unsigned integer with a signed one can give a float, so cast with ``np.int64`` b
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 
 def __getattr__(name: str) -> Any:
-    if name.startswith("_"):
+    if name.startswith("_") or find_spec(f"{__name__}.{name}") is None:
         raise AttributeError(name)
     return import_module(f"{__name__}.{name}")

@@ -1,6 +1,6 @@
 """Loops over the rows of a dense matrix, for what BLAS cannot do without a copy."""
 
-from randlin._kernels._compile import abs2, kernel
+from randlin._kernels._compile import abs2, kernel, real_dot
 from randlin._typing import Array
 
 
@@ -12,6 +12,24 @@ def gather(start: int, stop: int, A: Array, x: Array, out: Array) -> None:
         for j in range(A.shape[1]):
             total += A[i, j] * x[j]
         out[i] = total
+
+
+@kernel
+def curvature(A: Array, p: Array, out: Array) -> float:
+    """Set ``out = A p`` and return the real part of ``p^H A p``. Four rows share each load of p."""
+    n, total = len(A), 0.0
+    for first in range(0, n, 4):
+        h, i, k, l = first, min(first + 1, n - 1), min(first + 2, n - 1), min(first + 3, n - 1)
+        a = b = c = d = out.dtype.type(0)
+        for j in range(n):
+            a += A[h, j] * p[j]
+            b += A[i, j] * p[j]
+            c += A[k, j] * p[j]
+            d += A[l, j] * p[j]
+        out[h], out[i], out[k], out[l] = a, b, c, d
+    for i in range(n):
+        total += real_dot(p[i], out[i])
+    return total
 
 
 @kernel

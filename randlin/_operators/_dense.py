@@ -19,6 +19,8 @@ from randlin._vectors import accumulate
 ENTRY_COST = 0.4
 # The fewest rows in a block of the Gram matrix. With fewer, adding up the blocks dominates.
 _GRAM_ROWS = 1024
+# Up to this many entries one compiled call beats BLAS, which has threads but costs more to reach.
+_FUSED = 250_000
 
 
 class DenseMatrix(Matrix):
@@ -57,6 +59,12 @@ class DenseMatrix(Matrix):
             conjugated(lambda v, w: _multiply(self.array.T, not self.by_rows, v, w), y, out)
         else:
             _multiply(self.array.T, not self.by_rows, y, out)
+
+    def curvature(self, p: Array, out: Array) -> float:
+        if self.array.size > _FUSED or not self.array.flags.c_contiguous:
+            return super().curvature(p, out)
+        self.products += 1
+        return float(_kernels.dense.curvature(self.array, p, out))
 
     def matmat(self, X: Array) -> Array:
         self.products += X.shape[1]
