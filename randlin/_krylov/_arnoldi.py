@@ -47,10 +47,17 @@ class Arnoldi:
         self._size = 0.0  # The largest product of a unit vector.
         self._unit = 1.0  # A power of two that keeps the products' squares in range.
 
-    @property
-    def operator_norm(self) -> float:
-        """A lower bound on the norm of A."""
-        return self._size / self._unit
+    def asymmetry(self, steps: int) -> float:
+        """Return the largest share of a product, in the first `steps`, that Lanczos would miss.
+
+        For a Hermitian A the triangle has three diagonals. Each column is measured by its own size,
+        so a few huge eigenvalues cannot hide the rest of A, as they do from a random vector.
+        """
+        shares = (
+            norm(self._R[j, : j - 2]) / (norm(self._R[j, : j + 1]) or 1.0)
+            for j in range(3, min(self.steps, steps))
+        )
+        return max(shares, default=0.0)
 
     def start(self, r: Array, size: float) -> None:
         """Begin a cycle from the residual `r`, whose norm `size` is positive."""

@@ -82,7 +82,8 @@ def restarted(
         if d is None:
             return True
         x += d
-        if not dismissed and isinstance(monitor, CycleMonitor):
+        # Under a preconditioner of ours the cycles have another length than the caller's.
+        if right is None and not dismissed and isinstance(monitor, CycleMonitor):
             monitor.end_cycle(x)
         r[:] = monitor.confirm(x) if doubtful else monitor.verify(x)
         if not monitor.running or dismissed:

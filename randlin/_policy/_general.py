@@ -72,7 +72,7 @@ class GeneralPlan:
 
     def _open_offers(self, A: Matrix, entries: SparseMatrix | None, old: Offers | None) -> None:
         self._offers = offers = Offers(A, entries, self._rng, old)
-        plain = methods.plain(A, max(min(self._restart, A.shape[0]), 1))
+        plain = methods.plain(A, max(min(self._restart, A.shape[0]), 1), offers.observe)
         offers.add("plain", lambda: plain, math.inf, patience=0, returns=False)
         if self._precondition in PRECONDITIONERS:
             offers.add("named", partial(offers.named, self._precondition), 0, patience=math.inf)
@@ -128,10 +128,14 @@ class GeneralPlan:
         steps = remaining_iterations(monitor.history, self._since, monitor.trigger)
         if taken < method.most_steps:
             steps = min(steps, method.most_steps - taken)
-        if steps < RESTART:
+        left = monitor.maxiter - monitor.iterations
+        # In the last cycle that the caller allows, a likely success is not put at risk.
+        if steps < RESTART or steps <= left < self._restart:
             return True
         worth = min(steps, taken / offer.patience) if offer.patience else steps
-        self._next = self._cheapest(offer, steps, worth * method.step_work)
+        # Only an operator's entries make up for the Krylov space of an unfinished cycle.
+        midway = offer.key == "plain" and not self._offers.A.stored and taken < self._restart
+        self._next = self._cheapest(offer, steps, worth * method.step_work, midway)
         if self._next is None:
             return True
         offer.price = _RETURN_FEE * steps * method.step_work
@@ -168,7 +172,9 @@ class GeneralPlan:
         explain_stall(monitor, known, rng, automatic=not self._fixed)
         return None
 
-    def _cheapest(self, current: Offer, steps: float, bid: float | None) -> Offer | None:
+    def _cheapest(
+        self, current: Offer, steps: float, bid: float | None, needs_entries: bool = False
+    ) -> Offer | None:
         """Build and return the cheapest other method, if its price is below `bid`."""
         monitor, offers = self._monitor, self._offers
         offers.survey()
@@ -176,6 +182,8 @@ class GeneralPlan:
         while others := [each for each in offers.values() if each.open and each is not current]:
             offer = min(others, key=lambda each: each.price)
             if bid is not None and not offer.price < bid:
+                break
+            if needs_entries and offers.entries is None and offer.key != "entries":
                 break
             if offers.ready(offer.key):
                 return offer

@@ -68,14 +68,22 @@ def gmres_step_work(A: Matrix, length: float) -> float:
     return A.work + _BASIS_ENTRY * A.shape[0] * (length / 2 + 4) + LOOP_OVERHEAD
 
 
-def plain(A: Matrix, restart: int) -> Method:
-    """Restart GMRES as SciPy does, under the caller's M if there is one."""
+def plain(A: Matrix, restart: int, observe: Callable[[Arnoldi], None]) -> Method:
+    """Restart GMRES as SciPy does, under the caller's M if any, and show its cycle to `observe`."""
 
     def run(monitor: ResidualMonitor, x: Array, r: Array, go_on: GoOn) -> bool:
         M = monitor.system.M
         product = composed(A.matvec, None if M is None else M.matvec, x)
         arnoldi = Arnoldi(product, len(x), restart, x.dtype)
-        return restarted(monitor, arnoldi, x, r, go_on, left=M)
+
+        def review() -> bool:
+            observe(arnoldi)
+            return go_on()
+
+        stalled = restarted(monitor, arnoldi, x, r, review, left=M)
+        if stalled:
+            observe(arnoldi)
+        return stalled
 
     most_steps = restart if restart == A.shape[0] else math.inf
     return Method(f"GMRES({restart})", run, gmres_step_work(A, restart), most_steps)

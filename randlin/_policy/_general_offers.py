@@ -12,8 +12,10 @@ from functools import partial
 
 import numpy as np
 from scipy.sparse import issparse
+from scipy.sparse.linalg import LinearOperator
 
-from randlin._operators import DenseMatrix, Matrix, SparseMatrix
+from randlin._krylov._arnoldi import Arnoldi
+from randlin._operators import DenseMatrix, Matrix, SparseMatrix, as_matrix
 from randlin._operators._explicit import as_sparse, explicit, read_entries
 from randlin._operators._probing import Prober
 from randlin._policy import _general_methods as methods
@@ -31,6 +33,8 @@ RESTART = 20
 _BLOCK_GROWTH = 16
 # The relative asymmetry that finite differences may leave in a Hermitian operator.
 _PROBING_NOISE = 1e-5
+# The share of a product by which a cycle may miss Lanczos's recurrence if A is Hermitian.
+_LANCZOS_DEFECT = 1e-2
 # Probing may take this many products, plus this share of those that plain cycles would need.
 _PROBES, _PROBING_SHARE = 16, 0.2
 # Rows that can be read count as sparse below this density.
@@ -93,6 +97,13 @@ class Offers(dict[str, Offer]):
         self._prober: Prober = Prober() if previous is None else previous._prober
         self._noise = 1000 * epsilon(A.dtype) if A.stored else _PROBING_NOISE
         self._listed = False
+        self._defect: float | None = None
+
+    def observe(self, cycle: Arnoldi) -> None:
+        """Learn from the first cycle of plain GMRES whether an operator can be Hermitian."""
+        A = self.A
+        if self._defect is None and not (A.stored or A.has_rows or A.has_columns):
+            self._defect = cycle.asymmetry(RESTART)
 
     def add(
         self,
@@ -178,9 +189,9 @@ class Offers(dict[str, Offer]):
     def _definite(self) -> Method | None:
         known = self.entries or self.A
         if known.has_rows or known.has_columns:
-            suitable = looks_definite(known, self._noise)
+            suitable = looks_definite(known, self._noise) and self._hermitian(_balanced(known))
         else:  # CG itself will find out whether a Hermitian operator is definite.
-            suitable = not methods.is_exact(known) and asymmetry(known)[0] <= self._noise
+            suitable = not methods.is_exact(known) and self._hermitian(known)
         if not suitable:
             return None
         # Given only the entries, CG spends no product of a noisy operator but to verify.
@@ -190,8 +201,13 @@ class Offers(dict[str, Offer]):
             self.definite.update(known)
         return methods.definite(self.definite)
 
+    def _hermitian(self, A: Matrix) -> bool:
+        if self.entries is None and (self._defect or 0.0) > _LANCZOS_DEFECT:
+            return False
+        return asymmetry(A)[0] <= max(self._noise, epsilon(A.dtype) ** 0.6)
+
     def _symmetric(self, A: Matrix) -> Method | None:
-        if not asymmetry(A)[0] <= self._noise:
+        if not self._hermitian(_balanced(A) if A.stored else A):
             return None
         if "long" in self:  # Long cycles would search the same space at a higher cost.
             self["long"].price = self["long"].first_price = math.inf
@@ -238,3 +254,12 @@ class Offers(dict[str, Offer]):
                 self[key].open = self[key].returns = False
         self._offer_entries(self.entries)
         return True
+
+
+def _balanced(A: Matrix) -> Matrix:
+    """Scale down, on both sides, the rows of a large diagonal, which would hide any asymmetry."""
+    sizes = abs(A.diagonal())
+    typical = float(np.quantile(sizes[sizes > 0], 0.1)) if sizes.any() else 1.0
+    weights = np.sqrt(typical / np.maximum(sizes, typical))
+    product = LinearOperator(A.shape, lambda v: weights * A.matvec(weights * v), dtype=A.dtype)
+    return as_matrix(product)

@@ -30,10 +30,12 @@ def is_inconsistent(monitor: ResidualMonitor, A: Matrix, rng: np.random.Generato
     """
     x = monitor.best.x
     r = monitor.system.b - A.matvec(x)
-    v = gaussian(rng, len(x), x.dtype)
     product = A.rmatvec if A.stored else A.matvec
+    # Beside the norm of a few huge rows, every residual would look orthogonal to the others.
+    sizes = abs(product(gaussian(rng, len(x), x.dtype)))
+    typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
     tolerance = _ORTHOGONAL * math.sqrt(epsilon(x.dtype))
-    return norm(product(r)) * norm(v) <= tolerance * norm(product(v)) * norm(r)
+    return norm(product(r)) <= tolerance * typical * norm(r)
 
 
 def explain_stall(

@@ -177,3 +177,52 @@ def test_a_plan_serves_many_solves_and_a_changed_matrix(make, wrap):
         assert residual(A, result.x, b) <= 1e-8
         assert result.method.startswith("GMRES(20)") == (seed == 0)
         assert callback is None or len(iterates) == result.iterations
+
+
+def penalised(A, size):
+    return (A + sparse.diags_array(size * (np.arange(A.shape[0]) < 30))).tocsr()
+
+
+@pytest.mark.parametrize("wrap", [lambda A: A, Counted])
+def test_penalty_rows_do_not_pass_for_symmetry(wrap):
+    A, b = penalised(gallery.convection_diffusion((30, 30), peclet=0.3), 1e20), np.ones(900)
+    result = randlin.gmres(wrap(A), b, rtol=1e-8, maxiter=10)
+    assert residual(A, result.x, b) <= 1e-8
+    assert "cg" not in result.method
+
+
+def test_huge_symmetric_part_of_an_operator_does_not_pass_for_symmetry():
+    A = penalised(problems.scattered(2100, 10) + 4 * sparse.eye_array(2100), 1e9)
+    ours, theirs, b = Counted(A), Counted(A), np.ones(2100)
+    assert sla.gmres(theirs, b, rtol=1e-7)[1] == 0
+    assert randlin.gmres(ours, b, rtol=1e-7, maxiter=30).info == 0
+    assert ours.count <= 1.25 * theirs.count + 20
+
+
+def test_operator_keeps_the_long_cycle_that_was_asked_for():
+    n = 2100
+    U, weights = np.linalg.qr(gaussian((n, 40)))[0], np.logspace(0, 6, 40)
+    A = sla.LinearOperator((n, n), lambda v: v + U @ (weights * (U.T @ v)), dtype=float)
+    ours, theirs, b = Counted(A), Counted(A), gaussian(n, 1)
+    assert sla.gmres(theirs, b, rtol=1e-7, restart=100)[1] == 0
+    assert randlin.gmres(ours, b, rtol=1e-7, restart=100).info == 0
+    assert ours.count <= 1.25 * theirs.count + 20
+
+
+def test_one_full_cycle_solves_as_in_scipy():
+    A = problems.tridiagonal(100, -1.0, 0.01, 1.0) @ problems.shift(100)
+    assert solved(A, restart=100, maxiter=1).method == "GMRES(100)"
+
+
+@pytest.mark.parametrize("restart", [20, 50])
+def test_preconditioned_cycles_have_the_length_of_restart(restart):
+    A = problems.helmholtz(30, 0.5 + 0.05j)
+    options = {"restart": restart, "maxiter": 3, "precondition": "diagonal_ilu"}
+    result = randlin.gmres(A, gaussian(900), rtol=1e-12, **options)
+    assert (result.info, result.iterations) == (3, 3 * restart)
+
+
+def test_penalty_rows_do_not_pass_for_inconsistency():
+    A = penalised(gallery.convection_diffusion((30, 30), peclet=0.3), 1e20)
+    result = randlin.gmres(A, np.ones(900), precondition=None)
+    assert result.status is randlin.Status.STAGNATED
