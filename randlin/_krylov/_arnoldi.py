@@ -59,6 +59,13 @@ class Arnoldi:
         )
         return max(shares, default=0.0)
 
+    def is_indefinite(self, steps: int) -> bool:
+        """Tell whether the first `steps` show eigenvalues of both signs in a Hermitian A."""
+        # The cosines have the signs of the leading minors of the Hessenberg matrix.
+        minors = np.sign(self._cosines[: min(self.steps, steps)].real)
+        pivots = minors * np.append(1, minors[:-1])
+        return not ((pivots > 0).all() or (pivots < 0).all())
+
     def start(self, r: Array, size: float) -> None:
         """Begin a cycle from the residual `r`, whose norm `size` is positive."""
         np.divide(r, size, out=self._V[0])

@@ -48,8 +48,8 @@ def on_sweeps(A: Matrix, M: KaczmarzSweep, r: Array) -> Iterator[tuple[Array, Ar
         yield d, s
 
 
-def on_hermitian(A: Matrix, apply: Apply | None, r: Array) -> Iterator[tuple[Array, Array]]:
-    """Run CG on an indefinite A. Smoothed, this is symmetric QMR, or MINRES without `apply`."""
+def on_hermitian(A: Matrix, apply: Apply, r: Array) -> Iterator[tuple[Array, Array]]:
+    """Run preconditioned CG on an indefinite A. Smoothed, this is symmetric QMR."""
     cg = ConjugateGradient(A.curvature, apply, np.zeros_like(r), r.copy())
     for _ in _steps(cg):
         yield cg.x, cg.r

@@ -13,6 +13,7 @@ import numpy as np
 from randlin import _checks
 from randlin._krylov._arnoldi import Arnoldi
 from randlin._krylov._gmres import GoOn, composed, flexible, restarted
+from randlin._krylov._minres import minimal_residuals
 from randlin._krylov._sketched_arnoldi import SketchedArnoldi
 from randlin._krylov._smoothed_cg import on_hermitian, on_normal_equations, on_sweeps, smoothed
 from randlin._monitor import ResidualMonitor
@@ -202,7 +203,7 @@ def symmetric_qmr(A: Matrix) -> Method:
     """Use the short recurrence that a Hermitian A allows, equilibrated if its entries are known."""
     work = A.work + 4 * A.shape[0] + 2 * LOOP_OVERHEAD
     if not isinstance(A, SparseMatrix):
-        return Method("MINRES", partial(smoothed, partial(on_hermitian, A, None)), work)
+        return Method("MINRES", partial(smoothed, partial(minimal_residuals, A)), work)
     rows, columns = equilibrate(A, thorough=False)
     weights = rows * columns
     weights = (weights / weights.max()).astype(np.finfo(A.dtype).dtype)

@@ -97,13 +97,15 @@ class Offers(dict[str, Offer]):
         self._prober: Prober = Prober() if previous is None else previous._prober
         self._noise = 1000 * epsilon(A.dtype) if A.stored else _PROBING_NOISE
         self._listed = False
-        self._defect: float | None = None
+        self._observed = self._asymmetric = self._indefinite = False
 
     def observe(self, cycle: Arnoldi) -> None:
-        """Learn from the first cycle of plain GMRES whether an operator can be Hermitian."""
+        """Learn from the first cycle of plain GMRES what an operator cannot be."""
         A = self.A
-        if self._defect is None and not (A.stored or A.has_rows or A.has_columns):
-            self._defect = cycle.asymmetry(RESTART)
+        if not (self._observed or A.stored or A.has_rows or A.has_columns):
+            self._observed = True
+            self._asymmetric = cycle.asymmetry(RESTART) > _LANCZOS_DEFECT
+            self._indefinite = cycle.is_indefinite(RESTART)
 
     def add(
         self,
@@ -191,7 +193,7 @@ class Offers(dict[str, Offer]):
         if known.has_rows or known.has_columns:
             suitable = looks_definite(known, self._noise) and self._hermitian(_balanced(known))
         else:  # CG itself will find out whether a Hermitian operator is definite.
-            suitable = not methods.is_exact(known) and self._hermitian(known)
+            suitable = not (self._indefinite or methods.is_exact(known)) and self._hermitian(known)
         if not suitable:
             return None
         # Given only the entries, CG spends no product of a noisy operator but to verify.
@@ -202,7 +204,7 @@ class Offers(dict[str, Offer]):
         return methods.definite(self.definite)
 
     def _hermitian(self, A: Matrix) -> bool:
-        if self.entries is None and (self._defect or 0.0) > _LANCZOS_DEFECT:
+        if self.entries is None and self._asymmetric:
             return False
         return asymmetry(A)[0] <= max(self._noise, epsilon(A.dtype) ** 0.6)
 

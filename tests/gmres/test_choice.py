@@ -226,3 +226,21 @@ def test_penalty_rows_do_not_pass_for_inconsistency():
     A = penalised(gallery.convection_diffusion((30, 30), peclet=0.3), 1e20)
     result = randlin.gmres(A, np.ones(900), precondition=None)
     assert result.status is randlin.Status.STAGNATED
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_operator_with_a_spectrum_symmetric_about_zero(dtype):
+    n = 1100
+    B = problems.scattered(n, 12) + 6 * sparse.eye_array(n)
+    K = sparse.block_array([[None, B], [B.T, None]], format="csr")
+    u = gaussian(2 * n, 3, dtype)
+
+    def reflect(v):
+        return v - 2 * u * np.vdot(u, v) / np.vdot(u, u)
+
+    A = sla.LinearOperator(K.shape, lambda v: reflect(K @ reflect(v)), dtype=dtype)
+    ours, theirs, b = Counted(A), Counted(A), reflect(np.r_[gaussian(n), np.zeros(n)])
+    assert sla.gmres(theirs, b, rtol=1e-8)[1] == 0
+    result = randlin.gmres(ours, b, rtol=1e-8, maxiter=30)
+    assert (result.info, result.method) == (0, "GMRES(20), then MINRES")
+    assert ours.count <= 1.25 * theirs.count + 20
