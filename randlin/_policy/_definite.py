@@ -12,12 +12,9 @@ from randlin._operators import Matrix
 from randlin._operators._probing import Prober
 from randlin._policy._definite_ladder import Ladder, Rung
 from randlin._policy._definite_run import Event, Paused, Run
-from randlin._policy._diagnosis import looks_definite
 from randlin._policy._forecast import iteration_work
 from randlin._typing import Apply, Array
 from randlin.preconditioners._base import Preconditioner
-
-__all__ = ["DefinitePlan", "looks_definite"]
 
 # Natural logarithms of residual in the solve that `Rung.run` is quoted for.
 _QUOTED = math.log(1e8)

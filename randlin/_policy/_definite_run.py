@@ -21,6 +21,8 @@ _FIRST_REVIEW = 4
 _REVIEW_WORK = 60_000
 # Steps without progress that count as a stall, if they are also half of the solve.
 _IDLE = 60
+# A stall of this many steps ends CG, where another method is waiting to take over.
+_HOPELESS = 2000
 # Convergence counts as steady below this value of `slowing`.
 _STEADY = 1.5
 # Fresh starts from the true residual that a least-squares solution may take.
@@ -185,6 +187,8 @@ class Run:
                 self._review += 1 + self._review // 4 + int(_REVIEW_WORK / self.step_work)
                 if self.stalled and self._asymmetric():
                     monitor.stop(Status.BREAKDOWN, _NOT_HERMITIAN)
+                elif self._strict and self.stalled and monitor.idle > min(2 * len(x), _HOPELESS):
+                    monitor.stop(Status.BREAKDOWN, "CG made no progress. Use gmres.")
                 return Event.REVIEW if monitor.running else Event.FINISHED
 
     def _keep_previous(self, size: float) -> None:
@@ -256,7 +260,7 @@ class Run:
 
     def _asymmetric(self) -> bool:
         if self._asymmetry is None:
-            self._asymmetry = asymmetry(self.monitor.system.A)[0]
+            self._asymmetry = asymmetry(self.monitor.system.A)
         return self._asymmetry > _ASYMMETRIC
 
     def answer(self) -> Array:

@@ -4,23 +4,37 @@ import numpy as np
 
 from randlin._operators import Matrix
 from randlin._operators._survey import diagonal_sign
+from randlin._typing import Array
 from randlin._vectors import epsilon, gaussian, norm, unit_scale
 
 
-def asymmetry(A: Matrix) -> tuple[float, float]:
-    """Estimate ``norm(A - A^H) / norm(A)`` and the typical size of ``A v / v``, in two products."""
+def asymmetry(A: Matrix, diagonal: Array | None = None) -> float:
+    """Estimate ``norm(A - A^H) / norm(A)`` in two products.
+
+    Rows with a huge `diagonal`, such as penalty terms, would hide the others, so they count less.
+    """
     n = A.shape[0]
     rng = np.random.default_rng(0)
     u, v = gaussian(rng, n, A.dtype), gaussian(rng, n, A.dtype)
-    Au, Av = A.matvec(u), A.matvec(v)
+    if diagonal is None and not A.stored:
+        Au, Av = A.matvec(u), A.matvec(v)
+    else:
+        weights = _damping(abs(A.diagonal() if diagonal is None else diagonal))
+        Au, Av = weights * A.matvec(weights * u), weights * A.matvec(weights * v)
     size = (norm(Au) + norm(Av)) / 2
     if not 0 < size < np.inf:
-        return 0.0, 0.0
+        return 0.0
     scale = unit_scale(size, A.dtype)
     Au, Av = Au * scale, Av * scale
     # A complex symmetric matrix, or an imaginary diagonal, shows in the second term.
     defect = abs(np.sum(u * Av) - np.sum(v * Au).conj()) + abs(np.sum(u * Au).imag)
-    return float(defect) / (size * scale), size / norm(u)
+    return float(defect) / (size * scale)
+
+
+def _damping(sizes: Array) -> Array:
+    sample = np.sort(sizes[sizes > 0][:: 1 + len(sizes) // 256])
+    typical = sample[len(sample) // 10] if sample.size else sizes.dtype.type(1)
+    return np.asarray(np.sqrt(typical / np.maximum(sizes, typical)))
 
 
 def looks_definite(A: Matrix, noise: float = 0.0) -> bool:
@@ -31,4 +45,4 @@ def looks_definite(A: Matrix, noise: float = 0.0) -> bool:
     diagonal = A.diagonal().real
     if not diagonal_sign(diagonal) or (not diagonal.all() and A.row_squares()[diagonal == 0].any()):
         return False
-    return asymmetry(A)[0] <= max(noise, epsilon(A.dtype) ** 0.6)
+    return asymmetry(A, diagonal) <= max(noise, epsilon(A.dtype) ** 0.6)

@@ -12,15 +12,14 @@ from functools import partial
 
 import numpy as np
 from scipy.sparse import issparse
-from scipy.sparse.linalg import LinearOperator
 
 from randlin._krylov._arnoldi import Arnoldi
-from randlin._operators import DenseMatrix, Matrix, SparseMatrix, as_matrix
+from randlin._operators import DenseMatrix, Matrix, SparseMatrix
 from randlin._operators._explicit import as_sparse, explicit, read_entries
 from randlin._operators._probing import Prober
 from randlin._policy import _general_methods as methods
-from randlin._policy._definite import DefinitePlan, looks_definite
-from randlin._policy._diagnosis import asymmetry
+from randlin._policy._definite import DefinitePlan
+from randlin._policy._diagnosis import asymmetry, looks_definite
 from randlin._policy._forecast import LOOP_OVERHEAD
 from randlin._policy._general_methods import Method
 from randlin._typing import Sparse
@@ -191,7 +190,7 @@ class Offers(dict[str, Offer]):
     def _definite(self) -> Method | None:
         known = self.entries or self.A
         if known.has_rows or known.has_columns:
-            suitable = looks_definite(known, self._noise) and self._hermitian(_balanced(known))
+            suitable = looks_definite(known, self._noise)
         else:  # CG itself will find out whether a Hermitian operator is definite.
             suitable = not (self._indefinite or methods.is_exact(known)) and self._hermitian(known)
         if not suitable:
@@ -206,10 +205,10 @@ class Offers(dict[str, Offer]):
     def _hermitian(self, A: Matrix) -> bool:
         if self.entries is None and self._asymmetric:
             return False
-        return asymmetry(A)[0] <= max(self._noise, epsilon(A.dtype) ** 0.6)
+        return asymmetry(A) <= max(self._noise, epsilon(A.dtype) ** 0.6)
 
     def _symmetric(self, A: Matrix) -> Method | None:
-        if not self._hermitian(_balanced(A) if A.stored else A):
+        if not self._hermitian(A):
             return None
         if "long" in self:  # Long cycles would search the same space at a higher cost.
             self["long"].price = self["long"].first_price = math.inf
@@ -256,12 +255,3 @@ class Offers(dict[str, Offer]):
                 self[key].open = self[key].returns = False
         self._offer_entries(self.entries)
         return True
-
-
-def _balanced(A: Matrix) -> Matrix:
-    """Scale down, on both sides, the rows of a large diagonal, which would hide any asymmetry."""
-    sizes = abs(A.diagonal())
-    typical = float(np.quantile(sizes[sizes > 0], 0.1)) if sizes.any() else 1.0
-    weights = np.sqrt(typical / np.maximum(sizes, typical))
-    product = LinearOperator(A.shape, lambda v: weights * A.matvec(weights * v), dtype=A.dtype)
-    return as_matrix(product)

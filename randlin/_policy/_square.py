@@ -96,7 +96,7 @@ class SquarePlan:
         known = self._entries or self.A
         if known.stored:
             return looks_definite(known, _NOISE if self._noisy or not self.A.stored else 0.0)
-        return asymmetry(known)[0] <= _NOISE  # CG itself will find out about the sign.
+        return asymmetry(known) <= _NOISE  # CG itself will find out about the sign.
 
     def _turn_general(self) -> None:
         self.definite = None

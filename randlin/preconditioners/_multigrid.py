@@ -71,7 +71,7 @@ class Multigrid(Preconditioner):
         )
         levels = interruptible(lambda: _hierarchy(own, method)) if own.nnz else [(own, None, None)]
         self._levels = [_level(*parts) for parts in levels]
-        self._coarsest = _pseudoinverse(levels[-1][0])
+        self._coarsest = _pseudoinverse(levels[-1][0]) if len(levels) > 1 else None
         self._work = sum(
             3.6 * level.A.work + (2 * level.P.work if level.P else 0) + 15_000
             for level in self._levels
@@ -110,7 +110,11 @@ class Multigrid(Preconditioner):
 def _hierarchy(A: Sparse, method: str) -> list[tuple[Sparse, Sparse, Sparse]]:
     import pyamg
 
-    options: dict[str, Any] = {"max_coarse": _COARSEST, "presmoother": None, "postsmoother": None}
+    options: dict[str, Any] = {
+        "max_coarse": min(_COARSEST, A.shape[0] // 2 + 1),
+        "presmoother": None,
+        "postsmoother": None,
+    }
     with np.errstate(all="ignore"):
         if method == "classical":
             solver = pyamg.ruge_stuben_solver(A, interpolation="direct", **options)

@@ -188,3 +188,13 @@ def test_no_false_success_on_random_systems(seed):
     result = randlin.solve(A, b, rtol=rtol)
     assert np.isfinite(result.x).all()
     assert result.info > 0 or np.linalg.norm(b - A @ result.x) <= rtol * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, Counted])
+def test_penalty_rows_do_not_hide_asymmetry(form):
+    A = gallery.convection_diffusion((30, 30), peclet=0.3) + sp.diags_array(
+        1e20 * (np.arange(900) < 30)
+    )
+    result = randlin.solve(form(A), np.ones(900), rtol=1e-8)
+    assert residual(A, result.x, np.ones(900)) <= 1e-8
+    assert result.iterations < 5000
