@@ -111,3 +111,14 @@ def test_operator_is_a_scipy_operator():
 def test_every_public_name_exists():
     assert all(getattr(randlin, name).__doc__ for name in randlin.__all__)
     assert set(randlin.__all__) <= set(dir(randlin))
+
+
+@pytest.mark.parametrize("spoilt", [0, 40, 20_000])
+def test_repeated_rows_give_the_same_products(spoilt):
+    rng = np.random.default_rng(0)
+    D = sp.block_diag([randlin.gallery.poisson((70, 60)), randlin.gallery.poisson(3000)], "csr")
+    D.data[rng.integers(D.nnz, size=spoilt)] = 3
+    A, p, out = as_matrix(D), rng.standard_normal(7200), np.empty(7200)
+    for _ in range(20):
+        assert A.curvature(p, out) == pytest.approx(p @ (D @ p))
+        assert_allclose(out, D @ p, atol=1e-13)

@@ -14,6 +14,10 @@ from randlin._threads import bound_to_range, over_range, piece_count, spread
 from randlin._typing import Array, Sparse
 from randlin._vectors import accumulate
 
+# Repeated rows are sought after this many products, since looking costs about two; in a matrix with
+# this much work; and used if their runs have this mean length.
+_BEFORE_RUNS, _RUNS_WORK, _RUN = 12, 30_000, 8
+
 
 class Compressed(NamedTuple):
     """The arrays of a CSR or CSC matrix as kernels take them: read-only, with unsigned indices."""
@@ -128,7 +132,19 @@ class SparseMatrix(Matrix):
         if not self.by_rows:
             return super().curvature(p, out)
         self.products += 1
-        return self._gather(p, out)
+        patient = self.products > _BEFORE_RUNS and self.work > _RUNS_WORK
+        return (self._by_runs if patient else self._gather)(p, out)
+
+    @cached_property
+    def _by_runs(self) -> Callable[[Array, Array], float]:
+        """The product that skips repeated rows, if enough of them repeat. It never verifies."""
+        n = self.shape[0]
+        starts = np.empty(n // _RUN + 2, np.int64)
+        count = 0 if self._bands is not None else _kernels.stencil.find_runs(*self.arrays, starts)
+        if not count:
+            return self._gather
+        product = bound_to_range(_kernels.stencil.curvature, count, self.work / 2)
+        return partial(product, starts[: count + 1].copy(), *self.arrays)
 
     def matmat(self, X: Array) -> Array:
         self.products += X.shape[1]

@@ -170,7 +170,7 @@ class Ladder:
                 run = 50 * (0.4 * n * n + LOOP_OVERHEAD)
                 yield Rung("the formed Gram matrix", A.forming_work(), run, self._form)
         elif _products_only(A):
-            yield Rung("probed entries", 40 * step + 1e6, 70 * step, self._probe, patience=0.25)
+            yield Rung("probed entries", 40 * step + 1e6, 70 * step, self._probe, patience=0.5)
         elif isinstance(A, (DenseMatrix, ImplicitMatrix)):
             yield Rung("a sparse copy", step + _LOOK, 25 * step, self._gather, patience=2)
 
