@@ -96,7 +96,10 @@ def mean_projection(model: Model, samples: int | None = None) -> Mean:
     p = probabilities_of(model)
     if sketch._picks == 1:
         Q, owners, _ = model.pieces
-        return _of_factor(np.sqrt(p[owners])[:, None] * Q)
+        mean = _of_factor(np.sqrt(p[owners])[:, None] * Q)
+        # A gap at the level of rounding is real only if the pieces drawn span the range.
+        missed = 0 < mean.gap < 1e-24 and np.linalg.matrix_rank(Q[p[owners] > 0]) < Q.shape[1]
+        return mean._replace(gap=0.0) if missed else mean
     support = np.flatnonzero(p)
     size, r = min(sketch.size, support.size), F.shape[1]
     alike = size == support.size or np.ptp(p[support]) <= 1e-14 * p.max()

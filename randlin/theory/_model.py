@@ -43,6 +43,14 @@ _METHODS = {
 }
 
 
+class _Default(str):
+    """A default that can be told from the same word given by the caller."""
+
+
+# Convenient probabilities for a named method, while a sketch keeps its own.
+CONVENIENT = _Default("convenient")
+
+
 class Frame(NamedTuple):
     """F, the map ``u = T (x - x*)``, and a right inverse of T."""
 
@@ -91,13 +99,13 @@ class Model:
     @cached_property
     def frame(self) -> Frame:
         """Factor A. Rows of F are normalised first, so their scale cannot decide the rank."""
-        A = self.entries
-        frame = interruptible(lambda: _definite(A) if self.geometry == "A" else self._general(A))
+        A, factor = self.entries, _definite if self.geometry == "A" else self._general
+        frame = interruptible(lambda: factor(A, epsilon(self.A.dtype)))
         if not frame.F.shape[1]:
             raise ValueError("A is zero, so there is nothing to converge")
         return frame
 
-    def _general(self, A: Array) -> Frame:
+    def _general(self, A: Array, eps: float) -> Frame:
         R = None
         if self.B is not None:
             try:
@@ -107,7 +115,7 @@ class Model:
             A = scipy.linalg.solve_triangular(R, A.conj().T, trans="C").conj().T
         F = A.conj().T if self.geometry == "A^H A" else A
         _, values, Vh = np.linalg.svd(unit_rows(F), full_matrices=False)
-        Vh = Vh[values > max(F.shape) * epsilon(float) * values[0]]
+        Vh = Vh[values > _noise(values, max(F.shape), eps)]
         F = F @ Vh.conj().T
         if self.geometry == "A^H A":
             return _energy_frame(F)
@@ -139,7 +147,7 @@ class Model:
 def make_model(
     A: MatrixLike,
     method: str | None,
-    probabilities: Any = "convenient",
+    probabilities: Any = CONVENIENT,
     block_size: int = 1,
     sketch: Any = None,
     B: MatrixLike = None,
@@ -150,8 +158,10 @@ def make_model(
     size, rng = _checks.count(block_size, "block_size", least=1), _checks.generator(rng)
     if method in _METHODS and (sketch is not None or B is not None):
         raise ValueError(f"method={method!r} fixes sketch and B; leave it out to give your own")
-    if method not in _METHODS and sketch is None:
+    if method is None and sketch is None:
         raise TypeError("give either method, the name of a solver, or sketch")
+    if method == "sketch_and_project" and sketch is None:
+        sketch = "gaussian"  # The solver's default.
     geometry, fixed = _METHODS.get(method or "", ("A" if B is A else "I", None))
     matrix = as_square(A) if geometry == "A" else as_matrix(A)
     if not min(matrix.shape):
@@ -163,10 +173,11 @@ def make_model(
         sketch = Gaussian(size) if fixed == "gaussian" else Subsets(size, fixed or probabilities)
     sketch = as_sketch(sketch, None if size == 1 else size, (count, n), rng)
     rule = sketch.probabilities if isinstance(sketch, Discrete) else "uniform"
-    if not (isinstance(probabilities, str) and probabilities in ("convenient", fixed)):
-        if fixed or not isinstance(sketch, Discrete):
-            raise ValueError(f"probabilities do not apply to {method or 'this sketch'}")
-        rule = checked_probabilities(probabilities, sketch._count(count))
+    if isinstance(sketch, Discrete) and not fixed:
+        if probabilities is not CONVENIENT:
+            rule = checked_probabilities(probabilities, sketch._count(count))
+    elif not (isinstance(probabilities, str) and probabilities in ("convenient", fixed)):
+        raise ValueError(f"probabilities do not apply to {method or 'this sketch'}")
     if isinstance(rule, str) and rule == "shuffle":
         raise ValueError(
             "probabilities='shuffle' draws dependent sketches, which the theory does not cover; "
@@ -206,7 +217,12 @@ def _entries(A: Matrix) -> Array:
     return array.astype(np.promote_types(array.dtype, float), copy=False)
 
 
-def _definite(A: Array) -> Frame:
+def _noise(values: Array, order: int, eps: float) -> float:
+    """Return how far the factorization, or entries rounded to `eps`, can move a singular value."""
+    return float(max(order * epsilon(float) * values.max(), eps * np.linalg.norm(values)))
+
+
+def _definite(A: Array, eps: float) -> Frame:
     A = -A if A.trace().real < 0 else A
     root = np.sqrt(abs(A.diagonal()))
     scale = np.divide(1, root, out=np.zeros_like(root), where=root > 0)
@@ -215,7 +231,7 @@ def _definite(A: Array) -> Frame:
     slack = 1e-6 * abs(values).max()
     if abs(unit - unit.conj().T).max() > slack or values[0] < -slack or A[root == 0].any():
         raise ValueError(NOT_DEFINITE)
-    kept = values > max(len(A) * epsilon(float) * values[-1], -2 * values[0])
+    kept = values > max(_noise(values, len(A), eps), -2 * values[0])
     return _energy_frame(root[:, None] * vectors[:, kept] * np.sqrt(values[kept]))
 
 

@@ -22,7 +22,7 @@ from randlin.theory._expectation import (
     smallest_square,
 )
 from randlin.theory._large import estimate
-from randlin.theory._model import DENSE_ORDER, Model, make_model
+from randlin.theory._model import CONVENIENT, DENSE_ORDER, Model, make_model
 
 
 class Bounds(NamedTuple):
@@ -44,7 +44,7 @@ def rate(
     A: MatrixLike,
     method: str | None = None,
     *,
-    probabilities: str | ArrayLike = "convenient",
+    probabilities: str | ArrayLike = CONVENIENT,
     block_size: int = 1,
     sketch: Any = None,
     B: MatrixLike = None,
@@ -102,7 +102,7 @@ def gap(
     A: MatrixLike,
     method: str | None = None,
     *,
-    probabilities: str | ArrayLike = "convenient",
+    probabilities: str | ArrayLike = CONVENIENT,
     block_size: int = 1,
     sketch: Any = None,
     B: MatrixLike = None,
@@ -136,7 +136,7 @@ def expected_projection(
     A: MatrixLike,
     method: str | None = None,
     *,
-    probabilities: str | ArrayLike = "convenient",
+    probabilities: str | ArrayLike = CONVENIENT,
     block_size: int = 1,
     sketch: Any = None,
     B: MatrixLike = None,
@@ -181,7 +181,7 @@ def rate_bounds(
     A: MatrixLike,
     method: str | None = None,
     *,
-    probabilities: str | ArrayLike = "convenient",
+    probabilities: str | ArrayLike = CONVENIENT,
     block_size: int = 1,
     sketch: Any = None,
     B: MatrixLike = None,
@@ -267,7 +267,7 @@ def iteration_bound(
     *,
     rtol: float = 1e-5,
     sweep: int = 1,
-    probabilities: str | ArrayLike = "convenient",
+    probabilities: str | ArrayLike = CONVENIENT,
     block_size: int = 1,
     sketch: Any = None,
     B: MatrixLike = None,
@@ -320,7 +320,7 @@ def expected_iterate(
     steps: int,
     x0: ArrayLike | None = None,
     relaxation: float = 1.0,
-    probabilities: str | ArrayLike = "convenient",
+    probabilities: str | ArrayLike = CONVENIENT,
     block_size: int = 1,
     sketch: Any = None,
     B: MatrixLike = None,

@@ -192,3 +192,29 @@ def test_a_dense_computation_that_is_too_large_is_refused():
 def test_bad_arguments(A, options, word):
     with pytest.raises((TypeError, ValueError), match=word):
         theory.rate(A, **options)
+
+
+@pytest.mark.parametrize("method", DISCRETE + GAUSSIAN)
+def test_single_precision_rounding_does_not_count_as_rank(method):
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        A = rng.standard_normal((30, 7)) @ rng.standard_normal((7, 8))
+        A = A.T @ A if method in ("coordinate_descent", "gaussian_pd") else A
+        assert_allclose(theory.gap(A.astype(np.float32), method), theory.gap(A, method), rtol=1e-2)
+
+
+def test_convenient_probabilities_that_are_asked_for_replace_those_of_a_sketch():
+    A, sketch = np.diag([1.0, 3.0]), sketches.Coordinates()
+    assert_allclose(theory.rate(A, sketch=sketch), 0.5)
+    assert_allclose(theory.rate(A, sketch=sketch, probabilities="convenient"), 0.9)
+
+
+def test_the_general_solver_has_its_default_sketch():
+    A = np.diag([1.0, 3.0])
+    assert_allclose(theory.rate(A, "sketch_and_project"), theory.rate(A, "gaussian_kaczmarz"))
+    assert_allclose(theory.rate(A, "sketch_and_project", B=A), theory.rate(A, "gaussian_pd"))
+
+
+def test_repeated_rows_do_not_make_up_for_a_missed_direction():
+    A = np.random.default_rng(0).standard_normal((4, 4))[[0, 1, 2, 0, 1, 2, 3]]
+    assert theory.iteration_bound(A, "kaczmarz", probabilities=[1 / 6] * 6 + [0]) == np.inf
