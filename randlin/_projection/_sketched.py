@@ -26,6 +26,7 @@ from randlin._system import System
 from randlin._typing import Array, Block
 from randlin._vectors import magnitude, norm
 from randlin.sketches import Gaussian, Sketch, Subsets
+from randlin.sketches._convert import Custom
 from randlin.sketches._discrete import Discrete
 from randlin.sketches._sampling import IndexStream, proportional
 
@@ -35,6 +36,9 @@ Geometry: TypeAlias = Literal["I", "A", "A^H A"] | Solve
 
 # Multiplications in one product with a batch of Gaussian vectors: speed against Ctrl-C's delay.
 _BATCH_WORK = 2e8
+# Draws that the caller's function, whose odds are unknown, may take to reach an equation. More
+# serves rarer equations, but delays the verdict on a function that never reaches one.
+_UNKNOWN_WAIT = 1_000
 
 
 class _Planes(NamedTuple):
@@ -117,7 +121,9 @@ class SketchedSteps(Steps):
                 step.planes.c[:] = step.planes.S.conj() @ self.b
 
     def wait(self, r: Array) -> float:
-        return self._m / self._sketch.size if self._p is None else rarest(self._p)
+        if self._p is not None:
+            return rarest(self._p)
+        return self._m / self._sketch.size + _UNKNOWN_WAIT * isinstance(self._sketch, Custom)
 
     def advance(self, x: Array, count: int) -> float:
         if isinstance(self._sketch, Gaussian):

@@ -103,6 +103,7 @@ class Watch:
         frozen = norm(second) <= (epsilon(x.dtype) + width * epsilon(float)) * norm(x)
         if not frozen and (inner(first, second) > 0 or norm(second) < norm(first) / 2):
             if self._definite and self._runs_off(second, x, width):
+                monitor.verify(x)  # The message quotes the residual of the point returned.
                 self._stop(
                     Status.INCONSISTENT,
                     "stays while x grows: the system is inconsistent, or A is all but singular. "

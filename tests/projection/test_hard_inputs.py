@@ -1,5 +1,7 @@
 """Systems on which a run must end early with the right reason, or must not end early."""
 
+import itertools
+
 import numpy as np
 import pyamg
 import pytest
@@ -190,3 +192,22 @@ def test_a_block_that_comes_again_is_not_computed_again():
     result = randlin.sketch_and_project(A, b, sketch=sketches.Finite(matrices), sweep=100)
     assert result.converged
     assert result.products <= 16 + 1 + result.iterations
+
+
+def test_a_function_that_seldom_draws_an_equation_is_waited_for():
+    identity, draws = np.eye(3), itertools.count(1)
+
+    def seldom(rng):
+        return identity[2 if next(draws) % 2_000 == 0 else rng.integers(2)]
+
+    assert randlin.sketch_and_project(identity, np.ones(3), sketch=seldom).converged
+
+
+def test_a_run_along_the_null_space_quotes_the_residual_that_it_returns():
+    A = tridiagonal(20).toarray()
+    A[0, 0] = A[-1, -1] = 1
+    for seed in range(3):
+        b = g(20, seed) + 1
+        result = randlin.coordinate_descent(A, b)
+        assert result.status is Status.INCONSISTENT
+        assert f"{result.residual_norm / np.linalg.norm(b):.1e}" in result.message
