@@ -14,7 +14,7 @@ _LONGEST = 1024
 
 @kernel
 def find_runs(indptr: Array, indices: Array, data: Array, starts: Array) -> int:
-    """Write where each run starts, and the end of the last. Return their number, or 0 if no room."""
+    """Write where each run starts, and the last ends. Return their number, or 0 if out of room."""
     count = 1
     starts[0] = 0
     for i in range(1, indptr.size - 1):

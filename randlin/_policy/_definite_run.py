@@ -8,8 +8,8 @@ from randlin._krylov._cg import ConjugateGradient
 from randlin._monitor import ResidualMonitor
 from randlin._operators import Matrix
 from randlin._operators._survey import NullSpace
+from randlin._operators._symmetry import asymmetry
 from randlin._policy._deflation import Deflation
-from randlin._policy._diagnosis import asymmetry
 from randlin._policy._forecast import iteration_work, remaining_iterations, slowing
 from randlin._result import Status
 from randlin._typing import Apply, Array

@@ -17,9 +17,9 @@ from randlin._krylov._arnoldi import Arnoldi
 from randlin._operators import DenseMatrix, Matrix, SparseMatrix
 from randlin._operators._explicit import as_sparse, explicit, read_entries
 from randlin._operators._probing import Prober
+from randlin._operators._symmetry import asymmetry, looks_definite
 from randlin._policy import _general_methods as methods
 from randlin._policy._definite import DefinitePlan
-from randlin._policy._diagnosis import asymmetry, looks_definite
 from randlin._policy._forecast import LOOP_OVERHEAD
 from randlin._policy._general_methods import Method
 from randlin._typing import Sparse

@@ -8,9 +8,9 @@ import numpy as np
 from randlin._monitor import ResidualMonitor
 from randlin._operators import ImplicitMatrix, Matrix, SparseMatrix
 from randlin._operators._probing import Prober
+from randlin._operators._symmetry import asymmetry, looks_definite
 from randlin._policy._definite import DefinitePlan
 from randlin._policy._definite_ladder import NAMES as DEFINITE_NAMES
-from randlin._policy._diagnosis import asymmetry, looks_definite
 from randlin._policy._direct import Direct
 from randlin._policy._forecast import iteration_work
 from randlin._policy._general import PRECONDITIONERS, GeneralPlan

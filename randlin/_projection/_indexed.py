@@ -8,13 +8,14 @@ import numpy as np
 
 from randlin import _kernels
 from randlin._operators import Matrix
+from randlin._operators._symmetry import is_hermitian
 from randlin._projection._blocks import Blocks, uncouple
 from randlin._projection._reader import RowReader, runs_along
 from randlin._projection._steps import INDEFINITE, Halt, Steps, require_finite
 from randlin._result import Status
 from randlin._system import System
 from randlin._typing import Array
-from randlin._vectors import epsilon, gaussian, magnitude, norm
+from randlin._vectors import epsilon, magnitude, norm
 from randlin.sketches._sampling import IndexStream, proportional
 
 # A rule's name, the probabilities, or a function that computes them from A.
@@ -304,14 +305,6 @@ def evenness(p: Array | None, redundant: bool) -> float:
         return 1.0
     p = p[p > 0]
     return min(float(np.median(p) if redundant else p.min()) * p.size, 1.0)
-
-
-def is_hermitian(A: Matrix, tolerance: float | None = None) -> bool:
-    """Test ``u^H A v = (A u)^H v`` on one fixed random pair, for two products."""
-    u, v = gaussian(np.random.default_rng(0), (2, A.shape[0]), A.dtype)
-    Au, Av = A.matvec(u), A.matvec(v)
-    defect = abs(complex(np.vdot(u, Av)) - complex(np.vdot(Au, v)))
-    return not defect > (tolerance or 1e3 * epsilon(A.dtype)) * (norm(Au) + norm(Av))
 
 
 def _sign(diagonal: Array) -> float:

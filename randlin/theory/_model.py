@@ -14,9 +14,9 @@ import scipy.linalg
 from randlin import _checks
 from randlin._operators import Matrix, as_matrix, as_square
 from randlin._operators._base import batches
+from randlin._operators._symmetry import is_hermitian
 from randlin._projection._blocks import dense
 from randlin._projection._geometry import checked_geometry
-from randlin._projection._indexed import is_hermitian
 from randlin._threads import interruptible
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon

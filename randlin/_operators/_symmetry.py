@@ -1,8 +1,8 @@
-"""Cheap tests of what kind of matrix A is."""
+"""Cheap tests of whether A is Hermitian, and may be definite."""
 
 import numpy as np
 
-from randlin._operators import Matrix
+from randlin._operators._base import Matrix
 from randlin._operators._survey import diagonal_sign
 from randlin._typing import Array
 from randlin._vectors import epsilon, gaussian, norm, unit_scale
@@ -35,6 +35,11 @@ def _damping(sizes: Array) -> Array:
     sample = np.sort(sizes[sizes > 0][:: 1 + len(sizes) // 256])
     typical = sample[len(sample) // 10] if sample.size else sizes.dtype.type(1)
     return np.asarray(np.sqrt(typical / np.maximum(sizes, typical)))
+
+
+def is_hermitian(A: Matrix, tolerance: float | None = None) -> bool:
+    """Tell whether the `asymmetry` is within twice `tolerance`, which by default is rounding."""
+    return asymmetry(A) <= 2 * (tolerance or 1e3 * epsilon(A.dtype))
 
 
 def looks_definite(A: Matrix, noise: float = 0.0) -> bool:
