@@ -84,6 +84,8 @@ class ChunkedEquations(Equations):
 
 
 def _norm(i: int, dtype: np.dtype[Any], b: Array) -> float:
+    if np.ma.is_masked(b):
+        raise ValueError("b has masked entries; fill or drop them first")
     return norm(np.ascontiguousarray(b, np.promote_types(dtype, np.float64)))
 
 

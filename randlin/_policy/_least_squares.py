@@ -32,6 +32,7 @@ from randlin._policy._null_space import NullSpaceSearch
 from randlin._result import Result, Status
 from randlin._system import make_system
 from randlin._typing import Array, Callback
+from randlin._vectors import norm
 from randlin.preconditioners._factors import Scaling, Sweeps
 from randlin.preconditioners._sketch_factor import SketchFactor
 
@@ -56,6 +57,8 @@ _MOST_NULL_VECTORS = 32
 # The search also ends when it has cost this many solves more than plain steps were predicted to,
 # unless the norms are spread so widely that those would hardly converge.
 _LEAST_PROBES, _HOPELESS = 6, 2.0
+# A smaller share of x in the null space is rounding, and removing it would only add more.
+_STRAY = 1e-14
 
 
 class LeastSquaresPlan:
@@ -168,10 +171,13 @@ class LeastSquaresPlan:
         self._earlier_work += descent.steps * costs.step_work(self._working)
         if end is End.OUTGROWN:
             return self._build(self._next, descent.x)
+        cut_short = descent.floored and monitor.status is Status.MAX_ITERATIONS
+        if cut_short and not (automatic and monitor.extensible and self._heavy()):
+            descent.settle(monitor.latest)
         if monitor.status is Status.CONVERGED and self._skewed:
             return self._straighten(descent.steps)
 
-        truncated = isinstance(stage.factor, SketchFactor) and stage.factor.truncated
+        truncated = stage.truncated
         at_limit = monitor.status is Status.MAX_ITERATIONS and monitor.extensible
         deliberate = end is End.ILL_CONDITIONED and monitor.conlim < DEFAULT_CONLIM
         hopeful = automatic and (monitor.running or at_limit) and not (truncated or deliberate)
@@ -242,7 +248,7 @@ class LeastSquaresPlan:
             A, monitor = self._working, self._monitor
             if name == "reorthogonalise":
                 self._offers[name] = costs.basis_offer(A)
-            elif A.shape[0] > A.shape[1] or monitor.variance is None:
+            elif A.shape[0] >= A.shape[1] or monitor.variance is None:
                 self._offers[name] = costs.sketch_offer(A, monitor.tolerance)
         return self._offers.get(name)
 
@@ -308,9 +314,11 @@ class LeastSquaresPlan:
             stage = before
         self._adopt(stage)
         unfit = (self._skewed and not stage.skews) or (stage.left and monitor.damp > 0)
-        if unfit or getattr(stage.factor, "truncated", False):
+        if unfit or stage.truncated:
             x, self._skewed = monitor.x0, False
             monitor.forget()
+            if monitor.variance is not None:
+                monitor.variance.fill(0)
         if guess is not None:
             point = monitor.verify(guess)
             if x is monitor.x0 or not monitor.history[-1] < point.norm:
@@ -328,6 +336,8 @@ class LeastSquaresPlan:
 
     def _required(self, name: str) -> costs.Offer:
         if (offer := self._offer(name)) is None:
+            if name == "sketch" and name not in self._offers:
+                raise _checks.UnsuitableError("the sketch of a wide A cannot serve calc_var=True")
             needs = "half again as many rows as columns or the reverse, and " * (name == "sketch")
             raise _checks.UnsuitableError(
                 f"precondition={name!r} does not suit A of shape {self._A.shape}: it needs {needs}"
@@ -369,7 +379,9 @@ class LeastSquaresPlan:
         while not null.finished and len(null.basis) < _MOST_NULL_VECTORS and spent < budget:
             spent += null.probe(monitor, factor, self._rng, 6 * steps + _DEAR_STEPS)
         x, self._skewed = monitor.latest.x, False
-        if not null.finished or (heavy and not null.certain):
+        # Unlike x, variances cannot be cleared of the null space afterwards.
+        spoilt = monitor.variance is not None and len(null.basis) > 0
+        if spoilt or not null.finished or (heavy and not null.certain):
             monitor.note("A may lack full rank, so its columns cannot be weighted.")
             monitor.maxiter += monitor.iterations * monitor.extensible
             monitor.reopen()
@@ -378,8 +390,9 @@ class LeastSquaresPlan:
             return self._build(heavy or "plain", x)
         if not null.certain:
             monitor.note("If A lacks full rank, another solution may lie nearer to x0.")
-        if len(null.basis):
+        stray = null.part(x - monitor.x0)
+        if norm(stray) > _STRAY * norm(x - monitor.x0):
             monitor.reopen()
             monitor.forget()
-            monitor.judge(monitor.verify(monitor.x0 + null.remove(x - monitor.x0)), settled=True)
+            monitor.judge(monitor.verify(x - stray), settled=True)
         return monitor.latest

@@ -42,6 +42,9 @@ _TIGHTEN = 4.0
 _AMPLIFICATION = 1e3
 # Rounds of refinement at most. Two or three reach the floor unless the products are noisy.
 _ROUNDS = 8
+# Unweighted refinement that misses the machine's precision by no more than this factor gets one
+# more round, which counts only if it moves x by no more than this share.
+_NEAR_MISS, _POLISH = 1e3, 1e-8
 
 
 @dataclass
@@ -63,6 +66,11 @@ class Stage:
     def sketched(self) -> bool:
         """Whether the factor comes from a sketch."""
         return isinstance(self.factor, SketchFactor)
+
+    @property
+    def truncated(self) -> bool:
+        """Whether `conlim` took directions out of the factor."""
+        return isinstance(self.factor, SketchFactor) and self.factor.truncated
 
     @property
     def skews(self) -> bool:
@@ -89,6 +97,8 @@ class Descent:
     ----------
     x : ndarray
         The last iterate. It is verified unless the end was `OUTGROWN`.
+    floored : bool
+        Whether a run has gone as far as rounding lets it, so that only refinement was left.
     """
 
     def __init__(
@@ -105,7 +115,7 @@ class Descent:
         self._slack_variables = np.zeros(0)
         if stage.left and monitor.damp:
             self._slack_variables = np.zeros(monitor.system.A.shape[0], monitor.x0.dtype)
-        self.steps = 0
+        self.steps, self.floored = 0, False
 
     def run(self, point: Point) -> End:
         """Iterate from `point`, which must be the one evaluated last."""
@@ -119,13 +129,10 @@ class Descent:
                 break
             if rounds > 1 and not gradient < previous / 2:
                 break
-            previous, condition = gradient, monitor.condition
+            previous, before = gradient, self._snapshot()
             end = self._follow(run, floor, refining=rounds > 0)
             if end is End.ILL_CONDITIONED and rounds:  # Refinement has fitted rounding errors.
-                monitor.forget()
-                monitor.condition = condition
-                point = monitor.verify(point.x)
-                self.x = point.x
+                point = self._take_back(point, before)
                 break
             if end is not None:
                 return end
@@ -134,8 +141,42 @@ class Descent:
                 self._slack_variables += run.correction[point.x.size :]
             if self._stage.factor is None:
                 self._smallest = 1 / math.sqrt(run.state[at.INVERSE_SQUARE] or math.inf)
-        monitor.judge(point, settled=not getattr(self._stage.factor, "truncated", False))
+        if self.settle(point) <= _NEAR_MISS and monitor.running and self._stage.factor is None:
+            self.settle(self._polish(point))
         return End.STALLED if monitor.running else End.STOPPED
+
+    def settle(self, point: Point) -> float:
+        """Judge `point` as the best that refinement gives, and return by how much it misses."""
+        return self._monitor.judge(point, settled=not self._stage.truncated)
+
+    def _polish(self, point: Point) -> Point:
+        """Refine down to the rounding of the shortest column, which that of the longest hides."""
+        monitor, floor, before = self._monitor, self._floor(refining=True), self._snapshot()
+        shortest = monitor.norms.min(where=monitor.norms > 0, initial=monitor.frobenius)
+        if not shortest < monitor.frobenius / (2 * math.sqrt(monitor.norms.size)):
+            return point
+        floor[[at.G_R, at.G_DX]] *= shortest / monitor.frobenius
+        run, self._review = self._start(monitor.verify(point.x)), None
+        if run.exhausted:
+            return monitor.verify(point.x)
+        end = self._follow(run, floor, refining=True)
+        slight = norm(run.correction) <= _POLISH * norm(point.x)
+        if monitor.status is Status.CONVERGED or (slight and end is not End.ILL_CONDITIONED):
+            return monitor.latest
+        return self._take_back(point, before)
+
+    def _snapshot(self) -> tuple[float, Array | None]:
+        variance = self._monitor.variance
+        return self._monitor.condition, None if variance is None else variance.copy()
+
+    def _take_back(self, point: Point, snapshot: tuple[float, Array | None]) -> Point:
+        """Return to `point`, and to the estimates that went with it."""
+        monitor = self._monitor
+        monitor.forget()
+        monitor.condition, monitor.variance = snapshot
+        point = monitor.verify(point.x)
+        self.x = point.x
+        return point
 
     def _start(self, point: Point) -> Run:
         monitor, stage = self._monitor, self._stage
@@ -202,6 +243,7 @@ class Descent:
             ill_conditioned = run.state[at.CONDITION] >= goal[at.CONDITION_LIMIT]
             if distances[-1] <= 1 or ill_conditioned or run.exhausted or not monitor.running:
                 spent = run.exhausted or run.distance(floor) <= 2
+                self.floored |= spent and not ill_conditioned
                 miss = self._doubt(run) if monitor.running and not spent else 0.0
                 if miss <= 1 or ill_conditioned:
                     self.x = run.iterate()

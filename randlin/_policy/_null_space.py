@@ -35,9 +35,9 @@ class NullSpaceSearch:
         self.basis: Array = np.empty((0, n))
         self.finished, self.certain = False, True
 
-    def remove(self, x: Array) -> Array:
-        """Return `x` without its part along the basis."""
-        return x - (self.basis.conj() @ x) @ self.basis if len(self.basis) else x
+    def part(self, x: Array) -> Array:
+        """Return the part of `x` along the basis."""
+        return np.asarray((self.basis.conj() @ x) @ self.basis)
 
     def probe(
         self, monitor: LeastSquaresMonitor, factor: Factor, rng: np.random.Generator, limit: int
@@ -56,12 +56,13 @@ class NullSpaceSearch:
             distance = 0.0 if run.exhausted else run.advance(_BATCH, goal)[-1, 1]
             if math.isnan(distance):
                 break
-            left = self.remove(run.iterate())
+            left = run.iterate()
+            left -= self.part(left)
             if norm(norms * left) <= _UNSEEN:
                 self.finished = True
                 return int(run.state[at.STEPS])
             if distance <= 1:
-                left = self.remove(left)
+                left -= self.part(left)
                 self.basis = np.vstack([self.basis, left / norm(left)])
                 return int(run.state[at.STEPS])
         self.finished, self.certain = True, False

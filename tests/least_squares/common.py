@@ -46,7 +46,8 @@ def truth(A, b, damp=0.0, x0=None):
     A = dense(A)
     n = A.shape[1]
     x0 = np.zeros(n) if x0 is None else x0
-    stacked, right = np.vstack([A, damp * np.eye(n)]), np.append(b - A @ x0, np.zeros(n))
+    rows = n if damp else 0
+    stacked, right = np.vstack([A, damp * np.eye(rows, n)]), np.append(b - A @ x0, np.zeros(rows))
     return x0 + np.linalg.lstsq(stacked, right, rcond=1e-12)[0]
 
 

@@ -34,7 +34,9 @@ def no_room(monkeypatch):
 
 
 def scattered(m, n):
-    A = sparse.random_array((m, n), density=6 / min(m, n), rng=0, format="csr")
+    rng, count = np.random.default_rng(0), 6 * max(m, n)
+    A = sparse.csr_array((rng.random(count), divmod(rng.choice(m * n, count, False), n)), (m, n))
+    A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
     A.data -= 0.5
     return A
 

@@ -211,3 +211,8 @@ def test_a_lost_worker_changes_no_bit(client):
     assert ended[0] not in client.run(os.getpid).values()
     assert result.converged
     assert_array_equal(result.x, expected)
+
+
+def test_masked_entries_of_a_chunked_b_are_refused():
+    with pytest.raises(ValueError, match="b has masked entries"):
+        randlin.lsqr(chunked(A), da.ma.masked_greater(chunked(b), 1))
