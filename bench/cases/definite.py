@@ -1,5 +1,6 @@
 """Positive definite systems: `cg`."""
 
+import multiprocessing
 from functools import partial
 
 import numpy as np
@@ -58,6 +59,12 @@ def direct(A, b):
     return sla.splu(grounded, options={"SymmetricMode": True}, **options).solve(b)
 
 
+def stoppable(call):
+    """Run in a child, because the time cap cannot interrupt SuperLU, which may need hours."""
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply(call)
+
+
 def sparse_race(A, b, names, *, precondition="auto", **options):
     calls = {
         "SciPy cg": partial(sla.cg, A, b, rtol=RTOL),
@@ -67,6 +74,8 @@ def sparse_race(A, b, names, *, precondition="auto", **options):
         "smoothed aggregation": partial(pyamg_cg, "smoothed_aggregation_solver", A.copy(), b),
         "splu": partial(direct, A, b),
     }
+    if A.shape[0] > 500_000:
+        calls["splu"] = partial(stoppable, calls["splu"])
     return Race(
         ours=partial(randlin.cg, A, b, rtol=RTOL, precondition=precondition),
         peers={
