@@ -69,6 +69,15 @@ def silenced():
             os.close(original)
 
 
+def settle():
+    """Wait until the BLAS threads of the contender before have stopped spinning."""
+    for _ in range(60):
+        before = time.process_time()
+        time.sleep(0.005)
+        if time.process_time() - before < 0.001:
+            return
+
+
 @dataclass
 class Entrant:
     """One contender at one BLAS thread count."""
@@ -89,6 +98,7 @@ class Entrant:
         return statistics.median(self.samples or [self.first])
 
     def time(self, blas, calls=1):
+        settle()
         with blas.limit(limits=1 if self.threads == "one" else None):
             start = time.perf_counter()
             for _ in range(calls):

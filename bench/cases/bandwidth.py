@@ -8,6 +8,7 @@ import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bench import Figure, benchmark, seconds
 from randlin import _kernels, gallery, preconditioners
@@ -31,8 +32,8 @@ def vectors(count, length):
 def bandwidth(threads):
     """Return the bytes per second of NumPy's own loops: to read, or to update in place."""
     parts = np.array_split(np.ones(LENGTH), threads)
-    with ThreadPoolExecutor(threads) as pool:
-        read = seconds(lambda: list(pool.map(np.max, parts)))
+    with ThreadPoolExecutor(threads) as pool, threadpool_limits(1):
+        read = seconds(lambda: list(pool.map(np.dot, parts, parts)))
         update = seconds(lambda: list(pool.map(lambda part: np.negative(part, out=part), parts)))
     return {"read": size_of(*parts) / read, "update": 2 * size_of(*parts) / update}
 

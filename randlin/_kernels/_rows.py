@@ -42,7 +42,7 @@ def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable
 
 
 @intrinsic
-def _prefetch(context: Any, array: Any, index: Any) -> Any:
+def prefetch(context: Any, array: Any, index: Any) -> Any:
     """Ask for the entry `index` places after the first of `array`. No index can make this fault."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -59,9 +59,9 @@ def _prefetch(context: Any, array: Any, index: Any) -> Any:
 def _dense_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: Array) -> None:
     i = slots[min(k + 2, slots.size - 1)]
     for line in range(0, min(A.shape[1], 64), 8):
-        _prefetch(A, i * (A.strides[0] // A.itemsize) + line)
-    _prefetch(weights, i)
-    _prefetch(b, i)
+        prefetch(A, i * (A.strides[0] // A.itemsize) + line)
+    prefetch(weights, i)
+    prefetch(b, i)
 
 
 def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: Array) -> None:
@@ -72,19 +72,19 @@ def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: A
     if far - near == _LEAD:
         return  # The processor foresees a run by itself.
     # Each address is read from memory that was asked for one lead earlier.
-    _prefetch(indptr, far)
-    _prefetch(weights, far)
-    _prefetch(b, far)
-    _prefetch(x, far)
+    prefetch(indptr, far)
+    prefetch(weights, far)
+    prefetch(b, far)
+    prefetch(x, far)
     first = np.int64(indptr[np.uint64(near)])
-    _prefetch(indices, first)
-    _prefetch(data, first)
-    _prefetch(data, first + 6)
+    prefetch(indices, first)
+    prefetch(data, first)
+    prefetch(data, first + 6)
     if x.size >= _CACHED_VECTOR:
         i = np.uint64(slots[np.uint64(k + _LEAD)])
         entry, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
         while entry < end:
-            _prefetch(x, np.int64(indices[entry]))
+            prefetch(x, np.int64(indices[entry]))
             entry += np.uint64(1)
 
 

@@ -12,10 +12,13 @@ from numba import types
 from numba.extending import intrinsic
 
 from randlin._kernels._compile import kernel
+from randlin._kernels._rows import prefetch
 from randlin._typing import Array
 
 _WIDTH = 8
 _LINE = ir.VectorType(ir.DoubleType(), _WIDTH)
+# Entries by which a request for a line runs ahead of its use.
+_LEAD = 24
 _PANEL = types.float64[::1]
 
 
@@ -58,19 +61,29 @@ def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array) -
 @kernel
 def solve(
     pivots: Array, inverse_pivots: Array, starts: Array, rows: Array, values: Array, z: Array
-) -> None:
+) -> float:
     """Do what `triangular.solve` does, in place, with `rows` in the numbering of `z`."""
     one, n, k = np.uint64(1), np.uint64(pivots.size), np.uint64(0)
+    width, line, rho = np.uint64(_WIDTH), _WIDTH * z.itemsize, 0.0
     for j in range(n):
         pivot, end = pivots[j], starts[j + one]
+        prefetch(z, line * np.int64(pivots[min(np.int64(j) + _LEAD // 4, pivots.size - 1)]))
         while k < end:
+            prefetch(z, line * np.int64(rows[min(np.int64(k) + _LEAD, rows.size - 1)]))
             _blend(1.0, z, rows[k], values[k], z, pivot)
             k += one
+        square = 0.0
+        for lane in range(width):
+            square += z[pivot * width + lane] ** 2
+        rho += inverse_pivots[j] * square
     column = n
     while column:
         column -= one
         pivot, end = pivots[column], starts[column]
+        prefetch(z, line * np.int64(pivots[max(np.int64(column) - _LEAD // 4, 0)]))
         _blend(inverse_pivots[column], z, pivot, 0.0, z, pivot)
         while k > end:
             k -= one
+            prefetch(z, line * np.int64(rows[max(np.int64(k) - _LEAD, 0)]))
             _blend(1.0, z, pivot, values[k], z, rows[k])
+    return rho

@@ -49,13 +49,22 @@ def dense(
     """
     square, n = 0.0, A.shape[1]
     rest = stop - (stop - start) % 4
+    p, q, r, s = _four_dots(A, start, n if start < rest else 0, v)
     for i in range(start, rest, 4):
-        width = min(i + 4, n) if lower else n
-        p, q, r, s = _four_dots(A, i, width, v)
         p, q = p - shift * old[i], q - shift * old[i + 1]
         r, s = r - shift * old[i + 2], s - shift * old[i + 3]
         u[i], u[i + 1], u[i + 2], u[i + 3] = p, q, r, s
-        _four_adds(A, i, width, p, q, r, s, out)
+        # The next four rows stream in from memory while these four, now in the cache, are added.
+        k = min(i + 4, rest - 4)
+        a = b = c = d = v.dtype.type(0)
+        for j in range(min(i + 8, n) if lower else n):
+            upper = p * A[i, j].conjugate() + q * A[i + 1, j].conjugate()
+            a += A[k, j] * v[j]
+            b += A[k + 1, j] * v[j]
+            c += A[k + 2, j] * v[j]
+            d += A[k + 3, j] * v[j]
+            out[j] += upper + r * A[i + 2, j].conjugate() + s * A[i + 3, j].conjugate()
+        p, q, r, s = a, b, c, d
     for i in range(rest, stop):
         u[i] = row_dot(A, i, v) - shift * old[i]
         row_add(A, i, u[i], out)

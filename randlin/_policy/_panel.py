@@ -18,6 +18,9 @@ from randlin._typing import Array
 from randlin._vectors import PANEL_WIDTH, inner, norm, panel
 from randlin.preconditioners._base import Preconditioner
 
+# Rows of a panel that are transposed at a time, few enough to stay in the cache.
+_STRIP = 4096
+
 
 def advance_together(
     plan: DefinitePlan,
@@ -38,8 +41,9 @@ def advance_together(
             lanes.append((monitor, x, r, size))
     if lanes:
         X, R = (panel(A.shape[0], starts[0][0].dtype) for _ in range(2))
-        for lane, (_, _, r, size) in enumerate(lanes):
-            np.divide(r, size, out=R[:, lane])
+        for strip in _strips(len(R)):
+            for lane, (_, _, r, size) in enumerate(lanes):
+                np.divide(r[strip], size, out=R[strip, lane])
         # The norm of the whole panel bounds that of each column.
         goal = min(monitor.trigger / size for monitor, _, _, size in lanes)
         M = plan.preconditioner
@@ -52,12 +56,20 @@ def advance_together(
                 break
             for monitor, _, _, size in lanes:
                 monitor.record(size * total / math.sqrt(len(lanes)))
+        changes = R.reshape(PANEL_WIDTH, -1)  # The residuals are done with.
+        for strip in _strips(len(X)):
+            changes[:, strip] = X[strip].T
         for lane, (_, x, _, size) in enumerate(lanes if total < math.sqrt(len(lanes)) else []):
-            change = X[:, lane] * size
+            change = changes[lane]
+            change *= size
             if null_space is not None:
                 null_space.remove(change)
             x += change
     return [x for x, _ in starts]
+
+
+def _strips(n: int) -> list[slice]:
+    return [slice(first, first + _STRIP) for first in range(0, n, _STRIP)]
 
 
 def _precondition(M: Preconditioner, r: Array, z: Array) -> float | None:

@@ -89,8 +89,8 @@ class ApproximateCholesky(Preconditioner):
             return super()._apply_panel(R, Z)
         np.copyto(Z, R)
         pivots, inverse_pivots, starts, _, values = self._factor
-        _kernels.panel.solve(pivots, inverse_pivots, starts, self._original_rows, values, Z.ravel())
-        return None
+        factor = pivots, inverse_pivots, starts, self._original_rows, values
+        return float(_kernels.panel.solve(*factor, Z.ravel()))
 
     @cached_property
     def _original_rows(self) -> Array:
