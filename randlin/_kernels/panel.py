@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from randlin._kernels._compile import kernel
+from randlin._kernels._compile import inline, kernel
 from randlin._kernels._rows import prefetch
 from randlin._typing import Array
 
@@ -58,18 +58,25 @@ def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array) -
     return curvature
 
 
+@inline
+def _foresee(z: Array, lines: Array, k: int, lead: int) -> None:
+    """Ask for the line of `z` that ``lines[k + lead]`` names."""
+    ahead = max(min(int(np.int64(k)) + lead, lines.size - 1), 0)
+    prefetch(z, _WIDTH * z.itemsize * np.int64(lines[ahead]))
+
+
 @kernel
 def solve(
     pivots: Array, inverse_pivots: Array, starts: Array, rows: Array, values: Array, z: Array
 ) -> float:
     """Do what `triangular.solve` does, in place, with `rows` in the numbering of `z`."""
     one, n, k = np.uint64(1), np.uint64(pivots.size), np.uint64(0)
-    width, line, rho = np.uint64(_WIDTH), _WIDTH * z.itemsize, 0.0
+    width, rho = np.uint64(_WIDTH), 0.0
     for j in range(n):
         pivot, end = pivots[j], starts[j + one]
-        prefetch(z, line * np.int64(pivots[min(np.int64(j) + _LEAD // 4, pivots.size - 1)]))
+        _foresee(z, pivots, j, _LEAD // 4)
         while k < end:
-            prefetch(z, line * np.int64(rows[min(np.int64(k) + _LEAD, rows.size - 1)]))
+            _foresee(z, rows, k, _LEAD)
             _blend(1.0, z, rows[k], values[k], z, pivot)
             k += one
         square = 0.0
@@ -80,10 +87,10 @@ def solve(
     while column:
         column -= one
         pivot, end = pivots[column], starts[column]
-        prefetch(z, line * np.int64(pivots[max(np.int64(column) - _LEAD // 4, 0)]))
+        _foresee(z, pivots, column, -_LEAD // 4)
         _blend(inverse_pivots[column], z, pivot, 0.0, z, pivot)
         while k > end:
             k -= one
-            prefetch(z, line * np.int64(rows[max(np.int64(k) - _LEAD, 0)]))
+            _foresee(z, rows, k, -_LEAD)
             _blend(1.0, z, pivot, values[k], z, rows[k])
     return rho
