@@ -43,12 +43,17 @@ def scatter(start: int, stop: int, A: Array, y: Array, out: Array) -> None:
 
 @kernel
 def row_squares(start: int, stop: int, A: Array, out: Array) -> None:
-    """Write each row's squared norm."""
-    for i in range(start, stop):
-        total = 0.0
+    """Write each row's squared norm. Four streams, far apart, draw more from memory than one."""
+    quarter, last = (stop - start + 3) // 4, stop - 1
+    for h in range(start, start + quarter):
+        i, k, l = min(h + quarter, last), min(h + 2 * quarter, last), min(h + 3 * quarter, last)
+        a = b = c = d = 0.0
         for j in range(A.shape[1]):
-            total += abs2(A[i, j])
-        out[i] = total
+            a += abs2(A[h, j])
+            b += abs2(A[i, j])
+            c += abs2(A[k, j])
+            d += abs2(A[l, j])
+        out[h], out[i], out[k], out[l] = a, b, c, d
 
 
 @kernel

@@ -59,10 +59,9 @@ def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array) -
 
 
 @inline
-def _foresee(z: Array, lines: Array, k: int, lead: int) -> None:
-    """Ask for the line of `z` that ``lines[k + lead]`` names."""
-    ahead = max(min(int(np.int64(k)) + lead, lines.size - 1), 0)
-    prefetch(z, _WIDTH * z.itemsize * np.int64(lines[ahead]))
+def _ahead(k: int, lead: int, size: int) -> int:
+    """Clip ``k + lead`` to ``range(size)``. Passing the array would cost a reference count."""
+    return max(min(int(np.int64(k)) + lead, size - 1), 0)
 
 
 @kernel
@@ -71,12 +70,12 @@ def solve(
 ) -> float:
     """Do what `triangular.solve` does, in place, with `rows` in the numbering of `z`."""
     one, n, k = np.uint64(1), np.uint64(pivots.size), np.uint64(0)
-    width, rho = np.uint64(_WIDTH), 0.0
+    width, line, rho = np.uint64(_WIDTH), _WIDTH * z.itemsize, 0.0
     for j in range(n):
         pivot, end = pivots[j], starts[j + one]
-        _foresee(z, pivots, j, _LEAD // 4)
+        prefetch(z, line * np.int64(pivots[_ahead(j, _LEAD // 4, pivots.size)]))
         while k < end:
-            _foresee(z, rows, k, _LEAD)
+            prefetch(z, line * np.int64(rows[_ahead(k, _LEAD, rows.size)]))
             _blend(1.0, z, rows[k], values[k], z, pivot)
             k += one
         square = 0.0
@@ -87,10 +86,10 @@ def solve(
     while column:
         column -= one
         pivot, end = pivots[column], starts[column]
-        _foresee(z, pivots, column, -_LEAD // 4)
+        prefetch(z, line * np.int64(pivots[_ahead(column, -_LEAD // 4, pivots.size)]))
         _blend(inverse_pivots[column], z, pivot, 0.0, z, pivot)
         while k > end:
             k -= one
-            _foresee(z, rows, k, -_LEAD)
+            prefetch(z, line * np.int64(rows[_ahead(k, -_LEAD, rows.size)]))
             _blend(1.0, z, pivot, values[k], z, rows[k])
     return rho
