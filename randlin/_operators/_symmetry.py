@@ -7,6 +7,9 @@ from randlin._operators._survey import diagonal_sign
 from randlin._typing import Array
 from randlin._vectors import epsilon, gaussian, norm, unit_scale
 
+# The relative asymmetry that finite differences may leave in a Hermitian operator.
+DIFFERENCE_NOISE = 1e-5
+
 
 def asymmetry(A: Matrix, diagonal: Array | None = None) -> float:
     """Estimate ``norm(A - A^H) / norm(A)`` in two products.

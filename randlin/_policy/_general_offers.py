@@ -17,7 +17,7 @@ from randlin._krylov._arnoldi import Arnoldi
 from randlin._operators import DenseMatrix, Matrix, SparseMatrix
 from randlin._operators._explicit import as_sparse, explicit, read_entries
 from randlin._operators._probing import Prober
-from randlin._operators._symmetry import asymmetry, looks_definite
+from randlin._operators._symmetry import DIFFERENCE_NOISE, asymmetry, looks_definite
 from randlin._policy import _general_methods as methods
 from randlin._policy._definite import DefinitePlan
 from randlin._policy._forecast import LOOP_OVERHEAD
@@ -30,8 +30,6 @@ from randlin.preconditioners._kaczmarz import BLOCK_SIZE, largest_block
 RESTART = 20
 # The second size of Kaczmarz blocks, as a multiple of the first.
 _BLOCK_GROWTH = 16
-# The relative asymmetry that finite differences may leave in a Hermitian operator.
-_PROBING_NOISE = 1e-5
 # The share of a product by which a cycle may miss Lanczos's recurrence if A is Hermitian.
 _LANCZOS_DEFECT = 1e-2
 # Probing may take this many products, plus this share of those that plain cycles would need.
@@ -94,7 +92,7 @@ class Offers(dict[str, Offer]):
         self.note: Callable[[str], object] = lambda sentence: None
         self.definite: DefinitePlan | None = None if previous is None else previous.definite
         self._prober: Prober = Prober() if previous is None else previous._prober
-        self._noise = 1000 * epsilon(A.dtype) if A.stored else _PROBING_NOISE
+        self._noise = 1000 * epsilon(A.dtype) if A.stored else DIFFERENCE_NOISE
         self._listed = False
         self._observed = self._asymmetric = self._indefinite = False
 

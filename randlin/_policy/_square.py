@@ -8,7 +8,7 @@ import numpy as np
 from randlin._monitor import ResidualMonitor
 from randlin._operators import ImplicitMatrix, Matrix, SparseMatrix
 from randlin._operators._probing import Prober
-from randlin._operators._symmetry import asymmetry, looks_definite
+from randlin._operators._symmetry import DIFFERENCE_NOISE, asymmetry, looks_definite
 from randlin._policy._definite import DefinitePlan
 from randlin._policy._definite_ladder import NAMES as DEFINITE_NAMES
 from randlin._policy._direct import Direct
@@ -24,8 +24,6 @@ _FOR_CG, _FOR_GMRES = set(NAMES) - set(PRECONDITIONERS), set(NAMES) - set(DEFINI
 _PRECONDITIONED = 2.5
 # A factorization that costs less than this many plain iterations is made at once.
 _AT_ONCE = 60
-# The relative asymmetry that finite differences may leave in a Hermitian operator.
-_NOISE = 1e-5
 
 
 class YieldingMonitor(ResidualMonitor):
@@ -95,8 +93,10 @@ class SquarePlan:
             return self._assume == "pos" or self.precondition in _FOR_CG
         known = self._entries or self.A
         if known.stored:
-            return looks_definite(known, _NOISE if self._noisy or not self.A.stored else 0.0)
-        return asymmetry(known) <= _NOISE  # CG itself will find out about the sign.
+            return looks_definite(
+                known, DIFFERENCE_NOISE if self._noisy or not self.A.stored else 0.0
+            )
+        return asymmetry(known) <= DIFFERENCE_NOISE  # CG itself will find out about the sign.
 
     def _turn_general(self) -> None:
         self.definite = None
