@@ -12,7 +12,7 @@ from scipy.sparse import issparse
 from randlin._typing import Array, Seed
 from randlin._vectors import magnitude
 
-# Bytes that any one piece of set-up may take: a factor, a sketch, a basis or a cache.
+# Bytes that any one piece of set-up may take by default: a factor, a sketch, a basis or a cache.
 MEMORY_CAP = 2**31
 
 
@@ -126,10 +126,14 @@ def generator(rng: Seed) -> np.random.Generator:
         raise type(error)(f"rng must be a seed, a Generator or None: {error}") from error
 
 
-def within_memory(size: float, what: str) -> None:
-    """Refuse a request for `size` bytes beyond the cap. `what` names the argument behind it."""
-    if size > MEMORY_CAP:
+def memory(value: Any) -> float:
+    """Return the cap on set-up that the argument ``memory`` stands for, in bytes."""
+    return MEMORY_CAP if value is None else min(nonnegative(value, "memory"), 2.0**62)
+
+
+def within_memory(size: float, what: str, cap: float | None = None) -> None:
+    """Refuse a request for `size` bytes beyond the `cap`. `what` names the argument behind it."""
+    if size > (cap := memory(cap)):
         raise UnsuitableError(
-            f"{what} needs {size / 2**30:.1f} GiB of memory, "
-            f"beyond the cap of {MEMORY_CAP / 2**30:.0f} GiB"
+            f"{what} needs {size:.2g} bytes of memory, beyond the cap of {cap:.2g}"
         )

@@ -74,9 +74,22 @@ def unit_scale(size: float, dtype: np.dtype[Any] | type = np.float64) -> float:
     return math.ldexp(1.0, max(-reach, min(reach, -math.frexp(size)[1])))
 
 
+def reciprocal(values: Array) -> Array:
+    """Invert positive numbers, and leave zero for those that are too small."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 1e-300)
+
+
 def gaussian(rng: np.random.Generator, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
     """Draw real standard normal entries and store them as `dtype`."""
     return rng.standard_normal(shape).astype(dtype, copy=False)
+
+
+def noise(rng: np.random.Generator, n: int, dtype: DTypeLike) -> Array:
+    """Draw real uniform entries of mean zero and variance one, at a third of `gaussian`'s cost."""
+    values = rng.random(n)
+    values -= 0.5
+    values *= math.sqrt(12)
+    return values.astype(dtype, copy=False)
 
 
 def epsilon(dtype: np.dtype[Any] | type) -> float:

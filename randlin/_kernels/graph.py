@@ -17,15 +17,16 @@ def survey(
     rounding: float,
     diagonal: Array,
     excess: Array,
-) -> tuple[float, float, float, float, float]:
+) -> tuple[float, float, float, float, float, float]:
     """Write the real diagonal, and each row's sum over its diagonal, with columns weighted by `v`.
 
     Empty `v` stands for ones. A sum within `rounding` times the root of the row's length becomes
     zero. Return five totals, each relative to the diagonal: the off-diagonal entries that are real
     and oppose its sign, as in a Laplacian; all others; the negative sums; and the positive and the
-    negative ones among those that became zero.
+    negative ones among those that became zero. Last comes the least margin of diagonal dominance.
     """
     opposed = others = deficit = raised = lowered = 0.0
+    margin = 1.0
     for i in range(np.uint64(start), np.uint64(stop)):
         centre = above = below = imaginary = 0.0
         k, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
@@ -48,7 +49,8 @@ def survey(
         opposed += against * inverse
         others += (along + imaginary) * inverse
         deficit -= min(ratio, 0.0)
-    return opposed, others, deficit, raised, lowered
+        margin = min(margin, (abs(centre) - against - along - imaginary) * inverse)
+    return opposed, others, deficit, raised, lowered, margin
 
 
 @inline

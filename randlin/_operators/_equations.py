@@ -48,7 +48,7 @@ class Equations:
         A, (m, n) = self.A, self.A.shape
         if not (isinstance(A, DenseMatrix) and self.b.dtype.kind == "f"):
             return line_norms(A, rng)
-        both, work, kernels = np.empty((2, n)), _pass_work(A), _kernels.passes
+        both, work, kernels = np.empty((2, n)), _threaded_work(A), _kernels.passes
         if A.by_rows:
             added_up(kernels.dense_opening, m, work, both, A.array, self.b)
         else:
@@ -90,7 +90,7 @@ def fused_pass(A: Matrix, v: Array, shift: float, old: Array, u: Array, out: Arr
     """
     if (fused := _fused_kernel(A)) is not None:
         A.products += 2
-        return sum(added_up(fused[0], len(u), _pass_work(A), out, *fused[1:], v, shift, old, u))
+        return sum(added_up(fused[0], len(u), _threaded_work(A), out, *fused[1:], v, shift, old, u))
     if isinstance(A, SparseMatrix):  # CSC adds its product to u in place.
         np.multiply(old, -shift, out=u)
         _kernels.sparse.scatter(0, v.size, *A.arrays, v, u)
@@ -119,7 +119,12 @@ def _fused_kernel(A: Matrix) -> tuple[Any, ...] | None:
     return None
 
 
-def _pass_work(A: Matrix) -> float:
+def pass_work(A: Matrix) -> float:
+    """Return the cost of `fused_pass`, beside the vectors."""
+    return (1.0 if isinstance(A, DenseMatrix) else 1.5 if A.stored else 2.0) * A.work
+
+
+def _threaded_work(A: Matrix) -> float:
     return 0.0 if isinstance(A, DenseMatrix) and A.array.size < _SERIAL_ENTRIES else 2 * A.work
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from randlin._checks import UnsuitableError
 from randlin._monitor import ResidualMonitor
 from randlin._operators import Matrix
-from randlin._operators._probing import Prober
+from randlin._analysis._probing import Prober
 from randlin._policy._definite_ladder import Ladder, Rung
 from randlin._policy._definite_run import Event, Paused, Run
 from randlin._policy._forecast import iteration_work

@@ -13,10 +13,10 @@ from scipy.sparse import issparse
 
 from randlin import _checks
 from randlin._operators import DenseMatrix, ImplicitMatrix, Matrix, SparseMatrix
-from randlin._operators._explicit import as_sparse
+from randlin._analysis._reading import as_sparse
 from randlin._operators._gram import GramMatrix
-from randlin._operators._probing import Prober
-from randlin._operators._survey import NEAR_M_MATRIX, NullSpace, Survey, diagonal_sign
+from randlin._analysis._probing import Prober
+from randlin._analysis._survey import NEAR_M_MATRIX, NullSpace, Survey, diagonal_sign
 from randlin._policy._forecast import LOOP_OVERHEAD, iteration_work
 from randlin._typing import Array
 from randlin._vectors import epsilon, gaussian, magnitude, norm

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from randlin._krylov._cg import ConjugateGradient
 from randlin._monitor import ResidualMonitor
 from randlin._operators import Matrix
-from randlin._operators._survey import NullSpace
-from randlin._operators._symmetry import asymmetry
+from randlin._analysis._survey import NullSpace
+from randlin._analysis._symmetry import asymmetry
 from randlin._policy._deflation import Deflation
 from randlin._policy._forecast import iteration_work, remaining_iterations, slowing
 from randlin._result import Status

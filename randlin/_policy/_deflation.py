@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from randlin._operators._survey import NullSpace
+from randlin._analysis._survey import NullSpace
 from randlin._system import System
 from randlin._typing import Array
 from randlin._vectors import combine, epsilon, gaussian, inner, norm

@@ -18,7 +18,7 @@ from randlin._krylov._sketched_arnoldi import SketchedArnoldi
 from randlin._krylov._smoothed_cg import on_hermitian, on_normal_equations, on_sweeps, smoothed
 from randlin._monitor import ResidualMonitor
 from randlin._operators import DenseMatrix, Matrix, SparseMatrix
-from randlin._operators._survey import Survey
+from randlin._analysis._survey import Survey
 from randlin._policy._definite import DefinitePlan
 from randlin._policy._forecast import LOOP_OVERHEAD
 from randlin._result import Status

@@ -15,9 +15,9 @@ from scipy.sparse import issparse
 
 from randlin._krylov._arnoldi import Arnoldi
 from randlin._operators import DenseMatrix, Matrix, SparseMatrix
-from randlin._operators._explicit import as_sparse, explicit, read_entries
-from randlin._operators._probing import Prober
-from randlin._operators._symmetry import DIFFERENCE_NOISE, asymmetry, looks_definite
+from randlin._analysis._reading import as_sparse, explicit, read_entries
+from randlin._analysis._probing import Prober
+from randlin._analysis._symmetry import DIFFERENCE_NOISE, asymmetry, looks_definite
 from randlin._policy import _general_methods as methods
 from randlin._policy._definite import DefinitePlan
 from randlin._policy._forecast import LOOP_OVERHEAD

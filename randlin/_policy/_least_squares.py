@@ -354,7 +354,7 @@ class LeastSquaresPlan:
         return Stage(Sweeps(self._working, norms, left), left)
 
     def _probe(self) -> None:
-        from randlin._operators._probing import recover
+        from randlin._analysis._probing import recover
 
         monitor = self._monitor
         entries = recover(self._A, self._rng, budget=monitor.iterations // 2)

@@ -7,8 +7,8 @@ import numpy as np
 
 from randlin._monitor import ResidualMonitor
 from randlin._operators import ImplicitMatrix, Matrix, SparseMatrix
-from randlin._operators._probing import Prober
-from randlin._operators._symmetry import DIFFERENCE_NOISE, asymmetry, looks_definite
+from randlin._analysis._probing import Prober
+from randlin._analysis._symmetry import DIFFERENCE_NOISE, asymmetry, looks_definite
 from randlin._policy._definite import DefinitePlan
 from randlin._policy._definite_ladder import NAMES as DEFINITE_NAMES
 from randlin._policy._direct import Direct

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from randlin import _kernels
+from randlin._analysis._symmetry import is_hermitian
 from randlin._operators import Matrix
-from randlin._operators._symmetry import is_hermitian
 from randlin._projection._blocks import Blocks, uncouple
 from randlin._projection._reader import RowReader, runs_along
 from randlin._projection._steps import INDEFINITE, Halt, Steps, require_finite

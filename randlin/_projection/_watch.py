@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
+from randlin._analysis._symmetry import is_hermitian
 from randlin._monitor import ResidualMonitor
 from randlin._operators import Matrix
-from randlin._operators._symmetry import is_hermitian
 from randlin._projection._steps import INDEFINITE, Steps
 from randlin._result import Status
 from randlin._typing import Array

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, lgmres
 from randlin import _checks
 from randlin._monitor import ResidualMonitor
 from randlin._operators import Matrix, SparseMatrix, as_square
-from randlin._operators._probing import Prober
+from randlin._analysis._probing import Prober
 from randlin._policy._square import SquarePlan, YieldingMonitor
 from randlin._result import Result, Status
 from randlin._system import System, make_system

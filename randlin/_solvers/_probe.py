@@ -2,7 +2,7 @@
 
 from randlin import _checks
 from randlin._operators import as_matrix
-from randlin._operators._probing import Prober, ProbingError
+from randlin._analysis._probing import Prober, ProbingError
 from randlin._typing import MatrixLike, Seed, Sparse
 
 

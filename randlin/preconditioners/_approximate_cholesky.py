@@ -1,18 +1,20 @@
 """Approximate Cholesky factorization by random elimination."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from randlin import _checks, _kernels
+from randlin._analysis import Analysis, analyse
 from randlin._operators import Compressed
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import PANEL_WIDTH, epsilon
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._elimination import factorize
 from randlin.preconditioners._entries import definite_survey
-from randlin.preconditioners._jacobi import varies
+from randlin.preconditioners._jacobi import spread
+from randlin.preconditioners._spec import Cost, Spec
 
 # Once the rounding of the largest diagonal entry is this share of the smallest, the lowest modes
 # of A are noise, of either sign. A shift by this many roundings keeps them from being amplified.
@@ -38,6 +40,8 @@ class ApproximateCholesky(Preconditioner):
         cope with star-like graphs on which one converges slowly.
     rng : seed or Generator, optional
         The source of randomness.
+    memory : float, optional
+        The most bytes that the set-up may take, by default 2 GiB.
 
     References
     ----------
@@ -55,22 +59,27 @@ class ApproximateCholesky(Preconditioner):
     0
     """
 
-    def __init__(self, A: MatrixLike, *, split: int = 1, rng: Seed = 0) -> None:
+    _hermitian = True
+
+    def __init__(
+        self, A: MatrixLike, *, split: int = 1, rng: Seed = 0, memory: float | None = None
+    ) -> None:
         self._split = _checks.count(split, "split", least=1)
-        generator = _checks.generator(rng)
-        self._survey = survey = definite_survey(A, generator)
+        facts = analyse(A, rng, memory)
+        survey = definite_survey(facts)
         super().__init__(survey.A)
+        self._null_space = facts.null_space
         # Duplicates are just parallel edges, unless some have the wrong sign and might cancel.
         graph = Compressed.of(survey.A.csr) if survey.foreign else survey.A.arrays
-        self._scaling, excess, _ = survey.dominance
+        self._scaling, excess, *_ = survey.dominance
         surplus = np.maximum(excess, 0) * abs(survey.diagonal)
-        if varies(survey.diagonal, _CONTRAST / epsilon(self.dtype)):
+        if spread(survey.diagonal) > _CONTRAST / epsilon(self.dtype):
             surplus += _SHIFT * epsilon(self.dtype) * abs(survey.diagonal)
         if (v := self._scaling) is not None:
             surplus *= v * v
             by_row = np.repeat(v, np.diff(graph.indptr).astype(np.intp))
             graph = graph._replace(data=graph.data * by_row * v[graph.indices])
-        self._factor = factorize(graph, float(survey.sign), surplus, self._split, generator)
+        self._factor = factorize(graph, float(survey.sign), surplus, self._split, facts)
         self._factor.inverse_pivots[:] *= survey.sign
         self._work = 2.6 * len(self._factor.rows) + 8 * len(surplus)
 
@@ -96,8 +105,33 @@ class ApproximateCholesky(Preconditioner):
     def _original_rows(self) -> Array:
         return np.asarray(self._factor.pivots[self._factor.rows])
 
-    def _null_space(self) -> Any:
-        return self._survey.null_space
-
     def _details(self) -> dict[str, Any]:
         return {"split": self._split, "entries": len(self._factor.rows)}
+
+
+def _cost(split: int, facts: Analysis) -> Cost | None:
+    A = facts.sparse
+    if A is None or not (facts.affords_diagonal() and facts.signed and facts.survey.eliminable):
+        return None
+    n, survey = A.shape[0], facts.survey
+    if split > 1 and survey.foreign + survey.dominance.deficit > 1e-3:
+        return None
+    degree = max(A.work / max(n, 1) - 3, 0)
+    # Elimination is cheap on graphs that are nearly trees, and saturates on dense ones.
+    setup = min(max(25 * degree - 10, 20), 140 if degree < 7 else 90) * A.work + 300_000
+    step = min(max(degree - 1, 1), 2.6) * degree * n + 8 * n
+    steps = (30 if 3 < degree < 7 else 18) * (1 + 10 * survey.foreign)
+    # Split edges are for the graphs on which single ones have proved slow.
+    return Cost(split * setup, split * step, steps, (36 * split * degree + 80) * n, 0.08 * split**4)
+
+
+def _spec(name: str, title: str, split: int) -> Spec:
+    def build(facts: Analysis, _: object) -> Preconditioner:
+        return ApproximateCholesky(facts, split=split)
+
+    cost = partial(_cost, split)
+    return Spec(name, title, "definite", cost, build, named=split == 1, reusable=True)
+
+
+APPROXIMATE_CHOLESKY = _spec("approximate_cholesky", "approximate Cholesky", 1)
+SPLIT_CHOLESKY = _spec("split_cholesky", "approximate Cholesky with split edges", 2)

@@ -1,22 +1,41 @@
 """What all preconditioners share."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from randlin._analysis._null_space import NullSpace
 from randlin._operators import Matrix
 from randlin._typing import Array
+from randlin._vectors import combine, inner
 
 
 class Preconditioner(LinearOperator):
-    """An approximate inverse of a square matrix. It is Hermitian unless a subclass says otherwise.
+    """An approximate inverse of a square matrix. A complete factorization is just a good one.
 
-    A subclass writes `_apply`, which randlin's own loops call directly, and sets `_work`, the cost
-    of one call in the units of `Matrix.work`. `_apply` may be called from several threads at once.
+    A subclass writes `_apply`, which randlin's own loops call directly, and may do so from several
+    threads at once. Unless it is `_hermitian` or writes `_apply_adjoint`, its adjoint is refused.
+
+    Attributes
+    ----------
+    _work : float
+        The cost of one call, in the units of `Matrix.work`.
+    _title : str
+        What `Result.method` calls it, where that says more than its spec's title.
+    _skews : bool
+        Whether this one leaves the range of A, although those of its spec usually do not.
+    _left : bool
+        Whether it serves a wide least-squares problem, for which it inverts ``A A^H + damp^2 I``.
+    _null_space : NullSpace or None
+        That of A, for a public product to project out.
     """
 
     _work: float
+    _title = ""
+    _hermitian = _skews = _left = False
+    _null_space: NullSpace | None = None
 
     def __init__(self, A: Matrix) -> None:
         super().__init__(A.dtype, A.shape)
@@ -30,6 +49,12 @@ class Preconditioner(LinearOperator):
         """
         raise NotImplementedError
 
+    def _apply_adjoint(self, r: Array, out: Array) -> float | None:
+        """Do as `_apply` with the adjoint."""
+        if not self._hermitian:
+            raise NotImplementedError(f"{type(self).__name__} has no adjoint for this matrix")
+        return self._apply(r, out)
+
     def _apply_as(self, dtype: np.dtype[Any], r: Array, out: Array) -> None:
         """Serve `_apply` for vectors of another type than the `dtype` that it computes in."""
         if r.dtype.kind == dtype.kind or dtype.kind == "c":
@@ -39,7 +64,8 @@ class Preconditioner(LinearOperator):
         for source, target in parts:
             solution = np.empty(r.shape, dtype)
             self._apply(source.astype(dtype), solution)
-            target[...] = solution
+            with np.errstate(over="ignore"):
+                target[...] = solution
 
     def _apply_panel(self, R: Array, Z: Array) -> float | None:
         """Do as `_apply` for each column of a C-ordered array."""
@@ -49,27 +75,42 @@ class Preconditioner(LinearOperator):
             Z[:, column] = z
         return None
 
-    def _null_space(self) -> Any:
-        """Return the null space of A, if known, for a public product to project out."""
-        return None
+    @property
+    def _rank(self) -> int:
+        """The length of the vector `y` of `_turn`."""
+        return int(self.shape[0])
 
-    def _matvec(self, x: Array) -> Array:
-        dtype = np.result_type(self.dtype, x.dtype)
-        r = np.require(np.asarray(x).reshape(-1), dtype, ["C", "A", "W"])
-        out = np.empty_like(r)
-        if (null_space := self._null_space()) is None:
-            self._apply(r, out)
-        else:
-            r = r.copy()
-            null_space.remove(r)
-            self._apply(r, out)
-            null_space.remove(out)
+    def _turn(self, z: Array, shift: float, y: Array, v: Array) -> float:
+        """Take LSQR's step: ``y = z - shift y`` and ``v = M y``. Return ``y^H v``.
+
+        One that has a factor, ``M = P P^H``, keeps ``P^H y`` in place of `y`, which does not
+        square the condition number.
+        """
+        combine(1.0, z, -shift, y)
+        square = self._apply(y, v)
+        return max(inner(y, v) if square is None else square, 0.0)
+
+    def _product(self, apply: Callable[[Array, Array], object], x: Array) -> Array:
+        """Serve a public product. From SciPy 1.18, `x` may hold a vector in each row."""
+        x, n = np.asarray(x), self.shape[0]
+        vectors = x[None, :, 0] if x.shape == (n, 1) else x.reshape(-1 if n else 1, n)
+        out = np.empty(vectors.shape, np.result_type(self.dtype, x.dtype))
+        for vector, target in zip(vectors, out, strict=True):
+            r = np.array(vector, out.dtype)
+            if self._null_space:
+                self._null_space.remove(r)
+            apply(r, target)
+            if self._null_space:
+                self._null_space.remove(target)
         if self._scale != 1:
             out *= self._scale
-        return out
+        return out.reshape(x.shape)
+
+    def _matvec(self, x: Array) -> Array:
+        return self._product(self._apply, x)
 
     def _rmatvec(self, x: Array) -> Array:
-        return self._matvec(x)
+        return self._product(self._apply_adjoint, x)
 
     def _details(self) -> dict[str, Any]:
         """Return what was built, for `repr`."""

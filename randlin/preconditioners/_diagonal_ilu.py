@@ -3,20 +3,26 @@
 import numpy as np
 
 from randlin import _kernels
+from randlin._analysis import Analysis
+from randlin._checks import UnsuitableError
 from randlin._operators import Compressed, SparseMatrix
 from randlin._typing import Array
+from randlin._vectors import noise, norm
 from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._spec import Cost, Spec
 
 # A pivot may shrink to this fraction of its diagonal entry. Less is closer to elimination on an
 # M-matrix, but unstable on others.
 _LEAST_PIVOT = 1e-3
+# Sweeps whose A M magnifies a random vector by more than this are unstable.
+_UNSTABLE = 1e4
 
 
 class DiagonalILU(Preconditioner):
     """The inverse of ``(D + L) D^-1 (D + U)``, whose diagonal is that of ``A = L + diag + U``.
 
-    Only ``D`` is stored. This is D-ILU (Pommerell, 1992). It raises `numpy.linalg.LinAlgError` on
-    a zero pivot. With `dominant`, ``D`` is raised until neither triangular solve can blow up.
+    Only ``D`` is stored. This is D-ILU (Pommerell, 1992). With
+    `dominant`, ``D`` is raised until neither triangular solve can blow up.
     """
 
     def __init__(self, A: SparseMatrix, *, dominant: bool = False) -> None:
@@ -25,12 +31,32 @@ class DiagonalILU(Preconditioner):
         arrays = Compressed.of(A.csr)
         splits, inverse = np.empty((n, 2), arrays.indptr.dtype), np.empty(n, A.dtype)
         if not _kernels.diagonal_ilu.pivots(*arrays, _LEAST_PIVOT, dominant, splits, inverse):
-            raise np.linalg.LinAlgError("A has a zero pivot, so Gauss-Seidel sweeps do not apply")
+            raise UnsuitableError("A has a zero pivot, so Gauss-Seidel sweeps do not apply")
         self._arrays = (*arrays, splits, inverse)
         self._work = A.work + 8 * n
 
     def _apply(self, r: Array, out: Array) -> None:
         _kernels.diagonal_ilu.solve(*self._arrays, r, out)
 
-    def _rmatvec(self, x: Array) -> Array:
-        raise NotImplementedError("DiagonalILU has no adjoint")
+
+def _cost(facts: Analysis) -> Cost | None:
+    if (A := facts.sparse) is None:
+        return None
+    n = A.shape[0]
+    steps = min(facts.steps / 4, 2 * n**0.5)
+    return Cost(8 * A.work + 100_000, A.work + 8 * n, steps, 24 * n)
+
+
+def _build(facts: Analysis, _: object) -> DiagonalILU:
+    A = facts.require_entries(by_columns=True)
+    v = A.matvec(noise(facts.rng, A.shape[0], A.dtype))  # It has the units of the equations.
+    z = np.empty_like(v)
+    for dominant in (False, True):
+        M = DiagonalILU(A, dominant=dominant)
+        M._apply(v, z)
+        if norm(A.matvec(z)) <= _UNSTABLE * norm(v):
+            return M
+    raise UnsuitableError("its sweeps are unstable")
+
+
+DIAGONAL_ILU = Spec("diagonal_ilu", "diagonal ILU", "general", _cost, _build, named=True)

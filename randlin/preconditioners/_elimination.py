@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from randlin import _checks, _kernels
+from randlin._analysis import Analysis
 from randlin._operators import Compressed
 from randlin._typing import Array
 
@@ -37,7 +38,7 @@ class Factor(NamedTuple):
 
 
 def factorize(
-    graph: Compressed, sign: float, surplus: Array, copies: int, rng: np.random.Generator
+    graph: Compressed, sign: float, surplus: Array, copies: int, facts: Analysis
 ) -> Factor:
     """Eliminate every vertex of `graph`, whose diagonal exceeds its Laplacian's by `surplus`.
 
@@ -47,7 +48,7 @@ def factorize(
     kernels = _kernels.elimination
     n = len(surplus)
     edges = copies * kernels.count_edges(*graph, sign) + 1
-    _checks.within_memory(72 * edges + 80 * n, "the approximate Cholesky factor of A")
+    _checks.within_memory(72 * edges + 80 * n, "the approximate Cholesky factor of A", facts.memory)
     vertices = np.zeros((n, 4), np.uint32)
     halves, weights = np.empty((2 * edges, 2), np.uint32), np.empty(edges)
     kernels.link(*graph, sign, copies, vertices, halves, weights)
@@ -72,14 +73,14 @@ def factorize(
     state = (vertices, halves, weights, surplus.copy())
     remaining, candidates = np.arange(n, dtype=index), np.empty(n, index)
     tally = np.empty(min(n * copies + 1, _DEGREES), np.int64)
-    seed = rng.integers(2**64, dtype=np.uint64)
+    seed = facts.rng.integers(2**64, dtype=np.uint64)
     left, done, rounds = n, 0, [0]
     while done < n:
         share = _SHARE if left > _FEW else 1.0
         left, listed, entries = kernels.select(vertices, remaining, left, share, tally, candidates)
         needed = int(factor.starts[done]) + min(entries, 2 * edges)
         if needed > len(factor.rows):
-            factor = _enlarged(factor, needed)
+            factor = _enlarged(factor, needed, facts.memory)
         for first in range(0, listed, _BATCH):
             batch = candidates[first : min(first + _BATCH, listed)]
             done = kernels.eliminate(batch, len(rounds), state, seed, tuple(factor), done, scratch)
@@ -88,9 +89,9 @@ def factorize(
     return _arranged(factor, np.array(rounds))
 
 
-def _enlarged(factor: Factor, needed: int) -> Factor:
+def _enlarged(factor: Factor, needed: int, memory: float) -> Factor:
     room = max(3 * len(factor.rows) // 2, needed)
-    _checks.within_memory(12 * room, "the approximate Cholesky factor of A")
+    _checks.within_memory(12 * room, "the approximate Cholesky factor of A", memory)
     filled = int(factor.starts.max())
     rows, values = np.empty(room, factor.rows.dtype), np.empty(room, factor.values.dtype)
     rows[:filled], values[:filled] = factor.rows[:filled], factor.values[:filled]

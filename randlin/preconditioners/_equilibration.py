@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from randlin import _checks
-from randlin._operators import DenseMatrix, SparseMatrix, as_square
-from randlin._operators._explicit import explicit
+from randlin._analysis import Analysis, analyse
+from randlin._checks import UnsuitableError
+from randlin._operators import DenseMatrix, SparseMatrix
 from randlin._typing import Array, Block, MatrixLike, Seed
 from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._jacobi import Jacobi
+from randlin.preconditioners._spec import Cost, Spec
 
 # Scaling ends when every squared column norm is this near to one. Process models need it tight.
 _TOLERANCE = 0.1
@@ -19,6 +21,8 @@ _PLAIN_STEPS, _MAX_STEPS = 3, 80
 _OVERSHOOT = 0.9
 # An equilibrated diagonal entry this large decides on which side of zero its eigenvalue lies.
 _DOMINANT = 0.5
+# Scale factors that span less than this ratio are not worth a fresh start.
+_WORTH_SCALING = 10
 
 
 def equilibrate(A: DenseMatrix | SparseMatrix, *, thorough: bool = True) -> tuple[Array, Array]:
@@ -99,9 +103,8 @@ class Equilibration(Preconditioner):
     """
 
     def __init__(self, A: MatrixLike, *, rng: Seed = 0) -> None:
-        matrix = as_square(A)
-        super().__init__(matrix)
-        entries = explicit(matrix, _checks.generator(rng))
+        entries = analyse(A, rng).require_entries(sparse=False, by_columns=True)
+        super().__init__(entries)
         rows, columns = equilibrate(entries)
         self._sizes = rows * columns
         diagonal = entries.diagonal() * rows * columns
@@ -113,8 +116,8 @@ class Equilibration(Preconditioner):
         with np.errstate(all="ignore"):
             np.multiply(r, self._diagonal, out=out)
 
-    def _rmatvec(self, x: Array) -> Array:
-        return self._matvec(x.conj()).conj()
+    def _apply_adjoint(self, r: Array, out: Array) -> None:
+        np.multiply(r, self._diagonal.conj(), out=out)
 
     def _spread(self) -> float:
         """Return how far the diagonal is from a multiple of the identity: 1 if it is one."""
@@ -124,3 +127,36 @@ class Equilibration(Preconditioner):
 
     def _details(self) -> dict[str, Any]:
         return {"spread": f"{self._spread():.1e}"}
+
+
+def _cost(facts: Analysis) -> Cost | None:
+    A, n = facts.known, facts.A.shape[0]
+    if facts.sparse is None and facts.dense is None:
+        return None
+    size = 24 * A.work if facts.sparse else 8 * n * n
+    return Cost(25 * A.work + 400_000, 2 * n, n if facts.sparse else min(n, 60), size, wait=0.5)
+
+
+def _build(facts: Analysis, _: object) -> Equilibration:
+    M = Equilibration(facts)
+    if facts.ahead < np.inf and M._spread() < _WORTH_SCALING:
+        raise UnsuitableError("the rows and columns are even already")
+    return M
+
+
+def _symmetric_cost(facts: Analysis) -> Cost | None:
+    if (A := facts.sparse) is None or not facts.affords_diagonal() or facts.signed:
+        return None
+    return Cost(25 * A.work + 400_000, 0.7 * A.shape[0], facts.steps / 3, 24 * A.work, wait=0.5)
+
+
+def _symmetric(facts: Analysis, _: object) -> Jacobi:
+    rows, columns = equilibrate(facts.require_entries(), thorough=False)
+    weights = rows * columns
+    return Jacobi._of(facts.known, 1 / weights)
+
+
+EQUILIBRATION = Spec("equilibration", "equilibration", "weak", _cost, _build, named=True)
+SYMMETRIC_EQUILIBRATION = Spec(
+    "symmetric_equilibration", "equilibration", "absolute", _symmetric_cost, _symmetric
+)

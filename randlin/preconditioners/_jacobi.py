@@ -3,10 +3,16 @@
 import numpy as np
 
 from randlin import _checks, _kernels
-from randlin._operators import Matrix, as_square
+from randlin._analysis import Analysis, analyse
+from randlin._operators import Matrix
 from randlin._threads import bound_to_range
 from randlin._typing import Array, MatrixLike
 from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._spec import Cost, Spec
+
+# A dense matrix is scaled only if its diagonal varies by more than this. Scaling spreads the
+# cluster that a ridge makes.
+DENSE_SPREAD = 100.0
 
 
 def inverse_diagonal(diagonal: Array) -> Array:
@@ -15,10 +21,10 @@ def inverse_diagonal(diagonal: Array) -> Array:
         return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
 
 
-def varies(diagonal: Array, factor: float) -> bool:
-    """Tell whether the nonzero entries differ in size by more than `factor`."""
+def spread(diagonal: Array) -> float:
+    """Return the ratio of the largest entry to the smallest that is not zero."""
     sizes = abs(diagonal)
-    return bool(sizes.max(initial=0) > factor * sizes.min(initial=np.inf, where=sizes > 0))
+    return float(sizes.max(initial=0)) / float(sizes.min(initial=np.inf, where=sizes > 0))
 
 
 class Jacobi(Preconditioner):
@@ -37,9 +43,12 @@ class Jacobi(Preconditioner):
     array([0.5 , 0.25])
     """
 
+    _hermitian = True
+
     def __init__(self, A: MatrixLike) -> None:
-        matrix = as_square(A)
-        self._set_up(matrix, matrix.diagonal().real)
+        facts = analyse(A)
+        diagonal = facts.diagonal
+        self._set_up(facts.known, facts.known.diagonal().real if diagonal is None else diagonal)
 
     @classmethod
     def _of(cls, A: Matrix, diagonal: Array) -> "Jacobi":
@@ -59,3 +68,17 @@ class Jacobi(Preconditioner):
 
     def _apply(self, r: Array, out: Array) -> float:
         return float(bound_to_range(_kernels.cg.scale, r.size, r.size)(self._inverse, r, out))
+
+
+def _cost(facts: Analysis) -> Cost | None:
+    if not (facts.affords_diagonal() and facts.signed) or facts.diagonal is None:
+        return None
+    if "jacobi" not in facts.partial:
+        facts.partial["jacobi"] = spread(facts.diagonal)
+    ratio, n = facts.partial["jacobi"], len(facts.diagonal)
+    if ratio <= (2 if facts.sparse else DENSE_SPREAD):
+        return None
+    return Cost(2 * n + 20_000, 0.7 * n, facts.steps * max(ratio**-0.2, 0.2), 8 * n)
+
+
+JACOBI = Spec("jacobi", "Jacobi", "definite", _cost, lambda facts, _: Jacobi(facts), named=True)

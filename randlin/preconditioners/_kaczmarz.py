@@ -1,5 +1,7 @@
 """A symmetric sweep of block Kaczmarz projections."""
 
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,15 +9,18 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from randlin import _checks, _kernels
-from randlin._operators import Compressed, as_square
-from randlin._operators._explicit import as_sparse, explicit
+from randlin._analysis import Analysis, analyse
+from randlin._operators import Compressed
 from randlin._threads import interruptible
 from randlin._typing import Array, MatrixLike, Seed, Sparse
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._equilibration import equilibrate
+from randlin.preconditioners._spec import Cost, Spec
 
 # Rows in a block. Larger blocks save sweeps, but their factors fill in.
-BLOCK_SIZE = 128
+_BLOCK_SIZE = 128
+# The peak bytes for each entry of the Gram matrices or their factors, over all their copies.
+_ENTRY_BYTES = 90
 # There are at least this many blocks by default, so that A is never factored whole.
 _LEAST_BLOCKS = 4
 # Added to the unit diagonal of a Gram matrix. It keeps dependent rows from breaking the factor.
@@ -26,10 +31,10 @@ _PAIRS_PER_ENTRY = 40
 _LONG_FACTORIZATION = 200_000
 
 
-def largest_block(n: int, dtype: np.dtype[Any]) -> int:
-    """Return the size up to which blocks are a small part of A, and even full factors fit."""
-    entry = np.promote_types(dtype, np.float64).itemsize + 4
-    return max(min(n // _LEAST_BLOCKS, _checks.MEMORY_CAP // (entry * max(n, 1))), 1)
+def _block_size(wanted: int, facts: Analysis) -> int:
+    """Return a size up to which blocks are a small part of A, and their factors should fit."""
+    n = max(facts.A.shape[0], 1)
+    return max(min(wanted, n // _LEAST_BLOCKS, int(facts.memory / (_ENTRY_BYTES * n))), 1)
 
 
 class KaczmarzSweep(Preconditioner):
@@ -55,6 +60,8 @@ class KaczmarzSweep(Preconditioner):
         restarted solver from stalling. One is the plain sweep.
     rng : int, Generator or None, optional
         The seed for probing.
+    memory : float, optional
+        The most bytes that the set-up may take, by default 2 GiB.
 
     References
     ----------
@@ -73,25 +80,32 @@ class KaczmarzSweep(Preconditioner):
     """
 
     def __init__(
-        self, A: MatrixLike, *, block_size: int | None = None, sweeps: int = 8, rng: Seed = 0
+        self,
+        A: MatrixLike,
+        *,
+        block_size: int | None = None,
+        sweeps: int = 8,
+        rng: Seed = 0,
+        memory: float | None = None,
     ) -> None:
-        matrix = as_square(A)
+        facts = analyse(A, rng, memory)
+        matrix = facts.A
         super().__init__(matrix)
         n = matrix.shape[0]
         self._sweeps = _checks.count(sweeps, "sweeps", least=1)
         self._wide = np.promote_types(matrix.dtype, np.float64)
         if block_size is None:
-            block_size = min(BLOCK_SIZE, largest_block(n, matrix.dtype))
+            block_size = _block_size(_BLOCK_SIZE, facts)
         self._block_size = min(_checks.count(block_size, "block_size", least=1), max(n, 1))
-        _checks.within_memory(n * self._block_size * (self._wide.itemsize + 4), "block_size")
-        entries = as_sparse(explicit(matrix, _checks.generator(rng)))
+        _checks.within_memory(12 * n * self._block_size, "block_size", facts.memory)
+        entries = facts.require_entries(by_columns=True)
         rows, self._columns = equilibrate(entries)
         B = entries.csr
         data = B.data * np.repeat(rows, np.diff(B.indptr)) * self._columns[B.indices]
         B = sparse.csr_array((data, B.indices, B.indptr), shape=B.shape)
 
-        label = _coupled_rows(B, self._block_size)
-        self._order, lower, pivots = _factor_blocks(B, label)
+        label = _coupled_rows(B, self._block_size, facts.memory)
+        self._order, lower, pivots = _factor_blocks(B, label, facts.memory)
         self._rows = rows[self._order]
         bounds = np.append(np.flatnonzero(np.diff(label[self._order], prepend=-1)), n)
         self._equations = B[self._order]
@@ -130,15 +144,13 @@ class KaczmarzSweep(Preconditioner):
     def _apply(self, r: Array, out: Array) -> None:
         np.multiply(self._polynomial(self._first_sweep(r)), self._columns, out=out)
 
-    def _rmatvec(self, x: Array) -> Array:
+    def _apply_adjoint(self, r: Array, out: Array) -> None:
         # M = C p(Q) B^H W R, where the Hermitian W takes a right-hand side to the multipliers.
-        v = np.multiply(np.ravel(x), self._columns, dtype=np.promote_types(self._wide, x.dtype))
+        v = np.multiply(r, self._columns, dtype=np.promote_types(self._wide, r.dtype))
         c = self._equations @ self._polynomial(v)
         multipliers = np.zeros_like(c)
         self._sweep(c, np.zeros_like(c), multipliers)
-        out = np.empty(len(c), np.result_type(self.dtype, x.dtype))
-        out[self._order] = multipliers * self._rows * self._scale
-        return out
+        out[self._order] = multipliers * self._rows
 
     def _details(self) -> dict[str, Any]:
         return {
@@ -148,14 +160,14 @@ class KaczmarzSweep(Preconditioner):
         }
 
 
-def _coupled_rows(B: Sparse, size: int) -> Array:
+def _coupled_rows(B: Sparse, size: int, memory: float) -> Array:
     """Label each unit row with its block, joining the pairs at the smallest angles first."""
     n = B.shape[0]
     label = np.arange(n)
     if size == 1:
         return label
     counts = np.bincount(B.indices, minlength=n)
-    budget = min(_PAIRS_PER_ENTRY * B.nnz, _checks.MEMORY_CAP // 64)
+    budget = min(_PAIRS_PER_ENTRY * B.nnz, memory // _ENTRY_BYTES)
     if counts @ counts > budget:
         by_length = np.argsort(counts, kind="stable")
         B = B[:, np.sort(by_length[np.cumsum(counts[by_length] ** 2) <= budget])]
@@ -169,7 +181,7 @@ def _coupled_rows(B: Sparse, size: int) -> Array:
     return label
 
 
-def _factor_blocks(B: Sparse, label: Array) -> tuple[Array, Sparse, Array]:
+def _factor_blocks(B: Sparse, label: Array, memory: float) -> tuple[Array, Sparse, Array]:
     """Factor each block's Gram matrix as ``L D L^H``.
 
     Returns an order of the rows that runs block by block and limits the fill, and in that order L
@@ -185,6 +197,8 @@ def _factor_blocks(B: Sparse, label: Array) -> tuple[Array, Sparse, Array]:
     starts = np.diff(label[C.indices], prepend=-1) != 0
     starts[C.indptr[:-1][C.indptr[:-1] < C.nnz]] = True
     indptr = np.append(np.flatnonzero(starts), C.nnz).astype(C.indptr.dtype)
+    pairs = min(np.square(np.diff(indptr), dtype=float).sum(), np.square(np.bincount(label)).sum())
+    _checks.within_memory(_ENTRY_BYTES * pairs, "block_size", memory)
     C = sparse.csc_array((C.data, C.indices, indptr), shape=(n, len(indptr) - 1))
     gram = (C @ C.conj().T + _RIDGE * sparse.eye_array(n, format="csc")).tocsc()
     gram.indices, gram.indptr = gram.indices.astype(np.intc), gram.indptr.astype(np.intc)
@@ -193,7 +207,10 @@ def _factor_blocks(B: Sparse, label: Array) -> tuple[Array, Sparse, Array]:
         options = {"SymmetricMode": True}
         return splu(gram, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1, options=options)
 
-    factors = interruptible(factor) if gram.nnz > _LONG_FACTORIZATION else factor()
+    try:
+        factors = interruptible(factor) if gram.nnz > _LONG_FACTORIZATION else factor()
+    except RuntimeError as error:
+        raise _checks.UnsuitableError("rounding left a block without a pivot") from error
     eliminated = np.argsort(factors.perm_c)
     by_block = np.argsort(label[eliminated], kind="stable")
     place = np.empty(n, np.intc)
@@ -203,3 +220,28 @@ def _factor_blocks(B: Sparse, label: Array) -> tuple[Array, Sparse, Array]:
     lower = sparse.csr_array((L.data[below], (place[L.row[below]], place[L.col[below]])), (n, n))
     pivots = np.maximum(abs(factors.U.diagonal()), _RIDGE)
     return grouped[eliminated[by_block]], lower, pivots[by_block]
+
+
+def _cost(growth: int, facts: Analysis) -> Cost | None:
+    if (A := facts.sparse) is None:
+        return None
+    n, size = A.shape[0], _block_size(growth * _BLOCK_SIZE, facts)
+    if growth > 1 and size <= 2 * _BLOCK_SIZE:
+        return None
+    # Sweeps take a few times as many steps as a plane mesh of this size is wide.
+    setup, steps = 400 * A.work + 2.4e6, 3 * math.sqrt(n)
+    return Cost(growth * setup, 6 * A.work + 20 * n, steps, 150 * A.work, wait=0.5)
+
+
+def _spec(name: str, growth: int) -> Spec:
+    def build(facts: Analysis, _: object) -> KaczmarzSweep:
+        size = _block_size(growth * _BLOCK_SIZE, facts)
+        M = KaczmarzSweep(facts, block_size=size, sweeps=1)
+        M._title = f"Kaczmarz sweeps over blocks of {size} rows"
+        return M
+
+    return Spec(name, "Kaczmarz sweeps", "sweeps", partial(_cost, growth), build, named=growth == 1)
+
+
+KACZMARZ_SWEEP = _spec("kaczmarz_sweep", 1)
+LARGE_KACZMARZ_SWEEP = _spec("large_kaczmarz_sweep", 16)

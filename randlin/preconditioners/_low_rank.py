@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from randlin import _checks
+from randlin._analysis import Analysis
 from randlin._operators import Matrix
 from randlin._operators._gram import BLOCK_COST
 from randlin._threads import interruptible
 from randlin._typing import Array
 from randlin._vectors import epsilon
 from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._spec import Cost, Spec
 
 # The spectrum counts as flat once the eigenvalues being removed are within this factor of the
 # mean of those left. A lower value buys fewer iterations with a higher rank.
@@ -33,21 +35,19 @@ class LowRankFactor:
         The size of the eigenvalues that the latest rows removed.
     limit : int
         The highest rank within the memory cap.
-    row_work : float
-        The cost of reading what one more row needs from A.
     """
 
+    title: str
     first_rank = 32
     # The first rows are a gamble on the spectrum, to be taken after this many times their cost.
-    first_patience = 6.0
-    row_work: float
+    first_wait = 3.0
 
-    def __init__(self, A: Matrix, rng: np.random.Generator) -> None:
-        self.A, self.rng = A, rng
-        n = A.shape[0]
+    def __init__(self, facts: Analysis) -> None:
+        self.A, self.rng, self.memory = facts.known, facts.rng, facts.memory
+        A, n = self.A, self.A.shape[0]
         self.F = np.empty((0, n), np.promote_types(A.dtype, np.float64))
         # Growing holds the old rows and the new ones at once.
-        self.limit = min(n, _checks.MEMORY_CAP // (2 * self.F.itemsize * max(n, 1)))
+        self.limit = min(n, int(self.memory // (2 * self.F.itemsize * max(n, 1))))
         self.scaling: Array | None = None
         self.sign, self.ridge = 1, 0.0
         self.first_trace = self.trace = self.edge = math.inf
@@ -82,11 +82,12 @@ class LowRankFactor:
         """Tell whether further rows would lower the condition number."""
         return self.spread > _FLAT
 
-    def growth_work(self, rank: int) -> float:
-        """Estimate the cost of growing to `rank` and inverting."""
-        n, k = self.A.shape[0], self.rank
+    @classmethod
+    def growth_work(cls, A: Matrix, k: int, rank: int) -> float:
+        """Estimate the cost of growing from `k` rows to `rank`, and inverting."""
+        n = A.shape[0]
         flops = n * (rank**2 - k**2) / 2 + n * rank**2 / 2 + 3 * rank**3
-        return (rank - k) * (self.row_work + 10 * n + 20_000) + BLOCK_COST * flops
+        return (rank - k) * (A.row_work() + 10 * n + 20_000) + BLOCK_COST * flops
 
     def grow(self, rank: int) -> None:
         """Add rows until there are `rank`, or nothing of A is left."""
@@ -108,6 +109,48 @@ class LowRankFactor:
         while self.decays() and self.rank < self.limit:
             self.grow(max(2 * self.rank, self.first_rank))
 
+    @classmethod
+    def cost(cls, facts: Analysis) -> Cost | None:
+        """Price a factor of twice the rank so far, for as long as the spectrum decays."""
+        A, n = facts.known, facts.A.shape[0]
+        factor = facts.partial.get(cls.__name__)
+        k = 0 if factor is None else factor.rank
+        if factor is not None and not (factor.decays() and 0 < k < factor.limit):
+            return None
+        rank = max(2 * k, cls.first_rank)
+        setup = 2 * cls.growth_work(A, k, rank)
+        return Cost(setup, 0.8 * rank * n, 30, 16 * rank * n, 0.15 if k else cls.first_wait)
+
+    @classmethod
+    def spec(cls, name: str) -> Spec:
+        """Describe this factor as a candidate."""
+        flags = dict.fromkeys(["keeps_invariants", "named", "repeats", "reusable"], True)
+        return Spec(name, cls.title, "definite", cls.cost, cls.build, **flags)
+
+    @classmethod
+    def build(cls, facts: Analysis, _: object) -> "LowRank":
+        """Grow the factor for as long as more rank costs less than the steps that it saves."""
+        A, ahead = facts.known, facts.ahead
+        if (factor := facts.partial.get(cls.__name__)) is None:
+            factor = facts.partial[cls.__name__] = cls(facts)
+        if facts.allowance == math.inf:  # It was asked for by name.
+            factor.grow_adaptively()
+            return LowRank(factor)
+        start, factor.limit = factor.rank, min(factor.limit, A.shape[0] // 2)
+        factor.grow(max(2 * start, cls.first_rank))
+        while factor.decays() and factor.rank < factor.limit:
+            rank = min(math.ceil(1.5 * factor.rank), factor.limit)
+            work = cls.growth_work(A, factor.rank, rank)
+            # CG takes about this many steps on what is left, and more rank may halve them.
+            if work > min(ahead, 6 * math.sqrt(factor.spread) * (A.work + 6000)) / 2:
+                break
+            ahead -= work / 2
+            factor.grow(rank)
+        if factor.rank == start or not (factor.decays() or factor.captured > 0.5):
+            factor.exhausted = True
+            raise _checks.UnsuitableError("the spectrum does not decay")
+        return LowRank(factor)
+
 
 class LowRank(Preconditioner):
     """The inverse of ``F^H F + delta I``, by the Woodbury identity.
@@ -116,8 +159,12 @@ class LowRank(Preconditioner):
     bounded when A is singular.
     """
 
+    _hermitian = True
+
     def __init__(self, factor: LowRankFactor) -> None:
         super().__init__(factor.A)
+        self._title = f"{factor.title} of rank {factor.rank}"
+        self._skews = factor.scaling is not None  # Otherwise F lies in the range of A.
         self._F, self._scaling = factor.F, factor.scaling
         self._root, delta = interruptible(lambda: _invert(factor))
         self._gain = factor.sign / delta
@@ -126,11 +173,12 @@ class LowRank(Preconditioner):
     @staticmethod
     def _grown(factor: LowRankFactor, rank: int | None) -> LowRankFactor:
         if rank is None:
+            _checks.within_memory(2 * factor.F.shape[1] * factor.F.itemsize, "A", factor.memory)
             factor.grow_adaptively()
         else:
             n = factor.A.shape[0]
             rank = min(_checks.count(rank, "rank", least=1), n)
-            _checks.within_memory(2 * rank * n * factor.F.itemsize, f"rank={rank}")
+            _checks.within_memory(2 * rank * n * factor.F.itemsize, f"rank={rank}", factor.memory)
             factor.grow(rank)
         return factor
 

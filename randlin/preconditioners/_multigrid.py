@@ -1,11 +1,15 @@
 """Algebraic multigrid: PyAMG's hierarchies under a cycle of randlin's own sweeps."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from randlin import _checks, _kernels
+from randlin._analysis import Analysis, analyse
+from randlin._analysis._survey import NEAR_M_MATRIX
 from randlin._operators import SparseMatrix
 from randlin._threads import interruptible
 from randlin._typing import Array, MatrixLike, Seed, Sparse
@@ -13,6 +17,7 @@ from randlin._vectors import combine
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._entries import definite_survey
 from randlin.preconditioners._jacobi import inverse_diagonal
+from randlin.preconditioners._spec import Cost, Spec
 
 # Unknowns on the level that is solved densely: more save levels, and cost their cube.
 _COARSEST = 60
@@ -44,6 +49,8 @@ class Multigrid(Preconditioner):
         Ruge-Stuben coarsening, for real matrices near an M-matrix; or smoothed aggregation.
     rng : seed or Generator, optional
         The source of randomness for probing.
+    memory : float, optional
+        The most bytes that the set-up may take, by default 2 GiB.
 
     Examples
     --------
@@ -55,14 +62,23 @@ class Multigrid(Preconditioner):
     0
     """
 
-    def __init__(self, A: MatrixLike, *, method: str = "classical", rng: Seed = 0) -> None:
+    def __init__(
+        self,
+        A: MatrixLike,
+        *,
+        method: str = "classical",
+        rng: Seed = 0,
+        memory: float | None = None,
+    ) -> None:
         self._method = _checks.choice(method, ["classical", "aggregation"], "method")
-        self._survey = survey = definite_survey(A, _checks.generator(rng))
+        facts = analyse(A, rng, memory)
+        survey = definite_survey(facts)
         super().__init__(survey.A)
+        self._hermitian, self._null_space = facts.hermitian, facts.null_space
         if method == "classical" and self.dtype.kind == "c":
             raise TypeError("A is complex, which only method='aggregation' takes")
         csr = survey.A.csr
-        _checks.within_memory(100 * csr.nnz, "a multigrid hierarchy of A")
+        _checks.within_memory(100 * csr.nnz, "a multigrid hierarchy of A", facts.memory)
         # PyAMG wants 32-bit indices and writes to its input. Its thresholds assume entries near 1.
         self._factor = survey.sign / (abs(survey.diagonal).max(initial=0) or 1.0)
         data = np.multiply(csr.data, self._factor, dtype=np.promote_types(self.dtype, np.float64))
@@ -99,9 +115,6 @@ class Multigrid(Preconditioner):
             self._cycle(depth + 1, R.matvec(r), correction)
             combine(1.0, P.matvec(correction, r), 1.0, x)
         descend(rows, backward, backward, weights, b, x, x[:0])
-
-    def _null_space(self) -> Any:
-        return self._survey.null_space
 
     def _details(self) -> dict[str, Any]:
         return {"method": self._method, "levels": len(self._levels)}
@@ -151,3 +164,28 @@ def _pseudoinverse(A: Sparse) -> Array | None:
     values, vectors = np.linalg.eigh(scaling[:, None] * dense * scaling)
     vectors = scaling[:, None] * vectors[:, values > _NULL]
     return np.asarray(vectors / values[values > _NULL] @ vectors.conj().T)
+
+
+def _classical(facts: Analysis) -> bool:
+    return facts.survey.foreign <= NEAR_M_MATRIX and facts.A.dtype.kind != "c"
+
+
+def _cost(definite: bool, facts: Analysis) -> Cost | None:
+    A = facts.sparse
+    if A is None or not (facts.affords_diagonal() and facts.signed):
+        return None
+    if not (definite or facts.survey.eliminable):
+        return None
+    steps, wait = (15, 0.3) if facts.survey.eliminable else (150, 1.0)
+    return Cost(250 * A.work + 4e6, 9 * A.work + 80_000, steps, 100 * A.work, wait)
+
+
+def _build(facts: Analysis, _: object) -> Multigrid:
+    definite_survey(facts)
+    return Multigrid(facts, method="classical" if _classical(facts) else "aggregation")
+
+
+MULTIGRID = Spec(
+    "multigrid", "multigrid", "definite", partial(_cost, True), _build, named=True, reusable=True
+)
+GENERAL_MULTIGRID = replace(MULTIGRID, gives="general", cost=partial(_cost, False))

@@ -3,10 +3,11 @@
 import numpy as np
 
 from randlin import _checks
-from randlin._operators import Matrix, as_square
+from randlin._analysis import Analysis, analyse
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import gaussian, magnitude
 from randlin.preconditioners._low_rank import LowRank, LowRankFactor
+from randlin.preconditioners._spec import Cost
 
 # Growth stops when as many rows again would capture less than this share of what is left.
 _SHARE = 0.15
@@ -15,13 +16,14 @@ _SHARE = 0.15
 class NystromFactor(LowRankFactor):
     """Rows from products with Gaussian vectors: block Cholesky in a random basis."""
 
+    title = "Nystrom"
     first_rank = 6
-    first_patience = 3.0
+    first_wait = 1.5
+    _share = 1.0
 
-    def __init__(self, A: Matrix, rng: np.random.Generator) -> None:
-        super().__init__(A, rng)
-        self.row_work = A.work
-        self._share = 1.0
+    @classmethod
+    def cost(cls, facts: Analysis) -> Cost | None:
+        return super().cost(facts) if facts.products_only and facts.signed else None
 
     def decays(self) -> bool:
         # Each row costs as much as an iteration, so it must take a visible share of the trace.
@@ -63,6 +65,8 @@ class Nystrom(LowRank):
         The rank of the approximation. By default it doubles until the rest of the spectrum is flat.
     rng : seed or Generator, optional
         The source of randomness.
+    memory : float, optional
+        The most bytes that the set-up may take, by default 2 GiB.
 
     References
     ----------
@@ -78,8 +82,10 @@ class Nystrom(LowRank):
     0
     """
 
-    def __init__(self, A: MatrixLike, *, rank: int | None = None, rng: Seed = 0) -> None:
-        matrix = as_square(A)
-        if matrix is not A:
-            matrix.calibrate()
-        super().__init__(self._grown(NystromFactor(matrix, _checks.generator(rng)), rank))
+    def __init__(
+        self, A: MatrixLike, *, rank: int | None = None, rng: Seed = 0, memory: float | None = None
+    ) -> None:
+        super().__init__(self._grown(NystromFactor(analyse(A, rng, memory)), rank))
+
+
+NYSTROM = NystromFactor.spec("nystrom")

@@ -4,16 +4,14 @@ import numpy as np
 from scipy.sparse import issparse
 
 from randlin import _checks
-from randlin._operators import Matrix, as_square
+from randlin._analysis import Analysis, analyse
+from randlin._analysis._survey import diagonal_sign
 from randlin._operators._gram import GramMatrix
-from randlin._operators._survey import diagonal_sign
 from randlin._typing import Array, MatrixLike, Seed
-from randlin.preconditioners._jacobi import inverse_diagonal, varies
+from randlin.preconditioners._jacobi import DENSE_SPREAD, inverse_diagonal, spread
 from randlin.preconditioners._low_rank import LowRank, LowRankFactor, lower_inverse
+from randlin.preconditioners._spec import Cost
 
-# A dense matrix is scaled only if it shows no ridge and its diagonal varies by more than this.
-# Scaling spreads the cluster that a ridge makes, and moves the solution of a singular system.
-DENSE_SPREAD = 100.0
 # Rows spent on looking for a ridge. More find one under a kernel that decays more slowly.
 _NEIGHBOURS = 64
 # The width of the cluster that counts as a ridge, and the margin kept below it.
@@ -23,22 +21,34 @@ _CLUSTER = 1.05
 class PivotedFactor(LowRankFactor):
     """Rows from pivots that are drawn in proportion to the diagonal of R."""
 
-    def __init__(self, A: Matrix, rng: np.random.Generator, diagonal: Array | None = None) -> None:
-        super().__init__(A, rng)
-        diagonal = (A.diagonal() if diagonal is None else diagonal).real.astype(np.float64)
-        _checks.finite(diagonal, "A")
+    title = "pivoted Cholesky"
+
+    def __init__(self, facts: Analysis) -> None:
+        if facts.products_only:
+            raise TypeError("pivoted Cholesky needs rows() of A; Nystrom needs only matvec")
+        super().__init__(facts)
+        if facts.diagonal is None:
+            raise _checks.UnsuitableError("A contains NaN or infinity")
+        diagonal = facts.diagonal.astype(np.float64)
         self.sign = diagonal_sign(diagonal)
         if not self.sign:
-            raise ValueError("A is not definite: its diagonal has entries of both signs")
+            raise _checks.UnsuitableError(
+                "A is not definite: its diagonal has entries of both signs"
+            )
         self._diagonal = abs(diagonal)
         self._sought = False
         ridge = 0.0
-        if varies(diagonal, DENSE_SPREAD) and not (ridge := self._find_ridge()):
+        if spread(diagonal) > DENSE_SPREAD and not (ridge := self._find_ridge()):
             self.scaling = np.sqrt(inverse_diagonal(self._diagonal))
             self._diagonal = (self._diagonal > 0).astype(np.float64)
         self._floor = self.noise * self._diagonal
-        self.row_work = A.row_work()
         self._begin(ridge)
+
+    @classmethod
+    def cost(cls, facts: Analysis) -> Cost | None:
+        if facts.products_only or facts.sparse or not (facts.affords_diagonal() and facts.signed):
+            return None
+        return super().cost(facts)
 
     def _begin(self, ridge: float) -> None:
         self.F, self.ridge, self._left = self.F[:0], ridge, self._diagonal - ridge
@@ -129,6 +139,8 @@ class PivotedCholesky(LowRank):
         The rank of the approximation. By default it doubles until the rest of the spectrum is flat.
     rng : seed or Generator, optional
         The source of randomness.
+    memory : float, optional
+        The most bytes that the set-up may take, by default 2 GiB.
 
     References
     ----------
@@ -145,10 +157,10 @@ class PivotedCholesky(LowRank):
     0
     """
 
-    def __init__(self, A: MatrixLike, *, rank: int | None = None, rng: Seed = 0) -> None:
-        matrix = as_square(A)
-        if not (matrix.has_rows or matrix.has_columns):
-            raise TypeError("pivoted Cholesky needs rows() of A; Nystrom needs only matvec")
-        if matrix is not A:
-            matrix.calibrate()
-        super().__init__(self._grown(PivotedFactor(matrix, _checks.generator(rng)), rank))
+    def __init__(
+        self, A: MatrixLike, *, rank: int | None = None, rng: Seed = 0, memory: float | None = None
+    ) -> None:
+        super().__init__(self._grown(PivotedFactor(analyse(A, rng, memory)), rank))
+
+
+PIVOTED_CHOLESKY = PivotedFactor.spec("pivoted_cholesky")

@@ -1,21 +1,35 @@
-"""The public form of the sketch preconditioner."""
+"""The sketch preconditioner: its public form, its best size and its cost."""
 
+import math
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from randlin import _checks
-from randlin._operators import Matrix, as_matrix
+from randlin._analysis._normal import NormalAnalysis
+from randlin._operators import ChunkedMatrix, DenseMatrix, Matrix, as_matrix
+from randlin._operators._equations import fused_pass, pass_work
 from randlin._typing import Array, MatrixLike, Seed
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._sketch_factor import SketchFactor
-from randlin.preconditioners._sketching import sketch
+from randlin.preconditioners._sketching import nonzeros, sketch
+from randlin.preconditioners._spec import Cost, Spec
 
 # Rows of the sketch for each column. Eight make LSQR gain a digit in about two steps.
 _DEFAULT_RATIO = 8
 # Rows beyond that, without which a sketch of a few columns may lose one.
 _SPARE_ROWS = 16
+# The ratios among which the automatic choice picks. More rows cost more to factor, and save steps.
+_RATIOS = (1.25, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
+# The largest for a chunked A, so that the client's memory does not grow with the rows.
+_CHUNKED_RATIO = 12
+# A sketch has at most this share of the rows. With more it would be a factorization of A.
+_LARGEST_SHARE = 0.8
+# Beyond the smallest ratios a sketch stays within these bytes, and within this share of a dense A.
+_ROOMY_BYTES, _ROOMY_SHARE, _ALWAYS_FINE = 2**27, 0.125, 2**22
+# An operation inside LAPACK; an entry of the factor that is read; one that goes between workers.
+_FLOP, _ENTRY, _SENT = 0.025, 0.15, 4
 
 
 def sketch_bytes(A: Matrix, size: int) -> float:
@@ -46,6 +60,8 @@ class SparseSignSketch(Preconditioner):
         The rows of the sketch, at least ``min(m, n)`` and by default about 8 times that.
     rng : seed or Generator, optional
         The source of randomness.
+    memory : float, optional
+        The most bytes that the set-up may take, by default 2 GiB.
 
     Attributes
     ----------
@@ -69,8 +85,16 @@ class SparseSignSketch(Preconditioner):
     True
     """
 
+    _hermitian = True
+
     def __init__(
-        self, A: MatrixLike, *, damp: float = 0.0, size: int | None = None, rng: Seed = 0
+        self,
+        A: MatrixLike,
+        *,
+        damp: float = 0.0,
+        size: int | None = None,
+        rng: Seed = 0,
+        memory: float | None = None,
     ) -> None:
         matrix, generator = as_matrix(A), _checks.generator(rng)
         damp = _checks.nonnegative(damp, "damp", finite=True)
@@ -80,7 +104,7 @@ class SparseSignSketch(Preconditioner):
         if size is None:
             size = _DEFAULT_RATIO * n + _SPARE_ROWS
         size = _checks.count(size, "size", least=n)
-        _checks.within_memory(sketch_bytes(matrix, size), f"a sketch of size {size}")
+        _checks.within_memory(sketch_bytes(matrix, size), f"a sketch of size {size}", memory)
         matrix.calibrate()
         if matrix.shape[0] < matrix.shape[1]:
             B = wide_sketch(matrix, size, generator)
@@ -88,7 +112,7 @@ class SparseSignSketch(Preconditioner):
             B = sketch(matrix, None, size, generator)[0]
         self._factor = SketchFactor(B, damp * matrix.scale)
         LinearOperator.__init__(self, B.dtype, (n, n))
-        self._scale, self._work, self.rank = 1.0, self._factor.work, self._factor.rank
+        self._scale, self._work, self.rank = 1.0, self._factor._work, self._factor.rank
         self._units = matrix.scale
 
     @property
@@ -103,3 +127,74 @@ class SparseSignSketch(Preconditioner):
 
     def _details(self) -> dict[str, Any]:
         return {"size": self._factor.size, "rank": self.rank}
+
+
+def _best(facts: NormalAnalysis) -> tuple[int, Cost] | None:
+    """Return the size and cost of the cheapest sketch, or None if A is too near to square."""
+    A = facts.known
+    n, m = sorted(A.shape)
+    digits = math.log(10 / min(max(facts.tolerance, 1e-20), 0.1))
+    roomy = _ROOMY_BYTES
+    if isinstance(A, DenseMatrix):
+        roomy = min(roomy, max(int(_ROOMY_SHARE * A.array.nbytes), _ALWAYS_FINE))
+    step, options = _ENTRY * n * n, []
+    for ratio in _RATIOS:
+        size = math.ceil(ratio * n) + _SPARE_ROWS
+        if size > _LARGEST_SHARE * m or sketch_bytes(A, size) > facts.memory:
+            break
+        if ratio > 3 and size * n * max(A.dtype.itemsize, 8) > roomy:
+            break
+        setup = 150_000 + nonzeros(size, n) * (A.work + 8 * m)
+        setup += A.work * (n if facts.products_only else 1)
+        setup += size * n * (2 + _FLOP * n) + 2 * _FLOP * n**3
+        if isinstance(A, ChunkedMatrix):  # Every chunk's sketch is filled, sent and added.
+            if ratio > _CHUNKED_RATIO:
+                break
+            setup += _SENT * size * n * len(A.edges)
+        # Each step gains a factor of sqrt(size / n).
+        rate = 2 / math.log(size / n)
+        total = setup + min(rate * digits, 2.0 * n) * (pass_work(A) + step + 24_000)
+        # An operator's products are what counts, and its plain run may be about to speed up.
+        wait = 0.5 if facts.products_only else 0.3 if total > 300 * pass_work(A) else 0.15
+        steps = min(rate * math.log(1e8), 2.0 * n)
+        options.append((total, size, Cost(setup, step, steps, sketch_bytes(A, size), wait)))
+    return min(options)[1:] if options else None
+
+
+def _cost(facts: NormalAnalysis) -> Cost | None:
+    m, n = facts.A.shape
+    if (m < n and facts.wants_variance) or facts.ahead < 300_000 + 2 * _FLOP * min(m, n) ** 3:
+        return None
+    if (key := f"sketch to {facts.tolerance}") not in facts.partial:
+        facts.partial[key] = _best(facts)
+    return facts.partial[key] and facts.partial[key][1]
+
+
+def _build(facts: NormalAnalysis, _: object) -> SketchFactor:
+    """Sketch and factor A. For a tall A, also solve the sketched problem."""
+    A, damp, wide = facts.known, facts.damp, facts.A.shape[0] < facts.A.shape[1]
+    if wide and facts.wants_variance:
+        raise _checks.UnsuitableError("the sketch of a wide A cannot serve calc_var=True")
+    if (best := _best(facts)) is None:
+        raise _checks.UnsuitableError(
+            f"precondition='sketch' does not suit A of shape {A.shape}: it needs half again as "
+            f"many rows as columns or the reverse, and at most {facts.memory:.2g} bytes of memory"
+        )
+    size, rng = best[0], facts.rng
+    B, c = (wide_sketch(A, size, rng), None) if wide else sketch(A, facts.equations.b, size, rng)
+    M = SketchFactor(B, damp, facts.conlim, facts.may_weigh, 0.0 if wide else facts.negligible)
+    M._left = wide
+    if c is not None:
+        x, c = facts.x0.copy(), c.astype(facts.x0.dtype)
+        gradient, r = np.empty_like(x), np.empty_like(c)
+        sketched = DenseMatrix(B, rescale=False)
+        for _ in range(2):  # The second round mends what the seminormal equations lose.
+            fused_pass(sketched, -x, -1.0, c, r, gradient)
+            x += M.solve_normal(gradient + damp * damp * (facts.x0 - x))
+        M.guess = x
+    return M
+
+
+SKETCH = Spec(
+    "sketch", "sparse sign sketch", "normal", _cost, _build, keeps_invariants=True, named=True
+)

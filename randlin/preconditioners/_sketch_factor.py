@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
+from scipy.sparse.linalg import LinearOperator
 
 from randlin import _checks, _kernels
 from randlin._operators._base import read_only
 from randlin._operators._equations import added_up
 from randlin._threads import interruptible
 from randlin._typing import Array
-from randlin._vectors import norm
-from randlin.preconditioners._factors import Factor, reciprocal
+from randlin._vectors import norm, reciprocal
+from randlin.preconditioners._base import Preconditioner
 
 # Up to this condition number the sketch's Gram matrix gives a factor as good as QR's, in a
 # third of the time. Its rounding errors grow with the square.
@@ -33,12 +34,13 @@ _PANEL = 32
 _POWER_STEPS = 3
 
 
-class SketchFactor(Factor):
+class SketchFactor(Preconditioner):
     """The P for which ``[B; damp I] P`` is orthonormal, and whose range is that of its adjoint.
 
     So iterates stay in the row space of the matrix that `B` sketches, as those of plain LSQR do.
     Directions that would take the condition number past `conlim` are left out. With `any_units`,
-    they stay if scaling the columns cures that.
+    they stay if scaling the columns cures that. A column that the others give to within the share
+    `negligible` counts as dependent.
 
     Attributes
     ----------
@@ -50,30 +52,41 @@ class SketchFactor(Factor):
         The largest singular value that it removed, over the largest of all.
     norms : ndarray
         Of the columns of ``[B; damp I]``.
+    guess : ndarray or None
+        The solution of the sketched problem, for the solve that built it to start from.
     """
 
-    name = "sparse sign sketch"
+    _hermitian = True
+    guess: Array | None = None
 
     def __init__(
-        self, B: Array, damp: float, conlim: float = math.inf, any_units: bool = False
+        self,
+        B: Array,
+        damp: float,
+        conlim: float = math.inf,
+        any_units: bool = False,
+        negligible: float = 0.0,
     ) -> None:
         self.size, n = B.shape
+        LinearOperator.__init__(self, B.dtype, (n, n))
+        self._scale, self._negligible = 1.0, max(negligible, _NEGLIGIBLE)
         self.truncated, self.dropped = False, 0.0
         if self.size * n * n > _CALL_FLOPS:
             interruptible(lambda: self._build(B, damp, conlim, any_units))
         else:
             self._build(B, damp, conlim, any_units)
         self.rank = len(self.W)
-        self.work = self.W.size * (0.15 if self._lower else 0.3)
+        self._work = self.W.size * (0.15 if self._lower else 0.3)
 
     def _build(self, B: Array, damp: float, conlim: float, any_units: bool) -> None:
         G = _gram(B, damp)
         self.norms = norms = np.sqrt(G.diagonal().real)
         _checks.finite(norms, "the sketch of A")
         units = np.where(norms > 0, norms, 1.0)
+        least = self._negligible
         G /= units
         G /= units[:, None]
-        R, null = _by_cholesky(G, B, damp, units) or _by_qr(B, damp, units)
+        R, null = _by_cholesky(G, B, damp, units, least) or _by_qr(B, damp, units, least)
         del G
         P = R.inverse / units[R.order[: R.rank], None]
         self._lower = R.rank == len(units) and not R.pivoted
@@ -100,9 +113,16 @@ class SketchFactor(Factor):
         self.dropped = float(1 / (inverse_values[~kept].min() * min(largest, norm(self.norms))))
         return np.asarray(U[:, kept] * np.maximum(inverse_values[kept], 1 / norm(self.norms)))
 
-    def turn(self, z: Array, shift: float, y: Array, v: Array) -> float:
+    @property
+    def _rank(self) -> int:
+        return self.rank
+
+    def _apply(self, r: Array, out: Array) -> None:
+        out[:] = self.solve_normal(r)
+
+    def _turn(self, z: Array, shift: float, y: Array, v: Array) -> float:
         arguments = self.W, self._lower, z, shift, y, y
-        return sum(added_up(_kernels.passes.dense, self.rank, self.work / 2, v, *arguments))
+        return sum(added_up(_kernels.passes.dense, self.rank, self._work / 2, v, *arguments))
 
     def condition(self) -> float:
         """Estimate the condition number in the 2-norm from below, by the power method."""
@@ -116,7 +136,7 @@ class SketchFactor(Factor):
     def solve_normal(self, z: Array) -> Array:
         """Return ``P P^H z``."""
         v = np.empty_like(z)
-        self.turn(z, 0.0, np.zeros(self.rank, z.dtype), v)
+        self._turn(z, 0.0, np.zeros(self.rank, z.dtype), v)
         return v
 
 
@@ -152,11 +172,13 @@ class _Triangle:
         return _embedded(np.vstack([bound, free]), self.order)
 
 
-def _by_cholesky(G: Array, B: Array, damp: float, units: Array) -> tuple[_Triangle, Array] | None:
+def _by_cholesky(
+    G: Array, B: Array, damp: float, units: Array, least: float
+) -> tuple[_Triangle, Array] | None:
     """Factor the Gram matrix, or return None if it has lost too much to rounding."""
     n = len(G)
     upper, failed = _lapack("potrf", G)(G)
-    if not failed and upper.diagonal().real.min() > 1 / _GRAM_CONDITION:
+    if not failed and upper.diagonal().real.min() > max(1 / _GRAM_CONDITION, least):
         R = _Triangle(upper, n, None, accurate=False)
         if R.inverse_norm < _GRAM_CONDITION:
             return R, upper[:, :0]
@@ -171,22 +193,22 @@ def _by_cholesky(G: Array, B: Array, damp: float, units: Array) -> tuple[_Triang
     gradient = _product(B.T, _product(B, null / units[:, None]).conj()).conj() / units[:, None]
     null[kept] -= _product(R.inverse, _product(R.inverse.conj().T, gradient[kept]))
     image = _product(B, null / units[:, None])
-    return (R, null) if (_column_norms(image) <= _NEGLIGIBLE * _column_norms(null)).all() else None
+    return (R, null) if (_column_norms(image) <= least * _column_norms(null)).all() else None
 
 
-def _by_qr(B: Array, damp: float, units: Array) -> tuple[_Triangle, Array]:
+def _by_qr(B: Array, damp: float, units: Array, least: float) -> tuple[_Triangle, Array]:
     size, n = B.shape
     upper = np.asfortranarray(np.diag(damp / units), B.dtype)
     step = max(min(int(_CALL_FLOPS / (2 * n * n)), 2**20 // n), 64)
     for first in range(0, size, step):
         block = np.divide(B[first : first + step], units, order="F")
         upper = _lapack("tpqrt", B)(0, min(_PANEL, n), upper, block, True, True)[0]
-    if abs(upper.diagonal()).min() > _NEGLIGIBLE:
+    if abs(upper.diagonal()).min() > least:
         R = _Triangle(upper, n, None, accurate=True)
         if R.inverse_norm < 1 / _NEGLIGIBLE:
             return R, upper[:, :0]
     upper, order = linalg.qr(upper, mode="r", pivoting=True, check_finite=False)
-    rank = int(np.count_nonzero(abs(upper.diagonal()) > _NEGLIGIBLE))
+    rank = int(np.count_nonzero(abs(upper.diagonal()) > least))
     R = _Triangle(upper, rank, order, accurate=True)
     return R, R.null_basis()
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from randlin import _checks, _kernels
+from randlin._analysis import Analysis, analyse
 from randlin._operators import Compressed
 from randlin._projection._factored import FactoredBlocks
 from randlin._typing import Array, MatrixLike, Seed
@@ -12,6 +13,10 @@ from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._blocks import coupled_blocks
 from randlin.preconditioners._entries import definite_survey
 from randlin.preconditioners._jacobi import inverse_diagonal
+from randlin.preconditioners._spec import Cost, Spec
+
+# Unknowns in a block of the automatic choice. Larger blocks save steps, and each costs in proportion.
+_BLOCK = 32
 
 
 class SymmetricSweep(Preconditioner):
@@ -28,6 +33,8 @@ class SymmetricSweep(Preconditioner):
         The most unknowns in a block. The factors take ``n * block_size / 2`` numbers.
     rng : seed or Generator, optional
         The source of randomness for probing.
+    memory : float, optional
+        The most bytes that the set-up may take, by default 2 GiB.
 
     Examples
     --------
@@ -40,13 +47,17 @@ class SymmetricSweep(Preconditioner):
     0
     """
 
-    def __init__(self, A: MatrixLike, *, block_size: int = 1, rng: Seed = 0) -> None:
+    def __init__(
+        self, A: MatrixLike, *, block_size: int = 1, rng: Seed = 0, memory: float | None = None
+    ) -> None:
         size = _checks.count(block_size, "block_size", least=1)
-        survey = definite_survey(A, _checks.generator(rng))
+        facts = analyse(A, rng, memory)
+        survey = definite_survey(facts)
         super().__init__(survey.A)
+        self._hermitian = facts.hermitian
         n = self.shape[0]
         self._block_size = size = min(size, max(n, 1))
-        _checks.within_memory(n * (size + 1) / 2 * self.dtype.itemsize, f"block_size={block_size}")
+        _checks.within_memory(_bytes(facts, size), f"block_size={block_size}", facts.memory)
         rows = Compressed.of(survey.A.csr)
         self._blocks = None
         if size == 1:
@@ -95,3 +106,29 @@ def _part(rows: Compressed, block: Array, direction: int) -> tuple[Array, ...]:
     for values in part:
         values.flags.writeable = False  # As a caller's matrix is, so one compiled loop serves.
     return part
+
+
+def _bytes(facts: Analysis, size: int) -> float:
+    A = facts.known
+    return (A.shape[0] * (size + 1) / 2 + 3 * A.work) * max(A.dtype.itemsize, 8)
+
+
+def _cost(facts: Analysis) -> Cost | None:
+    A = facts.sparse
+    if A is None or not (facts.affords_diagonal() and facts.signed):
+        return None
+    n = A.shape[0]
+    setup, step = 15 * A.work + 300 * n + 300_000, 1.2 * A.work + 90 * n
+    # What is slow under elimination is slower yet under sweeps.
+    wait = 3.0 if facts.survey.eliminable else 0.2
+    return Cost(setup, step, facts.steps / 5, _bytes(facts, _BLOCK), wait)
+
+
+SYMMETRIC_SWEEP = Spec(
+    "symmetric_sweep",
+    f"symmetric sweeps over blocks of {_BLOCK}",
+    "definite",
+    _cost,
+    lambda facts, _: SymmetricSweep(facts, block_size=_BLOCK),
+    named=True,
+)

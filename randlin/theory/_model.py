@@ -12,9 +12,9 @@ import numpy as np
 import scipy.linalg
 
 from randlin import _checks
+from randlin._analysis._symmetry import is_hermitian
 from randlin._operators import Matrix, as_matrix, as_square
 from randlin._operators._base import batches
-from randlin._operators._symmetry import is_hermitian
 from randlin._projection._blocks import dense
 from randlin._projection._geometry import checked_geometry
 from randlin._threads import interruptible

@@ -1,5 +1,6 @@
-"""What one pass over a sparse Hermitian matrix tells: its sign, its graph and its null space."""
+"""What one pass over a sparse matrix tells: its sign, its graph and its dominance."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +18,10 @@ _ROUNDINGS = 8
 _DOMINANT = 1e-3
 # Up to this `foreign` share, the methods for M-matrices do better than sweeps.
 NEAR_M_MATRIX = 0.35
+# Up to this mean shortfall of the diagonal, they do so too.
+_NEAR = 0.01
+# A smaller surplus on the diagonal leaves a direction that a residual may not see.
+_VISIBLE = 1e-6
 
 
 class Dominance(NamedTuple):
@@ -25,26 +30,7 @@ class Dominance(NamedTuple):
     v: Array | None  # None stands for all ones.
     excess: Array  # Each row's sum over its diagonal entry.
     deficit: float  # The mean of the negative parts of that.
-
-
-class NullSpace:
-    """The span of `vector`, or of all ones, cut apart along the `count` components in `label`."""
-
-    def __init__(self, label: Array, count: int, vector: Array | None) -> None:
-        self._label, self._vector = label if count > 1 else None, vector
-        squares = np.bincount(label, None if vector is None else vector * vector)
-        self._weights = 1 / np.where(squares > 0, squares, np.inf)
-
-    def remove(self, x: Array) -> None:
-        """Project `x` in place onto the range of the matrix."""
-        label, vector = self._label, self._vector
-        for part in (x.real, x.imag) if x.dtype.kind == "c" else (x,):
-            terms = part if vector is None else vector * part
-            if label is None:
-                means = np.add.reduce(terms, dtype=np.float64) * self._weights[0]
-            else:
-                means = (np.bincount(label, terms) * self._weights)[label]
-            part -= means if vector is None else vector * means
+    margin: float  # The least share of a diagonal entry that the rest of its row leaves over.
 
 
 def diagonal_sign(diagonal: Array) -> int:
@@ -55,7 +41,7 @@ def diagonal_sign(diagonal: Array) -> int:
 
 
 class Survey:
-    """A sparse matrix, taken to be Hermitian, measured against a Laplacian plus a diagonal.
+    """A square sparse matrix, measured against a Laplacian plus a diagonal.
 
     Attributes
     ----------
@@ -78,10 +64,12 @@ class Survey:
         excess, rounding = np.empty(n), roundings * epsilon(A.dtype)
         arguments = (*A.arrays, excess[:0] if v is None else v, rounding, self.diagonal, excess)
         totals = over_range(_kernels.graph.survey, n, A.work, *arguments)
-        opposed, others, deficit, raised, lowered = map(sum, zip(*totals, strict=True))
+        *sums, margins = zip(*totals, strict=True)
+        opposed, others, deficit, raised, lowered = map(sum, sums)
         if roundings and raised > 10 * lowered + epsilon(A.dtype) * (n / 2 + _ROUNDINGS):
             return self._measure(v, 0)  # Rounding has both signs, so this is a small shift.
-        return others and others / (opposed + others), Dominance(v, excess, deficit / max(n, 1))
+        foreign = others and others / (opposed + others)
+        return foreign, Dominance(v, excess, deficit / max(n, 1), min(margins))
 
     @cached_property
     def dominance(self) -> Dominance:
@@ -97,10 +85,14 @@ class Survey:
                 best = trial
         return best
 
-    @cached_property
-    def null_space(self) -> NullSpace | None:
-        """The null vectors of a Laplacian: one for each component whose rows all sum to zero."""
-        v, excess, _ = self.dominance
+    @property
+    def eliminable(self) -> bool:
+        """Whether the matrix is near enough to a diagonally dominant M-matrix for its methods."""
+        return bool(self.sign) and self.foreign <= NEAR_M_MATRIX and self.dominance.deficit <= _NEAR
+
+    def singular_components(self) -> tuple[Array, int, Array | None] | None:
+        """Find the components whose rows all sum to zero, as `NullSpace.add_components` asks."""
+        v, excess, *_ = self.dominance
         if excess.all():
             return None
         label = np.empty(len(excess), np.intp)
@@ -109,5 +101,22 @@ class Survey:
         if not singular.any():
             return None
         if v is None and singular.all():
-            return NullSpace(label, len(singular), None)
-        return NullSpace(label, len(singular), singular[label] * (1.0 if v is None else v))
+            return label, len(singular), None
+        return label, len(singular), singular[label] * (1.0 if v is None else v)
+
+    def shows_null_space(self, hermitian: Callable[[], bool], *, singular: bool) -> bool:
+        """Tell whether dominance leaves no null vector but those of the `singular` components."""
+        _, excess, deficit, margin = self.dominance
+        if margin > _VISIBLE:
+            return True
+        if self.foreign or deficit or not self.sign or 0 < excess.mean() < _VISIBLE:
+            return False
+        if hermitian():
+            return True
+        if singular:
+            return False
+        from scipy.sparse.csgraph import connected_components
+
+        # Every chain of dependence must end in a row that has a surplus (Shivakumar and Chew).
+        label = connected_components(abs(self.A.csr) > 0, connection="strong")[1]
+        return bool(np.bincount(label, excess).all())

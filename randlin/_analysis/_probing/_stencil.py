@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
+from randlin._analysis._probing._products import ProbingError
 from randlin._checks import MEMORY_CAP
-from randlin._operators._probing._products import ProbingError
 from randlin._typing import Array, Sparse
 
 # Three axes in space, and one for the fields.

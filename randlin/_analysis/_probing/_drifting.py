@@ -9,7 +9,7 @@ names that entry's column.
 import numpy as np
 from scipy.sparse import csr_array
 
-from randlin._operators._probing._products import Products, UnstructuredError
+from randlin._analysis._probing._products import Products, UnstructuredError
 from randlin._typing import Sparse
 
 # Each modulus settles the rows whose gaps it does not divide, for two products per colour.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 
 from randlin import _checks, _kernels
-from randlin._operators._probing._products import Products
+from randlin._analysis._probing._products import Products
 from randlin._operators._sparse import SparseMatrix
 from randlin._typing import Array, Sparse
 from randlin._vectors import combine

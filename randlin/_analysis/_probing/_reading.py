@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from randlin._operators._probing._colouring import Colouring
-from randlin._operators._probing._products import ProbingError, Products
+from randlin._analysis._probing._colouring import Colouring
+from randlin._analysis._probing._products import ProbingError, Products
 from randlin._typing import Array, Sparse
 
 # A row fails if it misses by this many times the measured noise. Less catches weaker missing

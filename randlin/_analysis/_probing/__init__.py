@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from randlin._analysis._probing._colouring import Colouring, as_pattern, row_lengths
+from randlin._analysis._probing._drifting import drifting_pattern
+from randlin._analysis._probing._products import ProbingError, Products, UnstructuredError
+from randlin._analysis._probing._reading import read
+from randlin._analysis._probing._scout import Scout
 from randlin._operators._base import Matrix
-from randlin._operators._probing._colouring import Colouring, as_pattern, row_lengths
-from randlin._operators._probing._drifting import drifting_pattern
-from randlin._operators._probing._products import ProbingError, Products, UnstructuredError
-from randlin._operators._probing._reading import read
-from randlin._operators._probing._scout import Scout
 from randlin._typing import Sparse
 
 __all__ = ["Prober", "ProbingError", "recover"]

@@ -7,8 +7,8 @@ answers in a row is the height of the spike behind it.
 
 import numpy as np
 
-from randlin._operators._probing._products import ProbingError, Products, UnstructuredError
-from randlin._operators._probing._stencil import Stencil, fit_stencil, fit_torus
+from randlin._analysis._probing._products import ProbingError, Products, UnstructuredError
+from randlin._analysis._probing._stencil import Stencil, fit_stencil, fit_torus
 from randlin._typing import Array
 
 # The most entries in a stencil's column: 27 points with a dozen fields still fit.

@@ -1,0 +1,234 @@
+"""Facts about one matrix."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from randlin import _checks
+from randlin._analysis._null_space import NullSpace
+from randlin._analysis._probing import Prober
+from randlin._analysis._reading import read_entries
+from randlin._analysis._survey import Survey, diagonal_sign
+from randlin._analysis._symmetry import DIFFERENCE_NOISE, asymmetry
+from randlin._analysis._work import LOOK
+from randlin._operators import DenseMatrix, ImplicitMatrix, Matrix, SparseMatrix, as_square
+from randlin._typing import Array, MatrixLike, Seed
+from randlin._vectors import epsilon, magnitude
+
+# Plain CG often copes with less asymmetry than this, such as identity rows or cell sizes leave.
+MILD_ASYMMETRY = 0.5
+# The products that a survey costs, with the diagonal that it reads.
+_SURVEY = 4
+
+
+class Analysis:
+    """What is known of `A`. Each fact is worked out when it is first asked for, and then kept.
+
+    `assume` and `pattern` are the caller's word, as in `randlin.Solver`.
+
+    Attributes
+    ----------
+    A : Matrix
+        The caller's matrix. Only its products verify an answer.
+    known : Matrix
+        `A`, or its entries once they have been read, formed or probed. The facts are about this.
+    memory : float
+        The cap on any one set-up, in bytes.
+    ahead : float
+        The work that the solve under way is forecast to need. Nothing dearer is worth pricing.
+    allowance : float
+        The work that one new fact may cost now.
+    steps : float
+        The steps to 1e-8 that are forecast without a preconditioner, or under a diagonal one.
+    null_space : NullSpace
+        The null vectors found so far. Those of a square `A` are kept only if it is Hermitian.
+    partial : dict
+        Set-up that a candidate has left for its next attempt on this matrix, under its name.
+    carried : dict
+        The same for set-up that may also serve the next matrix, such as an ordering.
+    """
+
+    def __init__(
+        self,
+        A: Matrix,
+        rng: np.random.Generator,
+        *,
+        memory: float | None = None,
+        assume: str | None = None,
+        pattern: MatrixLike = None,
+    ) -> None:
+        self.rng, self.assume, self.pattern = rng, assume, pattern
+        self.memory = _checks.memory(memory)
+        self.ahead = self.allowance = self.steps = math.inf
+        self.carried: dict[str, Any] = {}
+        self._begin(A)
+
+    def _begin(self, A: Matrix) -> None:
+        self.A = self.known = A
+        self.origin = ""  # How `known` was come by, for the name of the method.
+        self.null_space = NullSpace()
+        self.partial: dict[str, Any] = {}
+        self.indefinite = self.null_complete = False
+
+    def _forget(self) -> None:
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
+
+    def update(self, A: Matrix) -> None:
+        """Move on to a new matrix. Only what is `carried` stays."""
+        self._forget()
+        self._begin(A)
+
+    def affords(self, work: float) -> bool:
+        """Tell whether a fact that costs this much may be worked out now."""
+        return work <= self.allowance
+
+    # The entries
+
+    @property
+    def sparse(self) -> SparseMatrix | None:
+        """The entries, if they are known and sparse."""
+        return self.known if isinstance(self.known, SparseMatrix) else None
+
+    @property
+    def dense(self) -> DenseMatrix | None:
+        """The entries, if they are known and dense."""
+        return self.known if isinstance(self.known, DenseMatrix) else None
+
+    @property
+    def products_only(self) -> bool:
+        """Whether nothing can be read, so that every fact costs the caller's products."""
+        A = self.known
+        return isinstance(A, ImplicitMatrix) and not (A.has_rows or A.has_columns)
+
+    def adopt(self, entries: Matrix, origin: str) -> None:
+        """Let `entries`, which are in the units of `A`, stand in for it."""
+        entries.require_finite()
+        entries.scale = self.A.scale
+        self._forget()
+        self.known, self.origin, self.partial = entries, origin, {}
+
+    def read(self) -> None:
+        """Read every row or column into a sparse matrix."""
+        entries = read_entries(self.known, self.memory)
+        self.adopt(SparseMatrix(entries, self.A.name, rescale=False), "a sparse copy")
+
+    def probe(self, budget: int | None = None) -> bool:
+        """Recover the entries from at most `budget` products, and tell whether that worked.
+
+        A pattern from the caller that does not fit is an error, not a reason to go slowly.
+        """
+        prober = self.carried.setdefault("prober", Prober(self.pattern))
+        if self.pattern is not None:
+            entries = prober.require(self.A, self.rng)
+        elif (entries := prober.recover(self.A, self.rng, budget=budget)) is None:
+            return False
+        self.adopt(SparseMatrix(entries, self.A.name, rescale=False), "probed entries")
+        return True
+
+    def require_entries(self, *, sparse: bool = True, by_columns: bool = False) -> Any:
+        """Return the entries at any cost: for a preconditioner that was asked for by name.
+
+        Without `sparse` a dense array will do. With `by_columns`, an operator that probing does
+        not recover pays a product for each column.
+        """
+        if self.products_only and not self.probe() and not by_columns:
+            raise TypeError(
+                "this preconditioner needs the entries of A, which has no rows() and is no stencil "
+                "that probing recovers; Nystrom needs only matvec"
+            )
+        if self.sparse is None and (sparse or self.dense is None):
+            self.read()
+        self.known.require_finite()
+        return self.known
+
+    # A square matrix
+
+    @cached_property
+    def diagonal(self) -> Array | None:
+        """The real part of the diagonal, if it is finite and costs no product for each row."""
+        A = self.known
+        if self.sparse is not None:
+            return self.survey.diagonal
+        if isinstance(A, ImplicitMatrix) and self.products_only and not A.offers("diagonal"):
+            return None
+        diagonal = A.diagonal().real
+        return diagonal if math.isfinite(magnitude(diagonal)) else None
+
+    @cached_property
+    def survey(self) -> Survey:
+        """How the sparse entries stand to a Laplacian."""
+        assert self.sparse is not None
+        return Survey(self.sparse)
+
+    def affords_diagonal(self) -> bool:
+        """Tell whether `diagonal`, and for sparse entries `survey`, may be asked for now."""
+        passes = _SURVEY if self.sparse else 0 if self.dense else 1
+        return "diagonal" in vars(self) or self.affords(passes * self.known.work + LOOK)
+
+    @cached_property
+    def asymmetry(self) -> float:
+        """An estimate of ``norm(A - A^H) / norm(A)``."""
+        return asymmetry(self.known, self.diagonal)
+
+    @property
+    def hermitian(self) -> bool:
+        """Whether `A` is Hermitian, within rounding or the noise of its products."""
+        noise = 0.0 if self.A.stored else DIFFERENCE_NOISE
+        return self.asymmetry <= max(noise, epsilon(self.A.dtype) ** 0.6)
+
+    @cached_property
+    def _one_sign(self) -> bool:
+        diagonal = self.diagonal
+        if diagonal is None:
+            return True
+        if not diagonal_sign(diagonal):
+            return False
+        if diagonal.all() or not self.known.stored:
+            return True
+        return not self.known.row_squares()[diagonal == 0].any()
+
+    @property
+    def signed(self) -> bool:
+        """Whether `A` is semidefinite if it is Hermitian, as far as anything has shown."""
+        return not self.indefinite and self._one_sign
+
+    @property
+    def definite(self) -> bool:
+        """Whether `A` may be taken for Hermitian and semidefinite, of either sign."""
+        return self.signed and self.hermitian
+
+    @property
+    def general(self) -> bool:
+        """Whether methods for general matrices may serve.
+
+        One that the caller calls definite is not solved as something else, unless it is only
+        mildly asymmetric, which plain CG tolerates and preconditioned CG does not.
+        """
+        if self.assume != "pos":
+            return True
+        return self.known.stored and not self.hermitian and self.asymmetry < MILD_ASYMMETRY
+
+    @cached_property
+    def _dominance_settles(self) -> bool:
+        survey = self.survey
+        components = survey.singular_components() if survey.sign else None
+        if components is not None and self.hermitian:
+            self.null_space.add_components(*components)
+        return survey.shows_null_space(lambda: self.hermitian, singular=components is not None)
+
+    def null_known(self) -> bool:
+        """Tell whether `null_space` is all that `A` does not see, after a look at its rows."""
+        return (self.sparse is not None and self._dominance_settles) or self.null_complete
+
+
+def analyse(A: MatrixLike | Analysis, rng: Seed = 0, memory: float | None = None) -> Analysis:
+    """Return the facts about a square `A`, for a preconditioner's constructor."""
+    if isinstance(A, Analysis):
+        return A
+    matrix = as_square(A)
+    matrix.calibrate()
+    return Analysis(matrix, _checks.generator(rng), memory=memory)
