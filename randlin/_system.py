@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -13,7 +13,23 @@ from randlin._operators._chunked_equations import ChunkedEquations, ChunkedVecto
 from randlin._operators._equations import Equations
 from randlin._operators._operator import Operator
 from randlin._typing import Array, MatrixLike
-from randlin._vectors import magnitude, norm, unit_scale
+from randlin._vectors import magnitude, norm, ordinary, unit_scale
+
+
+class Point(NamedTuple):
+    """An x with its residual `r`, as recomputed from A. Nobody changes its arrays.
+
+    `norm` is what an iteration has to lower: `residual_norm`, unless rows that are settled have
+    been taken out of `r`, or there are damping rows. Those are `tail`, and for least squares
+    `gradient` is the product of the whole residual with the adjoint.
+    """
+
+    x: Array
+    r: Any
+    residual_norm: float
+    norm: float
+    gradient: Any = None
+    tail: Any = None
 
 
 @dataclass
@@ -37,6 +53,10 @@ class System:
         The type of the answer, had no wider one been asked for.
     remote : ChunkedVector or None
         The right-hand side, if it lies beside the chunks of ``A``. Then `b` is empty.
+    restart : int or None
+        The length of a cycle of GMRES, if the caller gave one.
+    radius : float
+        That of the trust region.
     """
 
     A: Matrix
@@ -48,6 +68,8 @@ class System:
     products_before: int
     given_type: Any = None
     remote: ChunkedVector | None = None
+    restart: int | None = None
+    radius: float = math.inf
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -116,7 +138,9 @@ def make_system(
     size = magnitude(b) if remote is None else remote.norm
     if size == 0 and start is not None:
         size = magnitude(start) / matrix.scale
-    b_scale = unit_scale(size, working)
+    # An operator that is not quite linear, such as a finite difference, must get the caller's x.
+    as_given = isinstance(matrix, ImplicitMatrix) and matrix.scale == 1 and ordinary(size, working)
+    b_scale = 1.0 if as_given else unit_scale(size, working)
     b = np.multiply(b, b_scale, dtype=working)
     system = System(matrix, b, None, preconditioner, b_scale, norm(b), products_before, given)
     if remote is not None:

@@ -74,6 +74,12 @@ def unit_scale(size: float, dtype: np.dtype[Any] | type = np.float64) -> float:
     return math.ldexp(1.0, max(-reach, min(reach, -math.frexp(size)[1])))
 
 
+def ordinary(size: float, dtype: np.dtype[Any]) -> bool:
+    """Tell whether fourth powers of numbers of this size stay in range, with room for sums."""
+    reach = 2.0 ** (np.finfo(dtype).maxexp // 6)
+    return bool(1 / reach < size < reach)
+
+
 def reciprocal(values: Array) -> Array:
     """Invert positive numbers, and leave zero for those that are too small."""
     return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 1e-300)

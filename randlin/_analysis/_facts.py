@@ -50,6 +50,9 @@ class Analysis:
         The same for set-up that may also serve the next matrix, such as an ordering.
     """
 
+    # Whether set-up may rely on the adjoint. Methods for square systems take none of an operator.
+    faithful = True
+
     def __init__(
         self,
         A: Matrix,
@@ -110,6 +113,11 @@ class Analysis:
         entries.scale = self.A.scale
         self._forget()
         self.known, self.origin, self.partial = entries, origin, {}
+
+    def discard_entries(self) -> None:
+        """Go back to `A` itself, and count the probing that gave its entries as a failure."""
+        self.carried["failed probes"] = self.carried.get("failed probes", 0) + 1
+        self.update(self.A)
 
     def read(self) -> None:
         """Read every row or column into a sparse matrix."""

@@ -27,8 +27,8 @@ class NormalAnalysis(Analysis):
     ----------
     equations : Equations
         The rows of A with the present b.
-    x0 : ndarray
-        The centre of the damping.
+    x0, centre : ndarray
+        The centre of the damping, and the point from which the tests measure the norm of x.
     damp, conlim, tolerance : float
         `tolerance` is a relative accuracy that sums up the tests of success.
     negligible : float
@@ -39,6 +39,7 @@ class NormalAnalysis(Analysis):
 
     equations: Equations
     x0: Array
+    centre: Array
     damp, conlim, tolerance, negligible = 0.0, math.inf, 0.0, 0.0
     use_lsmr = wants_variance = False
 
@@ -125,7 +126,7 @@ class NormalAnalysis(Analysis):
         return self.conlim >= DEFAULT_CONLIM
 
     @cached_property
-    def faithful(self) -> bool:
+    def faithful(self) -> bool:  # type: ignore[override]
         """Whether ``rmatvec`` is the adjoint of ``matvec``, as every set-up takes for granted."""
         A = self.A
         if not (isinstance(A, ImplicitMatrix) and self.products_only):

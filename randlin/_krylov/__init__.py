@@ -1,1 +1,1 @@
-"""Krylov recurrences, one to a file."""
+"""Krylov recurrences, one to a file. They take steps, and decide nothing."""

@@ -1,6 +1,7 @@
 """One cycle of GMRES (Saad and Schultz, 1986)."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ class Arnoldi:
     """Minimises ``norm(r - A d)`` over a growing Krylov space, by modified Gram-Schmidt.
 
     ``product(v, w)`` sets ``w = A v``. Call `start`, then `step` until `finished`, then `solution`.
+    With ``direction(j, V, z)``, step `j` searches along the `z` that it sets, and not along the
+    basis vector ``V[j]``. That is flexible GMRES (Saad, 1993).
 
     Attributes
     ----------
@@ -32,39 +35,28 @@ class Arnoldi:
         The residual norm that `solution` should give.
     """
 
-    def __init__(self, product: Apply, n: int, length: int, dtype: np.dtype[Any]) -> None:
+    def __init__(
+        self,
+        product: Apply,
+        n: int,
+        length: int,
+        dtype: np.dtype[Any],
+        direction: Callable[[int, Array, Array], None] | None = None,
+    ) -> None:
         self.length = length
         self.steps = 0
         self.finished = self.exhausted = False
         self.estimate = self._beta = 0.0
-        self._product = product
+        self._product, self._direction = product, direction
         self._eps = epsilon(dtype)
         self._V = np.empty((length + 1, n), dtype)
+        self._Z = self._V if direction is None else np.empty((length, n), dtype)
         self._R = np.empty((length, length + 1), dtype)
         self._w = np.empty(n, dtype)
         self._g, self._y, self._cosines, self._sines = np.empty((4, length + 1), dtype)
         self._residuals = [1.0]  # After each step, relative to the first.
         self._size = 0.0  # The largest product of a unit vector.
         self._unit = 1.0  # A power of two that keeps the products' squares in range.
-
-    def asymmetry(self, steps: int) -> float:
-        """Return the largest share of a product, in the first `steps`, that Lanczos would miss.
-
-        For a Hermitian A the triangle has three diagonals. Each column is measured by its own size,
-        so a few huge eigenvalues cannot hide the rest of A, as they do from a random vector.
-        """
-        shares = (
-            norm(self._R[j, : j - 2]) / (norm(self._R[j, : j + 1]) or 1.0)
-            for j in range(3, min(self.steps, steps))
-        )
-        return max(shares, default=0.0)
-
-    def is_indefinite(self, steps: int) -> bool:
-        """Tell whether the first `steps` show eigenvalues of both signs in a Hermitian A."""
-        # The cosines have the signs of the leading minors of the Hessenberg matrix.
-        minors = np.sign(self._cosines[: min(self.steps, steps)].real)
-        pivots = minors * np.append(1, minors[:-1])
-        return not ((pivots > 0).all() or (pivots < 0).all())
 
     def start(self, r: Array, size: float) -> None:
         """Begin a cycle from the residual `r`, whose norm `size` is positive."""
@@ -78,7 +70,9 @@ class Arnoldi:
     def step(self) -> float:
         """Add a vector and return the least residual norm, or NaN if the product was not finite."""
         j, h = self.steps, self._R[self.steps]
-        w = self._multiply(self._V[j])
+        if self._direction is not None:
+            self._direction(j, self._V, self._Z[j])
+        w = self._multiply(self._Z[j])
         size = _kernels.arnoldi.orthonormalize(self._V, 0, j + 1, w, h, self._eps)
         if not size < math.inf:
             self.finished = True
@@ -129,7 +123,7 @@ class Arnoldi:
 
     def _combination(self, j: int) -> Array:
         d = np.empty_like(self._w)
-        _kernels.arnoldi.expand(j, self._V, self._y, d)
+        _kernels.arnoldi.expand(j, self._Z, self._y, d)
         return d
 
     def _most_accurate(self) -> int:

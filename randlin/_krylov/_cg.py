@@ -6,9 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from randlin import _kernels
+from randlin._analysis import Analysis
+from randlin._krylov._base import End, Progress, Recurrence, vector_work
+from randlin._system import Point
 from randlin._threads import bound_to_range
 from randlin._typing import Apply, Array
-from randlin._vectors import inner
+from randlin._vectors import epsilon, inner
+from randlin.preconditioners._spec import Cost, Spec
 
 
 class ConjugateGradient:
@@ -67,3 +71,69 @@ class ConjugateGradient:
         self.aim()
         alpha = self.rho / self.pq if self.pq else math.inf
         return self.move(alpha) if 0 < abs(alpha) < math.inf else None
+
+
+def _cost(facts: Analysis) -> Cost | None:
+    if not (facts.affords_diagonal() and facts.signed):
+        return None
+    return Cost(3 * facts.known.work, 0, min(facts.steps / 2, 10 * facts.A.shape[0] ** 0.5))
+
+
+class CG(Recurrence):
+    """`ConjugateGradient` on A itself. It reports what a definite A would never do."""
+
+    name = "cg"
+    takes = ("definite", "exact")
+    alone = Spec("cg", "", "steps", _cost, keeps_invariants=True)
+
+    @staticmethod
+    def suits(facts: Analysis) -> bool:
+        return facts.definite
+
+    @staticmethod
+    def plain_work(facts: Analysis) -> float:
+        return facts.known.work + vector_work(facts, 2)
+
+    def most_steps(self, taken: int) -> float:
+        return max(self.A.shape[0] - taken, 3 * taken)  # Exact CG ends within n steps.
+
+    def restart(self, point: Point) -> None:
+        apply = None if self.M is None else self.M._apply
+        self.state = ConjugateGradient(self.A.curvature, apply, point.x.copy(), point.r.copy())
+        self._least, self._sign = point.norm, 0.0
+        # The residual of a definite system grows by at most the root of its condition number.
+        self._leap = epsilon(point.r.dtype) ** -0.5
+        self._growth = max(self._leap, 1e5)
+        self.patience = max(2 * len(point.x), 60)
+
+    @property
+    def lost(self) -> bool:
+        """Whether the residual has grown by more than bad scaling could explain."""
+        return self._growth > self._leap**4
+
+    def advance(self, steps: int, goal: float) -> Progress:
+        state, sizes, end = self.state, [], End.STEPS
+        state._curvature = self.A.curvature
+        for _ in range(steps):
+            size = state.step()
+            if size is None or not size < math.inf:
+                end = End.BREAKDOWN if math.isfinite(state.pq) else End.NONFINITE
+                break
+            sizes.append(size)
+            if size <= goal:
+                end = End.GOAL
+                break
+            if size < self._least:
+                self._least = size
+            elif size > self._growth * self._least:
+                self._growth, end = self._growth * self._leap, End.DIVERGENCE
+                break
+            if state.pq * self._sign <= 0:
+                if self._sign:
+                    self._sign, end = math.nan, End.SIGN_CHANGE
+                    break
+                self._sign = math.copysign(1, state.pq)
+        return Progress(sizes, end)
+
+    def iterate(self) -> Array:
+        return self.state.x.copy()

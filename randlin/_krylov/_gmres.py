@@ -1,189 +1,129 @@
-"""The outer iterations of GMRES: restarted, and flexible."""
+"""Restarted GMRES (Saad and Schultz, 1986)."""
 
 import math
-from collections import deque
-from collections.abc import Callable
 
 import numpy as np
 
-from randlin import _kernels
+from randlin._analysis import Analysis
 from randlin._krylov._arnoldi import Arnoldi
-from randlin._monitor import ResidualMonitor
-from randlin._monitor._cycles import CycleMonitor, wants_iterate
-from randlin._operators import Matrix
-from randlin._result import Status
-from randlin._typing import Apply, Array
-from randlin._vectors import combine, epsilon, magnitude, norm
+from randlin._krylov._base import End, Progress, Recurrence, vector_work
+from randlin._system import Point, System
+from randlin._typing import Array
+from randlin._vectors import epsilon, magnitude, norm
+from randlin.preconditioners._base import Preconditioner
 
-# Steps between the questions whether to go on, within a long cycle.
-REVIEW_PERIOD = 20
+# SciPy's default length of a cycle, and ours under a preconditioner. Longer cycles take fewer
+# steps, each dearer.
+RESTART, _PRECONDITIONED_RESTART = 20, 30
+# The cost of orthogonalising against one entry of the basis, which is read in order.
+BASIS_ENTRY = 0.4
 # Restarting has stalled after this many cycles that together gain less than this fraction.
 _IDLE_CYCLES, _LEAST_GAIN = 25, 1e-5
-# A cycle that ran out of directions is repeated only if it gained this fraction.
-_WORTH_REPEATING = 1e-3
-# Corrections that the flexible iteration keeps, at two vectors each.
-_OUTER_VECTORS = 20
-# Long cycles have stalled after this many in a row that each gain less than this fraction.
-_IDLE_LONG_CYCLES, _LEAST_LONG_GAIN = 4, 0.01
-
-GoOn = Callable[[], bool]
 
 
-def composed(first: Apply | None, second: Apply | None, like: Array) -> Apply:
-    """Return the product that applies `first` and then `second`. One of them may be None."""
-    if first is None or second is None:
-        only = first or second
-        assert only is not None
-        return only
-    between = np.empty_like(like)
+class GMRES(Recurrence):
+    """Cycles that end at the steps at which SciPy's do, so that the iterates are the same.
 
-    def product(v: Array, out: Array) -> None:
-        first(v, between)
-        second(between, out)
+    The caller's M stands on the left, as in SciPy. Ours stand on the right, so that it is the true
+    residual that is minimised.
 
-    return product
-
-
-def restarted(
-    monitor: ResidualMonitor,
-    arnoldi: Arnoldi,
-    x: Array,
-    r: Array,
-    go_on: GoOn,
-    *,
-    left: Matrix | None = None,
-    right: Apply | None = None,
-) -> bool:
-    """Run cycles from `x` and its residual `r`, both updated in place. Return whether they stall.
-
-    The product of `arnoldi` already includes the `left` or `right` preconditioner. A cycle ends at
-    the step at which SciPy's does, so the iterates are the same.
+    Attributes
+    ----------
+    weight : float
+        What turns a residual norm into that of the residual under the caller's M.
     """
-    system, eps = monitor.system, epsilon(x.dtype)
-    z = r if left is None else left.matvec(r)
-    size = reference = norm(z)
-    whole = system.b_norm if left is None else size
-    if left is not None and system.x0 is not None:
-        whole = norm(left.matvec(system.b))
-    goal = whole * min(1.0, monitor.trigger / system.b_norm)
-    caution, idle, doubtful = 1.0, 0, False
-    while monitor.running:
-        if not 0 < size < math.inf:
-            if size:
-                monitor.stop(Status.NONFINITE)
-            else:
-                monitor.stop(Status.BREAKDOWN, "M is singular: it maps the residual to zero.")
-            break
-        weight = 1.0 if left is None else size / norm(r)
-        if left is not None and isinstance(monitor, CycleMonitor):
-            monitor.weight = weight / left.scale
-        arnoldi.start(z, size)
-        d, dismissed = _cycle(monitor, arnoldi, x, goal, weight, go_on, right)
-        if d is None:
-            return True
-        x += d
-        # Under a preconditioner of ours the cycles have another length than the caller's.
-        if right is None and not dismissed and isinstance(monitor, CycleMonitor):
-            monitor.end_cycle(x)
-        r[:] = monitor.confirm(x) if doubtful else monitor.verify(x)
-        if not monitor.running or dismissed:
-            break
 
-        z = r if left is None else left.matvec(r)
-        before, size = size, norm(z)
-        doubtful = size > 2 * arnoldi.estimate
-        reference, idle = (
-            (size, 0) if size < (1 - _LEAST_GAIN) * reference else (reference, idle + 1)
-        )
-        spent = arnoldi.exhausted and not doubtful and size > (1 - _WORTH_REPEATING) * before
-        if spent or idle >= _IDLE_CYCLES:
-            return True
-        caution = max(eps, caution / 4) if arnoldi.estimate <= goal else min(1.0, 1.5 * caution)
-        goal = arnoldi.estimate * min(caution, monitor.trigger / monitor.latest.residual_norm)
-        if doubtful and size > before / 2:  # At the floor of noise, a short cycle does as well.
-            goal = max(goal, size / 4)
-        elif not go_on():
-            break
-    return False
+    takes = ("general", "exact")
+    gain = 1 - _LEAST_GAIN
 
+    def __init__(self, facts: Analysis, system: System, M: Preconditioner | None) -> None:
+        super().__init__(facts, system, M)
+        self._left = M if M is not None and M._left else None
+        self._right = None if self._left else M
+        self.cycle = self._make_cycle()
+        self.first_look = min(self.cycle.length, RESTART if self._right is None else 10)
+        self.weight, self._caution, self._inner_goal = 1.0, 1.0, math.nan
+        self._cycles = 0
 
-def flexible(
-    monitor: ResidualMonitor,
-    arnoldi: Arnoldi,
-    A: Matrix,
-    x: Array,
-    r: Array,
-    go_on: GoOn,
-    *,
-    right: Apply | None = None,
-) -> bool:
-    """Minimise the residual over the corrections of inexact cycles. Return whether that stalls.
+    def _make_cycle(self) -> Arnoldi:
+        n, dtype = len(self.system.b), self.system.dtype
+        default = _PRECONDITIONED_RESTART if self._right else RESTART
+        length = max(min(self.system.restart or default, n), 1)
+        self.name, self.patience = f"GMRES({length})", _IDLE_CYCLES * length
+        return Arnoldi(self._product, n, length, dtype, self._direction if self._right else None)
 
-    This is GMRESR (van der Vorst and Vuik, 1994). The residual cannot rise, however poor a cycle
-    is, which makes it a safe home for sketched cycles (Güttel and Pearson, 2025).
-    """
-    kept: deque[tuple[Array, Array]] = deque(maxlen=_OUTER_VECTORS)
-    idle = 0
-    while monitor.running:
-        size = norm(r)
-        arnoldi.start(r, size)
-        # The estimate of a sketched cycle is good to about a tenth.
-        d, dismissed = _cycle(monitor, arnoldi, x, 0.9 * monitor.trigger, 1.0, go_on, right)
-        if d is None:
-            return True
-        c = A.matvec(d)
-        for d_old, c_old in kept:
-            beta, _ = _kernels.arnoldi.remove(c_old, c)
-            combine(-beta, d_old, 1.0, d)
-        length = norm(c)
-        if not 0 < length < math.inf:
-            return True
-        kept.append((d / length, c / length))
-        d, c = kept[-1]
-        alpha, recurred = _kernels.arnoldi.remove(c, r)
-        combine(alpha, d, 1.0, x)
-        claimed = min(recurred, arnoldi.estimate) <= monitor.trigger
-        r[:] = monitor.confirm(x) if claimed and recurred < size / 2 else monitor.verify(x)
-        reached = monitor.latest.residual_norm
-        if reached > 2 * recurred:  # Rounding or noise has broken the link between c and d.
-            kept.clear()
-        idle = idle + 1 if reached > (1 - _LEAST_LONG_GAIN) * size else 0
-        if idle >= _IDLE_LONG_CYCLES:
-            return True
-        if dismissed or (monitor.running and not go_on()):
-            break
-    return False
+    @staticmethod
+    def suits(facts: Analysis) -> bool:
+        return facts.general
 
+    @staticmethod
+    def plain_work(facts: Analysis) -> float:
+        return facts.known.work + vector_work(facts, BASIS_ENTRY * (RESTART / 2 + 4))
 
-def _cycle(
-    monitor: ResidualMonitor,
-    arnoldi: Arnoldi,
-    x: Array,
-    goal: float,
-    weight: float,
-    go_on: GoOn,
-    right: Apply | None,
-) -> tuple[Array | None, bool]:
-    """Return a cycle's correction, or None if it is not finite, and whether `go_on` ended it."""
-    long = arnoldi.length > 2 * REVIEW_PERIOD
+    @property
+    def step_work(self) -> float:
+        longer = max(self.cycle.length - RESTART, 0) / 2
+        return super().step_work + BASIS_ENTRY * self.A.shape[0] * longer
 
-    def correction() -> Array:
-        d = arnoldi.solution()
-        if right is not None:
-            right(d.copy(), d)
-        return d
+    @property
+    def midway(self) -> bool:
+        return self._cycles == 1 and self.M is None and self.cycle.steps > 0
 
-    dismissed = False
-    while monitor.running and not arnoldi.finished and not dismissed:
-        estimate = arnoldi.step()
-        if math.isnan(estimate):
-            if right is None:  # The failure of our own preconditioner only ends its turn.
-                monitor.stop(Status.NONFINITE)
-            return None, False
-        monitor.record(estimate / weight, x + correction() if wants_iterate(monitor) else None)
-        if estimate <= goal:
-            break
-        if long and monitor.running and not arnoldi.finished:
-            dismissed = arnoldi.steps % REVIEW_PERIOD == 0 and not go_on()
-    d = correction()
-    return d if magnitude(d) < math.inf else None, dismissed
+    def most_steps(self, taken: int) -> float:
+        n = self.A.shape[0]
+        return n - taken if taken < n <= self.cycle.length else math.inf
+
+    def _product(self, v: Array, out: Array) -> None:
+        if self._left is None:
+            self.A.matvec(v, out)
+        else:
+            self._left._apply(self.A.matvec(v), out)
+
+    def _direction(self, j: int, V: Array, out: Array) -> None:
+        assert self._right is not None
+        self._right._apply(V[j], out)
+
+    def _weighed(self, r: Array) -> Array:
+        if self._left is None:
+            return r
+        self._left._apply(r, z := np.empty_like(r))
+        return z
+
+    def restart(self, point: Point) -> None:
+        z, cycle = self._weighed(point.r), self.cycle
+        self._x, self._size = point.x, point.norm if self._left is None else norm(z)
+        self.weight = self._size / point.norm if point.norm else 1.0
+        # SciPy's inner tolerance, over the outer one. It adapts to what the last cycle achieved.
+        if not self._cycles:
+            first = self._left is None or self.system.x0 is None
+            self._ratio = self.weight if first else norm(self._weighed(self.system.b))
+            self._ratio /= 1.0 if first else self.system.b_norm
+            self._cap = math.inf
+        else:
+            met = cycle.estimate <= self._inner_goal
+            eps = epsilon(z.dtype)
+            self._caution = max(eps, self._caution / 4) if met else min(1.0, 1.5 * self._caution)
+            self._ratio, self._cap = cycle.estimate / point.norm, cycle.estimate * self._caution
+            if self._size > 2 * cycle.estimate:  # Noise has made that estimate meaningless.
+                self._ratio, self._cap = self.weight, math.inf
+        self._cycles += 1
+        if 0 < self._size < math.inf:
+            cycle.start(z, self._size)
+
+    def advance(self, steps: int, goal: float) -> Progress:
+        cycle, sizes = self.cycle, list[float]()
+        if not 0 < self._size < math.inf:
+            return Progress(sizes, End.NONFINITE if self._size else End.BREAKDOWN)
+        self._inner_goal = min(self._cap, self._ratio * goal)
+        for _ in range(steps):
+            estimate = cycle.step()
+            if math.isnan(estimate):
+                return Progress(sizes, End.NONFINITE)
+            sizes.append(estimate / self.weight)
+            if estimate <= self._inner_goal or cycle.finished:
+                return Progress(sizes, End.SPENT if cycle.exhausted else End.CYCLE)
+        return Progress(sizes, End.STEPS)
+
+    def iterate(self) -> Array:
+        d = self.cycle.solution() if 0 < self._size < math.inf else self._x
+        return self._x + d if d is not self._x and magnitude(d) < math.inf else self._x.copy()

@@ -1,16 +1,35 @@
 """MINRES (Paige and Saunders, 1975), for Hermitian operators that may be indefinite."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
+from randlin._analysis import Analysis
+from randlin._krylov._smoothed import Smoothed, Source, SymmetricQMR
 from randlin._operators import Matrix
 from randlin._typing import Array
 from randlin._vectors import combine, epsilon, inner, norm
+from randlin.preconditioners._spec import Cost, Spec
 
 
-def minimal_residuals(A: Matrix, r: Array) -> Iterator[tuple[Array, Array]]:
+def _cost(facts: Analysis) -> Cost | None:
+    if not facts.affords_diagonal() or facts.signed:
+        return None
+    return Cost(3 * facts.known.work, 0, facts.steps / 3)
+
+
+class MINRES(Smoothed):
+    """The least residual in the whole Krylov space, by a short recurrence."""
+
+    name = "MINRES"
+    alone = Spec("minres", "", "steps", _cost, keeps_invariants=True)
+    suits = staticmethod(SymmetricQMR.suits)
+
+    def _source(self, r: Array) -> Source:
+        return _minimal_residuals(self.A, r)
+
+
+def _minimal_residuals(A: Matrix, r: Array) -> Source:
     """Yield the points d of least ``norm(r - A d)`` in growing Krylov spaces, with those residuals.
 
     Unlike CG it cannot break down, as that does on a spectrum that is symmetric about zero. The

@@ -2,41 +2,39 @@
 
 import math
 
-from randlin._krylov._cg import ConjugateGradient
-from randlin._monitor import ResidualMonitor
-from randlin._result import Status
-from randlin._typing import Apply, Array
+from randlin._krylov._base import End, Progress
+from randlin._krylov._cg import CG, ConjugateGradient
+from randlin._typing import Array
 from randlin._vectors import inner, norm
 
 
-def truncated_cg(monitor: ResidualMonitor, apply: Apply | None, radius: float) -> Array:
-    """Lower ``x^H A x / 2 - Re(b^H x)`` by CG steps for as long as ``norm(x) <= radius``."""
-    x, r = monitor.start()
-    A = monitor.system.A
-    cg = ConjugateGradient(A.curvature, apply, x, r)
-    while monitor.running:
-        cg.aim()
-        if not math.isfinite(cg.pq):
-            monitor.stop(Status.NONFINITE)
-        elif cg.rho == 0 and apply is None:
-            monitor.stop(Status.STAGNATED)
-        elif cg.rho <= 0 and apply is not None:
-            monitor.note("Dropped the preconditioner, which is not positive definite.")
-            apply, cg = None, ConjugateGradient(A.curvature, None, x, cg.r)
-        elif cg.pq <= 0:
-            # Without a boundary to run to, only a first step is taken: that of steepest descent.
-            alpha = _to_boundary(x, cg.p, radius) if radius < math.inf else (not x.any()) / A.scale
-            monitor.stop(Status.NEGATIVE_CURVATURE, "Stopped on nonpositive curvature.")
-            monitor.record(cg.move(alpha), x)
-        elif (alpha := cg.rho / cg.pq) > (reach := _to_boundary(x, cg.p, radius)):
-            monitor.stop(Status.BOUNDARY, "Stopped at the boundary of the trust region.")
-            monitor.record(cg.move(reach), x)
-        else:
-            size = cg.move(alpha)
-            monitor.record(size, x)
-            if size <= monitor.trigger:
-                cg = ConjugateGradient(A.curvature, apply, x, monitor.confirm(x))
-    return x
+class TruncatedCG(CG):
+    """Lowers ``x^H A x / 2 - Re(b^H x)`` by CG steps for as long as ``norm(x) <= radius``."""
+
+    name = "truncated cg"
+
+    def advance(self, steps: int, goal: float) -> Progress:
+        state, radius, sizes = self.state, self.system.radius, []
+        for _ in range(steps):
+            state.aim()
+            if not math.isfinite(state.pq):
+                return Progress(sizes, End.NONFINITE)
+            if state.rho <= 0 and state._apply is not None:  # M is not positive definite.
+                state = self.state = ConjugateGradient(self.A.curvature, None, state.x, state.r)
+                state.aim()
+            if state.rho <= 0:
+                return Progress(sizes, End.BREAKDOWN)
+            reach = _to_boundary(state.x, state.p, radius)
+            if state.pq <= 0:
+                # Without a boundary to run to, only a first step is taken: the steepest descent.
+                alpha = reach if radius < math.inf else (not state.x.any()) / self.A.scale
+                return Progress([*sizes, state.move(alpha)], End.NEGATIVE_CURVATURE)
+            if state.rho / state.pq > reach:
+                return Progress([*sizes, state.move(reach)], End.BOUNDARY)
+            sizes.append(state.move(state.rho / state.pq))
+            if sizes[-1] <= goal:
+                return Progress(sizes, End.GOAL)
+        return Progress(sizes, End.STEPS)
 
 
 def _to_boundary(x: Array, p: Array, radius: float) -> float:

@@ -1,6 +1,7 @@
-"""Stopping, verification, history, callback and progress, for every solver."""
+"""The record of a solve, and the criteria that say what an answer is worth."""
 
 from randlin._monitor._base import Monitor
-from randlin._monitor._residual import ResidualMonitor
+from randlin._monitor._criterion import Criterion
+from randlin._monitor._residual import ResidualCriterion
 
-__all__ = ["Monitor", "ResidualMonitor"]
+__all__ = ["Criterion", "Monitor", "ResidualCriterion"]

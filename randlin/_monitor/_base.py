@@ -1,8 +1,7 @@
 """The record of one solve, whatever its test of success."""
 
 import logging
-import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -13,9 +12,6 @@ from randlin._system import System
 from randlin._typing import Array, Callback
 
 logger = logging.getLogger("randlin")
-
-# A residual counts as progress when it is this fraction of the last one that did.
-_GAIN = 0.9
 
 _REASONS = {
     Status.CONVERGED: "The tolerance is met.",
@@ -33,16 +29,22 @@ _REASONS = {
 class Monitor:
     """Counts iterations, keeps the history, calls back and shows progress.
 
-    A loop runs ``while monitor.running`` and calls `record` once an iteration. Norms and iterates
+    A loop runs ``while monitor.running`` and calls `record` after its steps. Norms and iterates
     are in the units of `system`. Use it as a context manager, so that the bar closes.
 
     Attributes
     ----------
     status : Status or None
         Why the solve ended, or None while it runs.
-    idle : int
-        Iterations since the recorded residual last fell by a tenth.
+    watched : bool
+        Whether someone wants to see every step.
+    extensible : bool
+        Whether `maxiter` is only a default, which each method may have to itself.
+    weight : float
+        What turns a recorded norm into that of the residual under the caller's M.
     """
+
+    extensible, weight = False, 1.0
 
     def __init__(
         self,
@@ -58,13 +60,12 @@ class Monitor:
         self.status: Status | None = None
         self.running = True
         self.iterations = 0
-        self.idle = 0
         self.history: list[float] = []
-        self._reason = ""
+        self.reason = ""
         self._notes: list[str] = []
-        self._last_gain = math.inf
         self._progress = _checks.flag(progress, "progress")
         self._bar: Any = None
+        self.watched = self._progress or callback is not None
 
     def __enter__(self) -> Self:
         if self._progress:
@@ -81,26 +82,37 @@ class Monitor:
     def begin(self, residual_norm: float) -> None:
         """Record the residual of the starting point."""
         self.history.append(residual_norm)
-        self._last_gain = residual_norm
         if self.maxiter == 0:
             self.stop(Status.MAX_ITERATIONS)
 
-    def record(self, residual_norm: float, x: Array | None = None) -> None:
-        """Count an iteration, given an estimate of its residual and, for the callback, `x`."""
-        self.iterations += 1
-        self.history.append(residual_norm)
-        if residual_norm < _GAIN * self._last_gain:
-            self._last_gain, self.idle = residual_norm, 0
-        else:
-            self.idle += 1
+    @property
+    def info(self) -> int:
+        """What a failure reports as ``info``."""
+        return self.iterations
+
+    def room(self) -> int:
+        """Return the steps that may be taken before they have to be recorded."""
+        return 1 if self.watched else self.maxiter - self.iterations
+
+    def record(self, residual_norms: list[float], iterate: Callable[[], Array]) -> None:
+        """Count iterations, given estimates of their residuals and a way to the last iterate."""
+        self.iterations += len(residual_norms)
+        self.history += residual_norms
+        if self.watched and residual_norms:
+            self._show(residual_norms[-1], iterate)
+        if self.iterations >= self.maxiter:
+            self.stop(Status.MAX_ITERATIONS)
+
+    def _show(self, residual_norm: float, iterate: Callable[[], Array]) -> None:
         if self._bar is not None:
             relative = residual_norm / (self.system.b_norm or 1.0)
             self._bar.set_postfix_str(f"relative residual {relative:.1e}", refresh=False)
             self._bar.update()
-        if self.callback is not None and x is not None:
-            self.notify(self.callback, self.system.to_caller(x))
-        if self.iterations >= self.maxiter:
-            self.stop(Status.MAX_ITERATIONS)
+        if self.callback is not None:
+            self.notify(self.callback, self.system.to_caller(iterate()))
+
+    def end_cycle(self, iterate: Callable[[], Array]) -> None:
+        """Count the restart cycle that is under way, if the limit goes by cycles."""
 
     def notify(self, callback: Callback, value: Any) -> None:
         """Call back, and stop if the callback asks for that."""
@@ -109,19 +121,17 @@ class Monitor:
         except StopIteration:
             self.stop(Status.CALLBACK)
 
-    def stop(self, status: Status, reason: str | None = None) -> None:
-        """End the solve. The first cause stands, unless a later test shows success."""
+    def stop(self, status: Status, reason: str | None = None, overrule: bool = False) -> None:
+        """End the solve. The first cause stands, unless success or `overrule` follows."""
         if status is Status.NONFINITE:
             self.system.A.require_finite()
-        if self.running or status is Status.CONVERGED:
-            self.running, self.status, self._reason = False, status, reason or _REASONS[status]
+        if self.running or overrule or status is Status.CONVERGED:
+            self.running, self.status, self.reason = False, status, reason or _REASONS[status]
 
-    def resume(self, also: Status = Status.STAGNATED) -> None:
-        """Take back a stagnation, a breakdown or `also`, because another method will be tried."""
-        if self.status in (Status.STAGNATED, Status.BREAKDOWN, also):
-            self.running, self.status, self.idle = True, None, 0
-            if self.iterations >= self.maxiter:
-                self.stop(Status.MAX_ITERATIONS)
+    def allow(self, steps: int) -> None:
+        """Move a default limit, so that this many more steps may be taken."""
+        if self.extensible and self.status in (None, Status.MAX_ITERATIONS) and steps > 0:
+            self.maxiter, self.running, self.status = self.iterations + steps, True, None
 
     def note(self, sentence: str) -> None:
         """Give the reason for a decision, in the log and in the result's message."""
@@ -138,7 +148,7 @@ class Monitor:
         details = {
             "converged": self.status is Status.CONVERGED,
             "status": self.status,
-            "message": " ".join([self._reason, *self._notes]),
+            "message": " ".join([self.reason, *self._notes]),
             "method": method,
             "iterations": self.iterations,
             "residual_norm": residual_norm / system.b_scale,

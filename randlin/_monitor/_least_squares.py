@@ -1,115 +1,77 @@
 """Success in the least-squares sense, recomputed from A."""
 
 import math
-from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from randlin import _checks
+from randlin._analysis._normal import NormalAnalysis
 from randlin._kernels import _slots as at
 from randlin._monitor._base import Monitor
+from randlin._monitor._criterion import Criterion
+from randlin._operators import ChunkedMatrix, ImplicitMatrix
 from randlin._result import Result, Status
-from randlin._system import System
-from randlin._typing import Array, Callback
+from randlin._system import Point
+from randlin._typing import Array
 from randlin._vectors import magnitude, norm
 
 # Units that differ by more than this power of two may take x out of range on its way back.
 _SAFE_EXPONENT = 400
 # A residual must be smaller by this share to outrank a later point. Less may be rounding.
 _CLEARLY = 1e-6
+# A row or column up to this many times the typical one hides nothing that matters.
+_EVEN = 10
 
 
-class Point(NamedTuple):
-    """An x with what one pass over A tells of it.
-
-    `norm` is that of the residual together with its damping rows, which are `tail`. `gradient`
-    is the product of that whole residual with the adjoint.
-    """
-
-    x: Array
-    residual_norm: float
-    norm: float
-    gradient: Array
-    tail: Any
-
-
-class LeastSquaresMonitor(Monitor, ABC):
-    """What the plan needs of a monitor, whichever tests define success.
+class LeastSquaresCriterion(Criterion):
+    """Evaluates points of a least-squares problem, whichever tests define success.
 
     Attributes
     ----------
-    damp, conlim : float
-        In the units of `system`. `conlim` is infinite if there is none.
-    tolerance : float
-        A relative accuracy that sums up the tests, for forecasts.
-    extensible : bool
-        Whether the limit is a default, which a new preconditioner may extend.
     regularised : bool
         Whether `conlim` has left out directions that lie above the tolerance.
-    centre : ndarray
-        The point from which the tests measure the norm of x.
-    norms : ndarray
-        Of the columns of ``[A; damp I]``; `frobenius` is their norm.
     A_norm, condition : float
         The estimates that the tests use, and that the result reports.
     """
 
-    use_lsmr = regularised = False
-    damp, conlim, tolerance = 0.0, math.inf, 0.0
+    regularised = False
     variance: Array | None = None
-    norms: Array
-    latest: Point
-    best: Point
 
-    def __init__(
-        self,
-        system: System,
-        *,
-        maxiter: int,
-        extensible: bool,
-        answer_type: np.dtype[Any],
-        callback: Callback | None,
-        progress: bool,
-    ) -> None:
-        super().__init__(system, maxiter=maxiter, callback=callback, progress=progress)
-        self.equations = system.equations()
-        self.extensible, self._answer_type = extensible, answer_type
-        self.x0 = self.centre = system.start()
-        self.watched = callback is not None or bool(progress)
-        self.A_norm = self.condition = self.frobenius = 0.0
-        self.estimated_norms = False
-        self._verified = False
+    def __init__(self, monitor: Monitor, facts: NormalAnalysis, answer_type: np.dtype[Any]) -> None:
+        super().__init__(monitor)
+        system, self.facts, self._answer_type = self.system, facts, answer_type
+        facts.equations = system.equations()
+        facts.x0 = facts.centre = system.start()
+        self.A_norm = self.condition = 0.0
+        self._verified, self._reason = False, ""
         exponent = abs(math.log2(system.A.scale) - math.log2(system.b_scale))
         self._lossy = answer_type != system.dtype or exponent > _SAFE_EXPONENT
 
-    def set_norms(self, norms: Array, estimated: bool) -> None:
-        """Take note of the column norms of A."""
-        self.norms = np.hypot(norms, self.damp) if self.damp else norms
-        self.frobenius, self.estimated_norms = norm(self.norms), estimated
-
     def evaluate(self, x: Array, homogeneous: bool = False) -> Point:
         """Spend a pass on `x`. With `homogeneous`, b and x0 count as zero."""
-        gradient = np.empty_like(x)
-        size = math.sqrt(self.equations.residual(x, gradient, 0.0 if homogeneous else 1.0))
-        if not self.damp:
-            return Point(x, size, size, gradient, None)
+        facts, gradient = self.facts, np.empty_like(x)
+        r, square = facts.equations.residual(x, gradient, 0.0 if homogeneous else 1.0)
+        size = math.sqrt(square)
+        if not facts.damp:
+            return Point(x, r, size, size, gradient)
         with np.errstate(all="ignore"):
-            tail = self.damp * (-x if homogeneous else self.x0 - x)
-            gradient += self.damp * tail
-        return Point(x, size, math.hypot(size, norm(tail)), gradient, tail)
+            tail = facts.damp * (-x if homogeneous else facts.x0 - x)
+            gradient += facts.damp * tail
+        return Point(x, r, size, math.hypot(size, norm(tail)), gradient, tail)
 
     def verify(self, x: Array) -> Point:
-        """Evaluate `x` as the caller would get it, and stop if that is not finite."""
-        if self._lossy:
+        if self._lossy:  # It must be the x that the caller would get.
             x = self.system.from_caller(self._answer(x))
             if not math.isfinite(magnitude(x)):
                 reason = f"The solution is out of the range of {self._answer_type}. Rescale A or b."
-                self.stop(Status.BREAKDOWN, reason)
-                x = self.x0
+                self.monitor.stop(Status.BREAKDOWN, reason)
+                x = self.facts.x0
         point = self.evaluate(x)
         if not math.isfinite(point.norm + norm(point.gradient)):
-            self.stop(Status.NONFINITE)
+            self.monitor.stop(Status.NONFINITE)
             if self._verified:
                 self.latest = self.best
                 return point
@@ -119,36 +81,31 @@ class LeastSquaresMonitor(Monitor, ABC):
         return point
 
     def start(self) -> Point:
-        """Verify the starting point, and stop if nothing can improve it."""
-        point = self.verify(self.x0)
-        if not self.history:
-            self.history.append(point.norm)
+        facts, monitor = self.facts, self.monitor
+        facts.tolerance = self.tolerance
+        if not math.isfinite(facts.frobenius):
+            facts.A.require_finite()
+            if not isinstance(facts.A, ImplicitMatrix):
+                raise ValueError(f"the entries of {facts.A.name} span too many decades; rescale")
+            monitor.stop(Status.NONFINITE)
+        self.origin = point = self.verify(facts.x0)
+        monitor.begin(point.norm)
         if not point.gradient.any():
-            self.stop(Status.CONVERGED, "The starting point solves the problem exactly.")
-        elif self.maxiter == 0:
+            self._accept(point, "The starting point solves the problem exactly.")
+        elif monitor.status is Status.MAX_ITERATIONS:
             self.judge(point)
-            self.stop(Status.MAX_ITERATIONS)
         return point
 
-    def record_steps(self, residual_norms: list[float]) -> None:
-        """Count several iterations at once. Only for a solve that is not `watched`."""
-        self.history += residual_norms[:-1]
-        self.iterations += len(residual_norms) - 1
-        self.record(residual_norms[-1])
-
-    def reopen(self) -> None:
-        """Take back the end of the solve, because the plan has more to do."""
-        self.running, self.status = True, None
-        if self.iterations >= self.maxiter:
-            self.stop(Status.MAX_ITERATIONS)
-
     def forget(self) -> None:
-        """Let no point verified so far be the answer."""
+        """Let no point verified so far be the best."""
         self._verified = False
+
+    def _accept(self, point: Point, reason: str) -> None:
+        self.accepted, self._reason = point, reason
 
     @abstractmethod
     def judge(self, point: Point, settled: bool = False) -> float:
-        """Stop if `point` is a success, and return the factor by which it misses.
+        """Accept `point` if it is a success, and return the factor by which it falls short.
 
         `settled` says that refinement no longer improves it.
         """
@@ -165,64 +122,63 @@ class LeastSquaresMonitor(Monitor, ABC):
         with np.errstate(over="ignore"):
             return self.system.to_caller(x).astype(self._answer_type, copy=False)
 
-    def _final(self) -> Point:
-        return self.latest if self.status is Status.CONVERGED else self.best
-
-    def _info(self) -> int:
-        if self.status is Status.CONVERGED:
-            return 0
-        return -1 if self.status is Status.NONFINITE else max(self.iterations, 1)
+    def _final(self, point: Point) -> Point:
+        if self.accepted:
+            self.monitor.stop(Status.CONVERGED, self._reason)
+        return self.accepted or point
 
 
-class NormalMonitor(LeastSquaresMonitor):
+class NormalCriterion(LeastSquaresCriterion):
     """Success as ``norm(r) <= max(atol, rtol norm(b))`` or ``norm(A^H r) <= rtol norm(A^H b)``."""
 
-    def __init__(self, system: System, *, rtol: float, atol: float, **options: Any) -> None:
-        super().__init__(system, **options)
+    def __init__(self, monitor: Monitor, facts: NormalAnalysis, rtol: float, atol: float) -> None:
+        system = monitor.system
+        super().__init__(monitor, facts, system.given_type)
         self._rtol = _checks.nonnegative(rtol, "rtol")
         relative = self._rtol * system.b_norm if system.b_norm else 0.0
         self._target = max(_checks.nonnegative(atol, "atol") * system.b_scale, relative)
         self.tolerance = min(self._target / (system.b_norm or 1.0), 1.0)
         if not system.b_norm:
-            self.x0 = self.centre = np.zeros_like(self.x0)
-        self._reference: float | None = None
+            facts.x0 = facts.centre = np.zeros_like(facts.x0)
 
     def start(self) -> Point:
-        if self.x0.any():
-            self._normal_target()
-        point = super().start()
-        if self._reference is None:
-            self._reference = norm(point.gradient)
-        self.judge(point)
+        point, x0 = super().start(), self.facts.x0
+        reference = norm((self.evaluate(np.zeros_like(x0)) if x0.any() else point).gradient)
+        self._normal_target = self._rtol * reference if reference else 0.0
+        if self.accepted is None and self.judge(point) > 1 and self.monitor.running:
+            self.accepted = None  # It passes only because a few lines hide the others.
         return point
 
-    def _normal_target(self) -> float:
-        if self._reference is None:
-            self._reference = norm(self.evaluate(np.zeros_like(self.x0)).gradient)
-            if self._verified:  # A run must find the latest residual in place.
-                self.evaluate(self.latest.x)
-        return self._rtol * self._reference if self._reference else 0.0
+    @cached_property
+    def _hiding(self) -> float:
+        """The factor by which the largest row or column could hide a typical one from the tests."""
+        facts, factor = self.facts, 1.0
+        for norms in [facts.norms] + ([] if type(facts.A) is ChunkedMatrix else [facts.row_norms]):
+            if (sizes := norms[norms > 0]).size and not facts.rough:
+                factor = max(factor, float(sizes.max() / np.median(sizes)) / _EVEN)
+        return factor
 
     def judge(self, point: Point, settled: bool = False) -> float:
-        if (first := ratio(point.norm, self._target)) <= 1:
-            self.stop(Status.CONVERGED)
-            return first
-        if (second := ratio(norm(point.gradient), self._normal_target())) <= 1:
-            self.stop(Status.CONVERGED, "The tolerance is met in the least-squares sense.")
-        return min(first, second)
+        first = ratio(point.norm, self._target)
+        miss = min(first, ratio(norm(point.gradient), self._normal_target))
+        if miss > 1:
+            return miss
+        sense = "" if first <= 1 else " in the least-squares sense"
+        self._accept(point, f"The tolerance is met{sense}.")
+        self.facts.sharpen()
+        return miss if settled else miss * self._hiding
 
     def goal(self, gain: float | None) -> Array:
         goal = np.zeros(at.GOAL_SIZE)
-        goal[at.R], goal[at.G] = self._target, self._normal_target()
+        goal[at.R], goal[at.G] = self._target, self._normal_target
         if gain is not None:
-            goal[at.G] /= self.frobenius
+            goal[at.G] /= self.facts.frobenius
         return goal
 
-    def finish(self, method: str) -> Result:
-        """Return ``(x, info)``."""
-        point = self._final()
+    def finish(self, point: Point, method: str) -> Result:
+        point = self._final(point)
         entries = {"x": self._answer(point.x), "info": self._info()}
-        return self.result(entries, method, point.residual_norm)
+        return self.monitor.result(entries, method, point.residual_norm)
 
 
 def ratio(size: float, allowed: float) -> float:

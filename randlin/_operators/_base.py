@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from randlin._typing import Array, Block
-from randlin._vectors import inner, magnitude, unit_scale
+from randlin._vectors import inner, magnitude, ordinary, unit_scale
 
 # Entries fetched by one call of rows() or columns(): memory against Python's overhead.
 BLOCK_ENTRIES = 2**20
@@ -164,6 +164,10 @@ class Matrix(ABC):
             total += (block * block).T @ weights[indices]
         return total
 
+    def is_diagonal(self) -> bool:
+        """Tell whether the entries are stored, and all lie on the diagonal."""
+        return False
+
     def calibrate(self) -> None:  # noqa: B027
         """Set `scale` if that costs a product. Needed before squaring A, as ``A^H A`` does."""
 
@@ -186,12 +190,10 @@ def safe_scale(entries: Array) -> float:
     """Return 1, or the power of two that brings entries in extreme units near to one."""
     steps = [max(size // round(_SAMPLE ** (1 / entries.ndim)), 1) for size in entries.shape]
     size = magnitude(entries[tuple(slice(None, None, step) for step in steps)])
-    # Fourth powers of the entries must stay in range, with room for sums.
-    reach = 2.0 ** (np.finfo(entries.dtype).maxexp // 6)
-    if 1 / reach < size < reach:
+    if ordinary(size, entries.dtype):
         return 1.0
     size = magnitude(entries)
-    return 1.0 if 1 / reach < size < reach else unit_scale(size, entries.dtype)
+    return 1.0 if ordinary(size, entries.dtype) else unit_scale(size, entries.dtype)
 
 
 def conjugated(product: Callable[[Array, Array], object], y: Array, out: Array) -> None:

@@ -54,17 +54,17 @@ class ChunkedEquations(Equations):
     def __init__(self, A: ChunkedMatrix, b: ChunkedVector) -> None:
         self.A = self.working = A
         self.b = b
-        self._latest = self._start = b.chunks
+        self._start = b.chunks
         self._t: Array | float = 0.0
         self._c = 1.0
 
-    def residual(self, x: Array, out: Array, weight: float = 1.0) -> float:
+    def residual(self, x: Array, out: Array, weight: float = 1.0) -> tuple[Any, float]:
         shared = -x, weight * self.b.scale
-        self._latest = keep(self.A.on_chunk(_residual), shared, self.A.chunks, self.b.chunks)
-        return self._unpack(fold(_summary, x.size + 1, self._latest), out)
+        r = keep(self.A.on_chunk(_residual), shared, self.A.chunks, self.b.chunks)
+        return r, self._unpack(fold(_summary, x.size + 1, r), out)
 
-    def restart(self) -> None:
-        self._start, self._t, self._c = self._latest, 0.0, 1.0
+    def restart(self, r: Any) -> None:
+        self._start, self._t, self._c = r, 0.0, 1.0
 
     def advance(self, v: Array, shift: float, out: Array) -> float:
         self._t, self._c = v - shift * self._t, -shift * self._c

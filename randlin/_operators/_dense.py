@@ -83,6 +83,11 @@ class DenseMatrix(Matrix):
     def diagonal(self) -> Array:
         return self.array.diagonal().copy()
 
+    def is_diagonal(self) -> bool:
+        if self.array[:1, 1:].any():
+            return False
+        return bool(np.count_nonzero(self.array) == np.count_nonzero(self.array.diagonal()))
+
     def row_squares(self) -> Array:
         return _row_squares(self.array, self.by_rows)
 

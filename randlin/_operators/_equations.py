@@ -40,7 +40,6 @@ class Equations:
     def __init__(self, A: Matrix, b: Array) -> None:
         self.A = self.working = A
         self.b = b
-        self.r, self.u = np.empty_like(b), np.empty_like(b)
         self._opening: Array | None = None
 
     def column_norms(self, rng: np.random.Generator) -> Array:
@@ -57,20 +56,21 @@ class Equations:
         self._opening = both[0]
         return np.sqrt(both[1])
 
-    def residual(self, x: Array, out: Array, weight: float = 1.0) -> float:
-        """Set ``r = weight b - A x`` and ``out = A^H r``, and return ``r^H r``."""
+    def residual(self, x: Array, out: Array, weight: float = 1.0) -> tuple[Any, float]:
+        """Return ``r = weight b - A x`` and ``r^H r``, and set ``out = A^H r``."""
         if x.any() or (self._opening is None and _fused_kernel(self.A) is not None):
-            return fused_pass(self.A, -x, -weight, self.b, self.r, out)
-        np.multiply(self.b, weight, out=self.r)
+            r = np.empty_like(self.b)
+            return r, fused_pass(self.A, -x, -weight, self.b, r, out)
+        r = self.b if weight == 1 else self.b * weight
         if self._opening is None:
-            self.A.rmatvec(self.r, out)
+            self.A.rmatvec(r, out)
         else:
             np.multiply(self._opening, weight, out=out)
-        return norm(self.r) ** 2
+        return r, norm(r) ** 2
 
-    def restart(self) -> None:
-        """Make the latest residual the vector u."""
-        self.u, self.r = self.r, self.u
+    def restart(self, r: Any) -> None:
+        """Make a residual the vector u. Each run does that on a shallow copy of its own."""
+        self.u = r.copy()
 
     def advance(self, v: Array, shift: float, out: Array) -> float:
         """Set ``u = A v - shift u`` and ``out = A^H u``, and return ``u^H u``."""

@@ -163,6 +163,15 @@ class SparseMatrix(Matrix):
     def diagonal(self) -> Array:
         return np.asarray(self._canonical.diagonal())
 
+    def is_diagonal(self) -> bool:
+        if self._bands is not None:
+            return not self._bands.offsets.any()
+        indptr, indices, _ = self.arrays
+        if len(indices) >= len(indptr):
+            return False
+        lines = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr).astype(np.intp))
+        return bool((indices == lines).all())
+
     def row_squares(self) -> Array:
         return self._squares(self.by_rows, self.shape[0])
 

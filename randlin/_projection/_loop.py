@@ -2,7 +2,7 @@
 
 import math
 
-from randlin._monitor import ResidualMonitor
+from randlin._monitor import ResidualCriterion
 from randlin._projection._steps import Steps
 from randlin._projection._watch import Watch
 from randlin._typing import Array
@@ -21,7 +21,7 @@ _DIVERGED = 1e10
 
 
 def iterate(
-    monitor: ResidualMonitor,
+    criterion: ResidualCriterion,
     steps: Steps,
     watch: Watch,
     x: Array,
@@ -35,15 +35,16 @@ def iterate(
 
     A round is the default `sweep`. `check_cost` is that of a verification, in products.
     """
+    monitor = criterion.monitor
     steps.reset(x, r)
-    estimate = monitor.latest.residual_norm
+    estimate = criterion.latest.residual_norm
     ceiling = _DIVERGED * max(estimate, monitor.system.b_norm)
     check = check_cost / steps.cost  # All work is counted in projections from here on.
-    routine = check * (_ROUTINE_NORMAL if monitor.normal else _ROUTINE)
+    routine = check * (_ROUTINE_NORMAL if criterion.normal else _ROUTINE)
     if round_length == 1:  # One projection may solve the system, and no estimate would show it.
         routine = min(routine, 1) if check <= 8 else routine
     # Where a false alarm costs more than a few rounds, the estimate must clear the target well.
-    trigger = monitor.trigger * (0.5 if check > 8 * round_length else 1)
+    trigger = criterion.trigger * (0.5 if check > 8 * round_length else 1)
     memory = 0.0 if steps.kept is not None else max(1 - sweep / min(_SMOOTHING, round_length), 0)
     taken = verified = observed = 0
     pause = 0.0
@@ -57,8 +58,8 @@ def iterate(
         alarm = estimate <= trigger and taken - verified >= pause
         shown = estimate
         if alarm or taken - verified >= max(routine, _GROWTH * taken):
-            r = monitor.verify(x)
-            shown, verified = monitor.latest.residual_norm, taken
+            r = criterion.confirm(x)
+            shown, verified = criterion.latest.residual_norm, taken
             if monitor.running:
                 steps.reset(x, r)
                 watch.verified(taken)
@@ -66,4 +67,4 @@ def iterate(
         if monitor.running and taken - observed >= round_length:
             observed = taken
             watch.observe(x, estimate, taken)
-        monitor.record(shown if math.isfinite(shown) else estimate, x)
+        monitor.record([shown if math.isfinite(shown) else estimate], lambda: x)

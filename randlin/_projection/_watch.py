@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from randlin._analysis._symmetry import is_hermitian
-from randlin._monitor import ResidualMonitor
+from randlin._monitor import ResidualCriterion
 from randlin._operators import Matrix
 from randlin._projection._steps import INDEFINITE, Steps
 from randlin._result import Status
@@ -41,11 +41,13 @@ class Watch:
     """
 
     def __init__(
-        self, monitor: ResidualMonitor, steps: Steps, *, definite: bool, budget: float | None
+        self, criterion: ResidualCriterion, steps: Steps, *, definite: bool, budget: float | None
     ) -> None:
-        self._monitor, self._steps = monitor, steps
+        self._criterion, self._steps = criterion, steps
         self._definite, self._budget = definite, budget
-        self._sum = np.zeros(monitor.latest.x.size, np.promote_types(monitor.system.dtype, float))
+        self._sum = np.zeros(
+            criterion.latest.x.size, np.promote_types(criterion.system.dtype, float)
+        )
         self._rounds = self._count = 0
         self._squares = 0.0
         self._means: list[Array] = []
@@ -56,17 +58,19 @@ class Watch:
 
     def distance(self) -> float:
         """Return the factor by which the last verified point misses the nearer test of success."""
-        monitor = self._monitor
-        rtol = max(monitor.rtol, epsilon(monitor.system.dtype))
-        return min(monitor.latest.residual_norm / monitor.trigger, monitor.normal_ratio / rtol)
+        criterion = self._criterion
+        rtol = max(criterion.rtol, epsilon(criterion.system.dtype))
+        return min(
+            criterion.latest.residual_norm / criterion.trigger, criterion.normal_ratio / rtol
+        )
 
     def verified(self, taken: int) -> None:
         """Take note of a failed verification after `taken` projections."""
-        monitor, distance = self._monitor, self.distance()
+        criterion, distance = self._criterion, self.distance()
         self._trail.append((taken, distance))
         if distance < _GAIN * self._least:
             self._least, self._idle = distance, 0
-        elif self._relative() < 8 * epsilon(monitor.system.dtype):
+        elif self._relative() < 8 * epsilon(criterion.system.dtype):
             self._idle += 1
             if self._idle >= _FLOOR_STRIKES:
                 self._stop_at_floor()
@@ -97,25 +101,25 @@ class Watch:
             self._judge(x, width, taken)
 
     def _judge(self, x: Array, width: int, taken: int) -> None:
-        monitor = self._monitor
+        criterion = self._criterion
         first, second = np.diff(self._means, axis=0)
         suspect, self._suspect = self._suspect, math.inf
         frozen = norm(second) <= (epsilon(x.dtype) + width * epsilon(float)) * norm(x)
         if not frozen and (inner(first, second) > 0 or norm(second) < norm(first) / 2):
             if self._definite and self._runs_off(second, x, width):
-                monitor.verify(x)  # The message quotes the residual of the point returned.
+                criterion.confirm(x)  # The message quotes the residual of the point returned.
                 self._stop(
                     Status.INCONSISTENT,
                     "stays while x grows: the system is inconsistent, or A is all but singular. "
                     "For a least-squares solution use lsqr or lsmr.",
                 )
             return
-        r = monitor.verify(x)
+        r = criterion.confirm(x)
         self._suspect = self.distance()
-        if monitor.running and self._suspect >= _GAIN * suspect:
+        if criterion.monitor.running and self._suspect >= _GAIN * suspect:
             # No rare row is to blame if the sketches see the residual, and still cannot remove it.
-            seen = self._steps.kept is None and self._level > monitor.latest.residual_norm / 2
-            wait = 0.0 if seen and not monitor.normal else _PATIENCE * self._steps.wait(r)
+            seen = self._steps.kept is None and self._level > criterion.latest.residual_norm / 2
+            wait = 0.0 if seen and not criterion.normal else _PATIENCE * self._steps.wait(r)
             if self._steps.calm():
                 self._suspect = math.inf
             elif taken >= wait:
@@ -129,18 +133,18 @@ class Watch:
 
     def _runs_off(self, d: Array, x: Array, width: int) -> bool:
         """Tell whether the energy along the drift `d` falls without any sign of a minimum."""
-        system = self._monitor.system
+        system = self._criterion.system
         Ad = system.A.matvec(d.astype(x.dtype))
         slope = inner(d.astype(x.dtype), system.b) - inner(Ad, x)
         return abs(inner(d.astype(x.dtype), Ad)) < _NULL_RATE * width * abs(slope)
 
     def _relative(self) -> float:
-        monitor = self._monitor
-        return min(monitor.latest.residual_norm / monitor.system.b_norm, monitor.normal_ratio)
+        criterion = self._criterion
+        return min(criterion.latest.residual_norm / criterion.system.b_norm, criterion.normal_ratio)
 
     def _diagnose(self, frozen: bool) -> None:
-        monitor, system = self._monitor, self._monitor.system
-        size, x = monitor.latest.residual_norm, monitor.latest.x
+        criterion, system = self._criterion, self._criterion.system
+        size, x = criterion.latest.residual_norm, criterion.latest.x
         # Products of x with scrambled signs show how large their rounding errors are.
         signs = np.random.default_rng(0).choice([-1, 1], x.size).astype(x.dtype)
         scrambled = system.A.matvec(x * signs)
@@ -149,9 +153,9 @@ class Watch:
         # What an operator loses of linearity is its noise.
         combine(1.0, system.A.matvec(x * (1 - signs)), 1.0, scrambled)
         noise = math.sqrt(combine(1.0, system.A.matvec(x), -1.0, scrambled))
-        if size <= max(floor, 10 * noise) or (monitor.normal and self._steps.complete):
+        if size <= max(floor, 10 * noise) or (criterion.normal and self._steps.complete):
             self._stop_at_floor()
-        elif not self._steps.complete and (monitor.normal or frozen or self._level < size / 10):
+        elif not self._steps.complete and (criterion.normal or frozen or self._level < size / 10):
             self._stop(
                 Status.STAGNATED,
                 "lies where no sketch reaches. The sketches, their probabilities and M must "
@@ -167,21 +171,23 @@ class Watch:
     def _stop_at_floor(self) -> None:
         self._stop(
             Status.STAGNATED,
-            f"stagnated at the floor set by the precision of {self._monitor.system.dtype} or by "
+            f"stagnated at the floor set by the precision of {self._criterion.system.dtype} or by "
             "noise in the products. Loosen the tolerance, or compute more precisely.",
         )
 
     def _stop(self, status: Status, clause: str) -> None:
-        if self._definite and not is_hermitian(self._monitor.system.A, _ASYMMETRY):
+        if self._definite and not is_hermitian(self._criterion.system.A, _ASYMMETRY):
             self.diverged()
-        self._monitor.stop(status, f"The relative residual, {self._relative():.1e}, {clause}")
+        self._criterion.monitor.stop(
+            status, f"The relative residual, {self._relative():.1e}, {clause}"
+        )
 
     def diverged(self) -> None:
         """End a run whose residual has grown beyond all reason."""
-        A = self._monitor.system.A
+        A = self._criterion.system.A
         A.require_finite()
         other = "The iteration diverged. Check that rmatvec is the adjoint of matvec."
-        self._monitor.stop(Status.BREAKDOWN, not_definite(A) if self._definite else other)
+        self._criterion.monitor.stop(Status.BREAKDOWN, not_definite(A) if self._definite else other)
 
 
 def not_definite(A: Matrix) -> str:

@@ -3,10 +3,13 @@
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._krylov._truncated_cg import truncated_cg
-from randlin._monitor import ResidualMonitor
-from randlin._policy._definite import DefinitePlan
-from randlin._policy._definite_ladder import NAMES
+from randlin._analysis import Analysis
+from randlin._escalation._driver import Escalation
+from randlin._escalation._residual_judge import ResidualJudge
+from randlin._krylov._cg import CG
+from randlin._krylov._gmres import GMRES
+from randlin._krylov._truncated_cg import TruncatedCG
+from randlin._monitor import Monitor, ResidualCriterion
 from randlin._result import Result
 from randlin._system import make_system
 from randlin._typing import Callback, MatrixLike, Seed
@@ -27,12 +30,13 @@ def cg(
     radius: float | None = None,
     rng: Seed = 0,
     progress: bool = False,
+    memory: float | None = None,
 ) -> Result:
     """Solve ``A x = b`` for a Hermitian definite `A` by conjugate gradients.
 
     It starts as SciPy's ``cg`` does, and builds a preconditioner once the work predicted to remain
-    exceeds the cost of one. `A` may be negative definite, or semidefinite. For a singular
-    Laplacian `x` is the solution nearest `x0`; if `b` is inconsistent, the least-squares one.
+    exceeds the cost of one. `A` may be negative definite, or semidefinite. If it is singular,
+    `x` is the solution nearest `x0`; if `b` is inconsistent too, the least-squares one.
 
     Parameters
     ----------
@@ -47,8 +51,8 @@ def cg(
     maxiter : int, optional
         The most steps, under all preconditioners together. By default ``10 * n``.
     M : array, sparse matrix or operator, optional
-        An approximate inverse of `A`. It is used as given, as is ``A.psolve``,
-        and no other is built.
+        An approximate inverse of `A`. It is used as given, as is ``A.psolve``, and no other is
+        built. But a stored diagonal one is only the first that ``"auto"`` tries.
     callback : callable, optional
         Called as ``callback(x)`` with a copy of each iterate. It may raise `StopIteration`.
     precondition : str or None, optional
@@ -65,6 +69,8 @@ def cg(
         The source of randomness. The default makes every call repeatable.
     progress : bool, optional
         Whether to show a progress bar.
+    memory : float, optional
+        The most bytes that any one piece of set-up may take, by default 2 GiB.
 
     Returns
     -------
@@ -86,22 +92,19 @@ def cg(
     >>> result.converged, result.method
     (True, 'cg + approximate Cholesky')
     """
-    _checks.choice(precondition, ("auto", None, *NAMES), "precondition")
     system = make_system(A, b, x0, M, square=True)
-    if system.M is not None and precondition in NAMES:
-        raise ValueError(f"precondition={precondition!r} conflicts with M or A.psolve; give one")
-    plan = DefinitePlan(system.A, precondition, _checks.generator(rng))
-    limit = 10 * len(system.b) if maxiter is None else maxiter
-    with ResidualMonitor(
-        system, rtol=rtol, atol=atol, maxiter=limit, callback=callback, progress=progress
-    ) as monitor:
-        if radius is None:
-            x = plan.run(monitor)
-            return monitor.finish(x, plan.method)
+    facts = Analysis(system.A, _checks.generator(rng), memory=memory, assume="pos")
+    if radius is None:
+        escalation = Escalation(facts, (CG, GMRES), precondition, named_under=(CG,))
+    else:
         if _checks.nonnegative(radius, "radius") == 0:
             raise ValueError("radius must be positive, got 0")
-        radius = float(radius) * system.b_scale / system.A.scale
-        if system.x0 is not None and norm(system.x0) > radius * (1 + 1e-6):
+        system.radius = float(radius) * system.b_scale / system.A.scale
+        if system.x0 is not None and norm(system.x0) > system.radius * (1 + 1e-6):
             raise ValueError("x0 lies outside the trust region that radius gives")
-        x = truncated_cg(monitor, plan.prepare(system.M), radius)
-        return monitor.finish(x, f"truncated {plan.method}")
+        named = None if str(precondition) == "auto" else precondition
+        escalation = Escalation(facts, (TruncatedCG,), named)
+    limit = 10 * len(system.b) if maxiter is None else maxiter
+    with Monitor(system, maxiter=limit, callback=callback, progress=progress) as monitor:
+        criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)
+        return escalation.solve(ResidualJudge(criterion, facts))

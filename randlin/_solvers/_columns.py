@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from randlin import _checks
-from randlin._monitor import ResidualMonitor
-from randlin._operators import Matrix, SparseMatrix
-from randlin._policy._panel import advance_together
-from randlin._policy._square import NAMES, SquarePlan, YieldingMonitor
+from randlin._escalation._driver import Escalation
+from randlin._escalation._panel import advance_together, suits_panels
+from randlin._escalation._residual_judge import ResidualJudge
+from randlin._monitor import Monitor, ResidualCriterion
+from randlin._operators import Matrix
 from randlin._result import Result
-from randlin._system import make_system
+from randlin._solvers._recurrences import choose_first
+from randlin._system import System, make_system
 from randlin._threads import spread
 from randlin._typing import Array, Callback, MatrixLike
 from randlin._vectors import PANEL_WIDTH
@@ -32,6 +34,11 @@ class Request(NamedTuple):
     callback: Callback | None
     progress: bool
 
+    def monitor(self, system: System, default: int) -> Monitor:
+        """Return the monitor for one column, given the `default` limit."""
+        limit = default if self.maxiter is None else self.maxiter
+        return Monitor(system, maxiter=limit, callback=self.callback, progress=self.progress)
+
 
 def split_columns(b: Any, x0: Any, shape: tuple[int, int]) -> list[Column]:
     """Pair each column of `b` with its starting point."""
@@ -47,56 +54,51 @@ def split_columns(b: Any, x0: Any, shape: tuple[int, int]) -> list[Column]:
 
 
 def solve_square(
-    plan: SquarePlan, columns: list[Column], M: MatrixLike, request: Request
+    plan: Escalation, columns: list[Column], M: MatrixLike, request: Request
 ) -> list[Result]:
     """Solve for each column. Once one has settled the set-up, CG takes the rest in panels."""
-    results: list[Result] = []
-    patience = 0
+    facts, results, steps = plan.facts, list[Result](), 0
 
-    def monitor_for(column: Column) -> YieldingMonitor:
-        system = make_system(plan.A, *column, M)
-        if system.M is not None and plan.precondition in NAMES:
-            raise ValueError(f"precondition={plan.precondition!r} conflicts with M; give one")
-        limit = _ITERATIONS * len(system.b) if request.maxiter is None else request.maxiter
-        return YieldingMonitor(system, **request._replace(maxiter=limit)._asdict())
+    def criterion_for(column: Column) -> ResidualCriterion:
+        system = make_system(facts.A, *column, M)
+        monitor = request.monitor(system, _ITERATIONS * len(system.b))
+        return ResidualCriterion(monitor, rtol=request.rtol, atol=request.atol)
 
-    def finish(monitor: YieldingMonitor, x: Array | None = None) -> Result:
-        with monitor:
-            if x is not None and monitor.iterations:
-                monitor.verify(x)
-            x = plan.run(monitor, len(columns) - len(results))
-            return monitor.finish(x, plan.method)
+    def finish(criterion: ResidualCriterion) -> None:
+        choose_first(plan)
+        with criterion.monitor:
+            results.append(plan.solve(ResidualJudge(criterion, facts), len(columns) - len(results)))
 
     while left := columns[len(results) :]:
-        if not (patience and len(left) > PANEL_WIDTH // 2 and request.callback is None):
-            monitor = monitor_for(left[0])
-            results.append(finish(monitor))
-            if results[-1].converged and monitor.system.M is None and plan.suits_panels():
-                patience = 2 * monitor.iterations
-            continue
-        monitors = [monitor_for(column) for column in left[: _PANELS * PANEL_WIDTH]]
-        iterates = _in_panels(plan, list(monitors), patience)
-        for monitor, x in zip(monitors, iterates, strict=True):
-            results.append(finish(monitor, x))
+        if steps and len(left) > PANEL_WIDTH // 2 and request.callback is None:
+            criteria = [criterion_for(column) for column in left[: _PANELS * PANEL_WIDTH]]
+            _in_panels(plan, criteria, steps)
+        else:
+            criteria = [criterion_for(left[0])]
+        for criterion in criteria:
+            finish(criterion)
+        if len(criteria) == 1 and results[-1].converged and criterion.system.M is None:
+            steps = 2 * results[-1].iterations * suits_panels(plan)
     return results
 
 
-def _in_panels(plan: SquarePlan, monitors: list[ResidualMonitor], patience: int) -> list[Array]:
-    definite = plan.definite
-    assert definite is not None
-    panels = [slice(k, k + PANEL_WIDTH) for k in range(0, len(monitors), PANEL_WIDTH)]
-    starts = [monitor.start() for monitor in monitors]  # The caller's A may not be thread-safe.
+def _in_panels(plan: Escalation, criteria: list[ResidualCriterion], steps: int) -> None:
+    """Take up to so many steps for all columns, and verify where each has got to."""
+    panels = [slice(k, k + PANEL_WIDTH) for k in range(0, len(criteria), PANEL_WIDTH)]
+    starts = [criterion.start() for criterion in criteria]  # The caller's A may not be thread-safe.
 
-    def advance(k: int) -> list[Array]:
-        return advance_together(definite, monitors[panels[k]], starts[panels[k]], patience)
+    def advance(k: int) -> list[Array | None]:
+        return advance_together(plan, criteria[panels[k]], starts[panels[k]], steps)
 
-    if not isinstance(definite.ladder.entries, SparseMatrix):
-        return [x for k in range(len(panels)) for x in advance(k)]
-    before = definite.ladder.entries.products
-    iterates = [x for part in spread(advance, len(panels)) for x in part]
-    # Counted here, since threads would race for the counter.
-    definite.ladder.entries.products = before + sum(monitor.iterations for monitor in monitors)
-    return iterates
+    if (A := plan.facts.sparse) is None:
+        parts = [advance(k) for k in range(len(panels))]
+    else:
+        before, parts = A.products, spread(advance, len(panels))
+        # Counted here, since threads would race for the counter.
+        A.products = before + sum(criterion.monitor.iterations for criterion in criteria)
+    for criterion, x in zip(criteria, (x for part in parts for x in part), strict=True):
+        if x is not None:
+            criterion.verify(x)
 
 
 def merged(results: list[Result], A: Matrix, products: int) -> Result:

@@ -5,9 +5,14 @@ import warnings
 from numpy.typing import ArrayLike
 
 from randlin import _checks
+from randlin._analysis import Analysis
+from randlin._escalation._driver import Escalation
+from randlin._escalation._residual_judge import ResidualJudge
+from randlin._krylov._gmres import RESTART
+from randlin._monitor import ResidualCriterion
 from randlin._monitor._cycles import CycleMonitor
-from randlin._policy._general import RESTART, GeneralPlan
 from randlin._result import Result
+from randlin._solvers._recurrences import GENERAL, GMRES_FIRST
 from randlin._system import make_system
 from randlin._typing import Callback, MatrixLike, Seed
 
@@ -27,6 +32,7 @@ def gmres(
     precondition: str | None = "auto",
     rng: Seed = 0,
     progress: bool = False,
+    memory: float | None = None,
 ) -> Result:
     """Solve ``A x = b`` for any square ``A``, with the call of `scipy.sparse.linalg.gmres`.
 
@@ -51,7 +57,8 @@ def gmres(
         The most cycles, ``10 * n`` by default. With a ``"legacy"`` callback, the most steps.
     M : array, sparse array or LinearOperator, optional
         An approximate inverse of ``A``, by default ``A.psolve`` if there is one. It is applied on
-        the left, and nothing else is tried.
+        the left, and nothing else is tried. But a stored diagonal one is only the first that
+        ``"auto"`` tries.
     callback : callable, optional
         Called as `callback_type` says. It may raise `StopIteration` to end the solve.
     callback_type : {"x", "pr_norm", "legacy"}, optional
@@ -67,6 +74,8 @@ def gmres(
         The seed for probing and sketching. The default makes a call repeatable.
     progress : bool, optional
         Whether to show a progress bar.
+    memory : float, optional
+        The most bytes that any one piece of set-up may take, by default 2 GiB.
 
     Returns
     -------
@@ -107,24 +116,20 @@ def gmres(
             stacklevel=2,
         )
         callback_type = "legacy"
-    restart = RESTART if restart is None else _checks.count(restart, "restart", least=1)
+    restart = None if restart is None else _checks.count(restart, "restart", least=1)
     # Only our own set-up squares the entries, and so needs to know an operator's units.
     builds = precondition is not None and M is None and not hasattr(A, "psolve")
     system = make_system(A, b, x0, M, square=True, calibrate=builds)
-    n = len(system.b)
-    restart = max(min(restart, n), 1)
-    maxiter = 10 * n if maxiter is None else maxiter
-    plan = GeneralPlan(system.A, precondition, _checks.generator(rng), restart=restart)
+    n, system.restart = len(system.b), restart
+    facts = Analysis(system.A, _checks.generator(rng), memory=memory, assume="gen")
+    escalation = Escalation(facts, GMRES_FIRST, precondition, named_under=GENERAL)
     with CycleMonitor(
         system,
-        rtol=rtol,
-        atol=atol,
-        restart=restart,
-        maxiter=maxiter,
+        restart=max(min(restart or RESTART, n), 1),
+        maxiter=10 * n if maxiter is None else maxiter,
         callback=callback,
         callback_type=callback_type,
         progress=progress,
     ) as monitor:
-        x = plan.run(monitor)
-        monitor.end_cycle(x)
-        return monitor.finish(x, plan.method, limit=int(maxiter))
+        criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)
+        return escalation.solve(ResidualJudge(criterion, facts))

@@ -9,14 +9,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._monitor._stopping_codes import CodeMonitor
-from randlin._policy._least_squares import LeastSquaresPlan
+from randlin._analysis._normal import NormalAnalysis
+from randlin._escalation._driver import Escalation
+from randlin._escalation._least_squares_judge import LeastSquaresJudge
+from randlin._krylov._bidiagonal import Bidiagonal, Reorthogonalised
+from randlin._krylov._projections import Projections
+from randlin._monitor import Monitor
+from randlin._monitor._stopping_codes import CodeCriterion, TableMonitor
+from randlin._operators import ChunkedMatrix, as_matrix
 from randlin._result import Result
-from randlin._system import make_system
+from randlin._system import System, make_system
 from randlin._typing import Callback, MatrixLike, Seed
 
 # A caller who allows no more steps than this may be stopping early in order to regularise.
 _EARLY_STOP = 100
+# The steps that a solve is taken to need before any has been seen. A few let Kaczmarz's method go
+# first on a very tall A. Where every pass is precious, more let a sketch do so.
+_EXPECTED, _EXPECTED_IF_CHUNKED = 2, 150
 
 
 def lsqr(
@@ -35,6 +44,7 @@ def lsqr(
     precondition: str | None = "auto",
     rng: Seed = 0,
     progress: bool = False,
+    memory: float | None = None,
 ) -> Result:
     """Minimise ``norm(b - A x)**2 + damp**2 * norm(x - x0)**2`` by LSQR.
 
@@ -74,6 +84,8 @@ def lsqr(
         The source of randomness. The default makes every call repeatable.
     progress : bool, optional
         Whether to show a progress bar.
+    memory : float, optional
+        The most bytes that any one piece of set-up may take, by default 2 GiB.
 
     Returns
     -------
@@ -113,7 +125,7 @@ def lsqr(
     tests = {"atol": atol, "btol": btol, "conlim": conlim, "calc_var": calc_var}
     reports = {"show": show, "callback": callback, "progress": progress}
     limit = _limit(iter_lim, "iter_lim")
-    return _solve(False, A, b, x0, damp, limit, precondition, rng, tests | reports)
+    return _solve(False, A, b, x0, damp, limit, precondition, rng, memory, tests, reports)
 
 
 def lsmr(
@@ -131,6 +143,7 @@ def lsmr(
     precondition: str | None = "auto",
     rng: Seed = 0,
     progress: bool = False,
+    memory: float | None = None,
 ) -> Result:
     """Minimise ``norm(b - A x)**2 + damp**2 * norm(x - x0)**2`` by LSMR.
 
@@ -144,7 +157,7 @@ def lsmr(
     maxiter : int, optional
         The most steps. With 100 or fewer, ``"auto"`` takes SciPy's own. The default is
         ``min(m, n)``, and a preconditioner extends it.
-    show, x0, callback, precondition, rng, progress
+    show, x0, callback, precondition, rng, progress, memory
         As in `lsqr`.
 
     Returns
@@ -171,7 +184,7 @@ def lsmr(
     tests = {"atol": atol, "btol": btol, "conlim": conlim, "calc_var": False}
     reports = {"show": show, "callback": callback, "progress": progress}
     limit = _limit(maxiter, "maxiter")
-    return _solve(True, A, b, x0, damp, limit, precondition, rng, tests | reports)
+    return _solve(True, A, b, x0, damp, limit, precondition, rng, memory, tests, reports)
 
 
 def _limit(value: Any, name: str) -> int | None:
@@ -190,28 +203,45 @@ def _solve(
     limit: int | None,
     precondition: str | None,
     rng: Seed,
-    options: dict[str, Any],
+    memory: float | None,
+    tests: dict[str, Any],
+    reports: dict[str, Any],
 ) -> Result:
     if isinstance(x0, str):
         raise ValueError(f"x0 must be a vector, got {x0!r}")
     # Only the square of damp counts, and SciPy takes either sign.
     damp = abs(damp) if isinstance(damp, numbers.Real) else damp
     damp = _checks.nonnegative(damp, "damp", finite=True)
-    system = make_system(A, b, x0, calibrate=True, dtype=np.float64, in_place=True)
     if limit is not None and limit <= _EARLY_STOP and str(precondition) == "auto":
         precondition = None
-    plan = LeastSquaresPlan(system.A, precondition, _checks.generator(rng))
-    m, n = system.A.shape
+    facts = NormalAnalysis(as_matrix(A), _checks.generator(rng), memory=memory)
+    escalation, facts.use_lsmr = least_squares_escalation(facts, precondition), use_lsmr
+    system, (m, n) = least_squares_system(facts, b, x0, 0), facts.A.shape
     # As in SciPy, the answer is in single precision only if x0 is too.
     single = getattr(x0, "dtype", None) in (np.float32, np.complex64)
-    with CodeMonitor(
-        system,
-        use_lsmr=use_lsmr,
-        damp=damp,
-        maxiter=(min(m, n) if use_lsmr else 2 * n) if limit is None else limit,
-        extensible=limit is None,
-        answer_type=system.given_type if single else system.dtype,
-        **options,
-    ) as monitor:
-        plan.run(monitor)
-        return monitor.finish(plan.method)
+    kind = TableMonitor if _checks.flag(reports.pop("show"), "show") else Monitor
+    default = min(m, n) if use_lsmr else 2 * n
+    with kind(system, maxiter=default if limit is None else limit, **reports) as monitor:
+        monitor.extensible = limit is None and precondition is not None
+        answer_type = system.given_type if single else system.dtype
+        criterion = CodeCriterion(monitor, facts, answer_type, damp=damp, **tests)
+        if precondition == "auto" and facts.may_weigh:
+            facts.negligible = min(criterion.atol, 1e-3) / 2
+        if isinstance(monitor, TableMonitor):
+            monitor.head(criterion)
+        return escalation.solve(LeastSquaresJudge(criterion, facts))
+
+
+def least_squares_escalation(facts: NormalAnalysis, precondition: str | None) -> Escalation:
+    """Set the driver up for least squares."""
+    expected = _EXPECTED_IF_CHUNKED if isinstance(facts.A, ChunkedMatrix) else _EXPECTED
+    recurrences = Bidiagonal, Reorthogonalised, Projections
+    return Escalation(facts, recurrences, precondition, expected=expected)
+
+
+def least_squares_system(facts: NormalAnalysis, b: Any, x0: Any, products_before: int) -> System:
+    """Check the right-hand side and the starting point, and bring them to the units of A."""
+    facts.calibrate()
+    system = make_system(facts.A, b, x0, dtype=np.float64, in_place=True)
+    system.products_before = products_before
+    return system

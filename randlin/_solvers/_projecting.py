@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._monitor import ResidualMonitor
+from randlin._monitor import Monitor, ResidualCriterion
 from randlin._operators import Matrix, MissingAccessError
 from randlin._projection._access import Need, WithAdjoint, readable
 from randlin._projection._extended import ExtendedSteps
@@ -22,6 +22,7 @@ from randlin._projection._watch import Watch, not_definite
 from randlin._result import Result, Status
 from randlin._system import System, make_system
 from randlin._typing import Array, Callback, MatrixLike, Seed
+from randlin._vectors import norm
 from randlin.sketches._sampling import checked_probabilities
 
 # Rounds that the default `maxiter` allows at least. The watch ends a hopeless run long before.
@@ -119,9 +120,7 @@ class Job:
         """Return the default `sweep`."""
         return max(math.ceil(min(self.system.A.shape) / block_size), 1)
 
-    def _run(
-        self, prepare: Callable[[ResidualMonitor], Steps], block_size: int, normal: bool
-    ) -> Result:
+    def _run(self, prepare: Callable[[Monitor], Steps], block_size: int, normal: bool) -> Result:
         system, A = self.system, self.system.A
         length = self.round_length(block_size)
         sweep = self.sweep or length
@@ -132,19 +131,24 @@ class Job:
         check_cost = 1.0 + normal
         if normal and min(A.shape) and not A.has_adjoint():
             system, check_cost = replace(system, A=WithAdjoint(A)), 1.0 + A.shape[1]
-        with ResidualMonitor(system, normal=normal, **stopping) as monitor:
-            x, r = monitor.start()
+        rtol, atol = stopping.pop("rtol"), stopping.pop("atol")
+        with Monitor(system, **stopping) as monitor:
+            criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol, normal=normal)
+            start = criterion.start()
+            x, r = start.x.copy(), start.r.copy()
+            if criterion.accepted:
+                monitor.stop(Status.CONVERGED)
             try:
                 if normal and system.x0 is None and monitor.maxiter == 0 and system.b_norm:
-                    monitor.verify(x)
+                    criterion.confirm(x)
                 if monitor.running and not x.size:
-                    monitor.verify(x)
+                    criterion.confirm(x)
                     monitor.stop(Status.INCONSISTENT)
                 if monitor.running:
                     steps = prepare(monitor)
-                    watch = Watch(monitor, steps, definite=self.geometry == "A", budget=budget)
+                    watch = Watch(criterion, steps, definite=self.geometry == "A", budget=budget)
                     iterate(
-                        monitor,
+                        criterion,
                         steps,
                         watch,
                         x,
@@ -158,7 +162,10 @@ class Job:
                 monitor.stop(halt.status, reason)
             if not x.any():  # No product may have exposed a bad entry yet.
                 A.require_finite()
-            result = monitor.finish(x, self._label(block_size), sweep=sweep)
+            point = criterion.accepted or criterion.latest
+            if not (criterion.accepted or np.array_equal(x, point.x)):
+                point = criterion.verify(x) if math.isfinite(norm(x)) else criterion.best
+            result = criterion.finish(point, self._label(block_size), sweep)
         result.products = A.products - system.products_before
         return result
 
@@ -173,7 +180,7 @@ class Job:
     def _accelerated(self, steps: Steps, length: int) -> Steps:
         return Momentum(steps, length) if self.accelerate else steps
 
-    def _readable(self, monitor: ResidualMonitor, need: Need) -> Matrix:
+    def _readable(self, monitor: Monitor, need: Need) -> Matrix:
         C, note = readable(self.system.A, need, self.method)
         if note:
             monitor.note(note)
@@ -187,7 +194,7 @@ class Job:
             )
 
     def _steps(
-        self, monitor: ResidualMonitor, build: Callable[[System], Steps], need: Need | None
+        self, monitor: Monitor, build: Callable[[System], Steps], need: Need | None
     ) -> Steps:
         system, A, M = self.system, self.system.A, self.system.M
         if M is None and need is not None:
@@ -209,7 +216,7 @@ class Job:
         C = chain.formed(by_rows=R is None) if need else chain
         return Transformed(system, C, build, L, R)
 
-    def _extended(self, monitor: ResidualMonitor, block_size: int) -> Steps:
+    def _extended(self, monitor: Monitor, block_size: int) -> Steps:
         system, A, M = self.system, self.system.A, self.system.M
         if M is None:
             by_rows = by_columns = self._readable(monitor, "both")

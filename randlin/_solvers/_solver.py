@@ -1,16 +1,22 @@
 """`solve` and `Solver`: the method is chosen from A, and its set-up is kept."""
 
 import threading
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
+from randlin._analysis import Analysis
+from randlin._analysis._normal import NormalAnalysis
+from randlin._escalation._driver import Escalation
+from randlin._escalation._least_squares_judge import LeastSquaresJudge
+from randlin._monitor._least_squares import NormalCriterion
 from randlin._operators import ChunkedMatrix, Matrix, as_matrix
-from randlin._policy._least_squares import LeastSquaresPlan
-from randlin._policy._square import NAMES, SquarePlan
 from randlin._result import Result
-from randlin._solvers._columns import Request, merged, solve_square, split_columns
+from randlin._solvers._columns import Column, Request, merged, solve_square, split_columns
+from randlin._solvers._least_squares import least_squares_escalation, least_squares_system
+from randlin._solvers._recurrences import square_escalation
 from randlin._typing import Callback, MatrixLike, Seed
 
 
@@ -30,12 +36,15 @@ class Solver:
         That a square `A` is Hermitian definite, symmetric, or general. By default it is tested.
     M : array, sparse matrix or operator, optional
         An approximate inverse of a square `A`. It is used as given, and nothing else is built.
+        But a stored diagonal one is only the first that ``"auto"`` tries.
     precondition : str or None, optional
         ``"auto"``, None, or a name that `cg`, `gmres` or `lsqr` takes.
     pattern : sparse matrix or array_like, optional
         Where a square, matrix-free `A` may be nonzero, as for `probe`. Stencils need none.
     rng : seed or Generator, optional
         The source of randomness. The default makes every sequence of calls repeatable.
+    memory : float, optional
+        The most bytes that any one piece of set-up may take, by default 2 GiB.
 
     See Also
     --------
@@ -62,27 +71,29 @@ class Solver:
         precondition: str | None = "auto",
         pattern: MatrixLike = None,
         rng: Seed = 0,
+        memory: float | None = None,
     ) -> None:
         self._assume = _checks.choice(assume, (None, "pos", "sym", "gen"), "assume")
         self._M, self._precondition, self._pattern = M, precondition, pattern
-        self._rng = _checks.generator(rng)
-        self._lock = threading.RLock()  # The plans hold the state of the solve under way.
+        self._rng, self._memory = _checks.generator(rng), memory
+        self._lock = threading.RLock()  # The driver holds the state of the solve under way.
         self._A = as_matrix(A)
         self._plan = self._new_plan(self._A)
 
-    def _new_plan(self, A: Matrix) -> SquarePlan | LeastSquaresPlan:
+    def _new_plan(self, A: Matrix) -> Escalation:
         # GMRES would gather the entries of a chunked matrix.
         by_passes = (
             isinstance(A, ChunkedMatrix) and self._assume in (None, "gen") and self._M is None
         )
         if A.shape[0] == A.shape[1] and not by_passes:
-            _checks.choice(self._precondition, ("auto", None, *NAMES), "precondition")
-            return SquarePlan(A, self._assume, self._precondition, self._rng, self._pattern)
+            given = {"memory": self._memory, "assume": self._assume, "pattern": self._pattern}
+            return square_escalation(Analysis(A, self._rng, **given), self._precondition)
         assume = None if self._assume == "gen" else self._assume
         for name, value in {"assume": assume, "M": self._M, "pattern": self._pattern}.items():
             if value is not None:
                 raise ValueError(f"{name} needs a square A, got shape {A.shape}")
-        return LeastSquaresPlan(A, self._precondition, self._rng)
+        facts = NormalAnalysis(A, self._rng, memory=self._memory)
+        return least_squares_escalation(facts, self._precondition)
 
     def update(self, A: MatrixLike) -> None:
         """Replace the matrix by one of the same shape.
@@ -164,14 +175,25 @@ class Solver:
             before = A.products
             several = np.ndim(b) == 2 and np.shape(b)[0] == A.shape[0] and np.shape(b)[1] != 1
             columns = split_columns(b, x0, A.shape) if several else [(b, x0)]
-            if isinstance(plan, SquarePlan):
-                results = solve_square(plan, columns, self._M, request)
+            if isinstance(plan.facts, NormalAnalysis):
+                counts = range(len(columns), 0, -1)
+                results = list(map(partial(_least_squares, plan, request), columns, counts))
             else:
-                results = [plan.solve(A, *column, **request._asdict()) for column in columns]
+                results = solve_square(plan, columns, self._M, request)
             return merged(results, A, A.products - before) if several else results[0]
 
     def __repr__(self) -> str:
         return f"<Solver shape={self._A.shape}, method={self._plan.method or None!r}>"
+
+
+def _least_squares(plan: Escalation, request: Request, column: Column, solves: int) -> Result:
+    facts = plan.facts
+    assert isinstance(facts, NormalAnalysis)
+    system = least_squares_system(facts, *column, facts.A.products)
+    with request.monitor(system, 10 * min(facts.A.shape)) as monitor:
+        monitor.extensible = request.maxiter is None
+        criterion = NormalCriterion(monitor, facts, request.rtol, request.atol)
+        return plan.solve(LeastSquaresJudge(criterion, facts), solves)
 
 
 def solve(
@@ -189,6 +211,7 @@ def solve(
     pattern: MatrixLike = None,
     rng: Seed = 0,
     progress: bool = False,
+    memory: float | None = None,
 ) -> Result:
     """Solve ``A x = b`` by a method chosen from the shape, symmetry and storage of `A`.
 
@@ -196,7 +219,7 @@ def solve(
 
     Parameters
     ----------
-    A, assume, M, precondition, pattern, rng
+    A, assume, M, precondition, pattern, rng, memory
         As for `Solver`.
     b, x0, rtol, atol, maxiter, callback, progress
         As for `Solver.solve`. `b` may hold one right-hand side in each column.
@@ -213,7 +236,9 @@ def solve(
     >>> x, info
     (array([1., 2.]), 0)
     """
-    solver = Solver(A, assume=assume, M=M, precondition=precondition, pattern=pattern, rng=rng)
+    solver = Solver(
+        A, assume=assume, M=M, precondition=precondition, pattern=pattern, rng=rng, memory=memory
+    )
     return solver.solve(
         b, x0, rtol=rtol, atol=atol, maxiter=maxiter, callback=callback, progress=progress
     )

@@ -119,3 +119,15 @@ class Preconditioner(LinearOperator):
     def __repr__(self) -> str:
         details = "".join(f", {name}={value}" for name, value in self._details().items())
         return f"<{type(self).__name__} n={self.shape[0]}, dtype={self.dtype}{details}>"
+
+
+class Given(Preconditioner):
+    """The caller's M. It stands on the left, as in SciPy."""
+
+    _left, _title = True, "M"
+
+    def __init__(self, M: Matrix) -> None:
+        self.matrix, self._work = M, M.work
+
+    def _apply(self, r: Array, out: Array) -> None:
+        self.matrix.matvec(r, out)

@@ -13,7 +13,8 @@ from randlin.preconditioners._spec import Cost, Spec
 
 # Products that probing may always take, and the share of the steps ahead that it may add to them.
 _PROBES, _PROBING_SHARE = 16, 0.2
-# A wide stencil needs more products than an early forecast allows, so probing is tried once more.
+# A wide stencil needs more products than an early forecast allows, and noise may fall. So probing
+# is tried again after this many products, and then ever more rarely.
 _SECOND_PROBING = 150
 # What a solve on known entries should cost, in steps on the operator. Less probes sooner.
 _STEPS_AFTER = 25
@@ -60,19 +61,19 @@ def _copying_cost(facts: Analysis) -> Cost | None:
 
 
 def _probing_cost(facts: Analysis) -> Cost | None:
-    attempts = facts.partial.get("probing", 0)
-    if not facts.products_only or attempts > 1:
+    attempts = facts.carried.get("failed probes", 0)
+    if not facts.products_only:
         return None
-    products = _SECOND_PROBING if attempts else _PROBES
+    products = _SECOND_PROBING * 4 ** (attempts - 1) if attempts else _PROBES
     setup = products * facts.known.work + 2 * LOOK
     return Cost(setup, 0, _STEPS_AFTER, 200 * max(facts.A.shape), wait=1.0 if attempts else 0.75)
 
 
 def _probe(facts: Analysis, _: object) -> None:
-    facts.partial["probing"] = facts.partial.get("probing", 0) + 1
     # A probe that fails must stay a small share of the solve.
     ahead = min(facts.ahead / facts.known.work, facts.A.shape[1])
     if not facts.probe(int(_PROBES + _PROBING_SHARE * ahead)):
+        facts.carried["failed probes"] = facts.carried.get("failed probes", 0) + 1
         raise UnsuitableError("no stencil was found")
 
 

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from randlin import _checks, _kernels
 from randlin._operators._base import read_only
-from randlin._operators._equations import added_up
+from randlin._operators._equations import Equations, added_up
 from randlin._threads import interruptible
 from randlin._typing import Array
 from randlin._vectors import norm, reciprocal
@@ -52,6 +52,8 @@ class SketchFactor(Preconditioner):
         The largest singular value that it removed, over the largest of all.
     norms : ndarray
         Of the columns of ``[B; damp I]``.
+    unit_condition : float
+        The condition number in the Frobenius norm, with unit columns.
     guess : ndarray or None
         The solution of the sketched problem, for the solve that built it to start from.
     """
@@ -88,6 +90,7 @@ class SketchFactor(Preconditioner):
         G /= units[:, None]
         R, null = _by_cholesky(G, B, damp, units, least) or _by_qr(B, damp, units, least)
         del G
+        self.unit_condition = math.sqrt(R.rank) * R.inverse_norm
         P = R.inverse / units[R.order[: R.rank], None]
         self._lower = R.rank == len(units) and not R.pivoted
         if not self._lower:
@@ -132,6 +135,15 @@ class SketchFactor(Preconditioner):
         for _ in range(_POWER_STEPS):
             v = self.solve_normal(v / (norm(v) or 1.0))
         return math.sqrt(norm(v)) * float(self.norms.max())
+
+    def variance(self, equations: Equations, damp: float) -> Array:
+        """Return the diagonal of ``(A^H A + damp^2 I)^+``, through the well-conditioned ``A P``."""
+        W = self.W
+        if not self.rank:
+            return np.zeros(W.shape[1])
+        P = W.conj().T
+        G = W @ (equations.normal_block(P) + damp**2 * P)
+        return np.asarray(abs((np.linalg.solve(G, W) * W.conj()).sum(axis=0)))
 
     def solve_normal(self, z: Array) -> Array:
         """Return ``P P^H z``."""

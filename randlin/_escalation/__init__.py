@@ -1,0 +1,1 @@
+"""The automatic choice: one driver for every solver."""

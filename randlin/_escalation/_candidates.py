@@ -1,0 +1,39 @@
+"""The candidates. A new preconditioner is its own file and one line here."""
+
+from randlin.preconditioners import (
+    _approximate_cholesky,
+    _diagonal_ilu,
+    _entries,
+    _equilibration,
+    _jacobi,
+    _kaczmarz,
+    _multigrid,
+    _nystrom,
+    _pivoted_cholesky,
+    _sketch,
+    _symmetric_sweep,
+    _weighing,
+)
+
+SPECS = [
+    _entries.FORMED,
+    _entries.COPIED,
+    _entries.PROBED,
+    _entries.READ,
+    _jacobi.JACOBI,
+    _approximate_cholesky.APPROXIMATE_CHOLESKY,
+    _approximate_cholesky.SPLIT_CHOLESKY,
+    _symmetric_sweep.SYMMETRIC_SWEEP,
+    _multigrid.MULTIGRID,
+    _pivoted_cholesky.PIVOTED_CHOLESKY,
+    _nystrom.NYSTROM,
+    _equilibration.EQUILIBRATION,
+    _equilibration.SYMMETRIC_EQUILIBRATION,
+    _diagonal_ilu.DIAGONAL_ILU,
+    _multigrid.GENERAL_MULTIGRID,
+    _kaczmarz.KACZMARZ_SWEEP,
+    _kaczmarz.LARGE_KACZMARZ_SWEEP,
+    _sketch.SKETCH,
+    _weighing.SCALING,
+    _weighing.SWEEPS,
+]

@@ -1,0 +1,90 @@
+"""What the driver asks of whoever watches a run."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import Any
+
+from randlin._escalation._track import Track
+from randlin._krylov._base import Progress
+from randlin._monitor import Monitor
+from randlin._system import Point
+from randlin._typing import Array
+
+
+class Verdict(Enum):
+    """What a judge makes of the latest steps."""
+
+    GO_ON = auto()
+    SOLVED = auto()
+    FAILED = auto()  # This method can go no further, but another might.
+    OVER = auto()  # None can, and the monitor has been told why.
+
+
+class Judge(ABC):
+    """Sets the goals of a run, has its claims verified, and restarts it where that helps.
+
+    Attributes
+    ----------
+    careful : bool
+        Whether to go on past a success that leaves x in doubt. The driver sets it.
+    """
+
+    careful = False
+
+    def __init__(self, criterion: Any, facts: Any) -> None:
+        self.criterion, self.facts = criterion, facts
+
+    @property
+    def monitor(self) -> Monitor:
+        """The record that the steps go into."""
+        monitor: Monitor = self.criterion.monitor
+        return monitor
+
+    def start(self) -> Point | None:
+        """Return the verified starting point, or None if there is nothing to do."""
+        point: Point = self.criterion.start()
+        return point if self.monitor.running and not self.criterion.accepted else None
+
+    @abstractmethod
+    def begin(self, track: Track, start: Callable[[], Point]) -> None:
+        """Set a new track going from ``start()``, which costs a verification."""
+
+    @abstractmethod
+    def step(self, track: Track, steps: int) -> Progress:
+        """Let the track take up to this many steps towards its goal, and record them."""
+
+    @abstractmethod
+    def judge(self, track: Track, progress: Progress) -> Verdict:
+        """Judge steps that ended for a reason, at the limit, or because a look was due."""
+
+    @abstractmethod
+    def conclude(self, track: Track) -> Point:
+        """Return the answer of a solve that ended on this track. Name the cause of a failure."""
+
+    # For the search for null vectors, which solves A x = 0 from a random point.
+
+    @abstractmethod
+    def random_point(self) -> tuple[Array, Array | float]:
+        """Return a Gaussian vector in the units of x, and the weights that undo those units."""
+
+    @abstractmethod
+    def homogeneous(self, x: Array) -> tuple[Point, Any]:
+        """Return `x` as a point of ``A x = 0``, and the goal that only rounding keeps it from."""
+
+    @property
+    @abstractmethod
+    def may_project(self) -> bool:
+        """Whether null vectors are all that it takes to restore the invariants."""
+
+    @abstractmethod
+    def project(self) -> bool:
+        """Move the accepted point to the one nearest x0, and tell whether that passes too."""
+
+    def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
+        """Return how many of its `steps` the plain track gets, in case its answer is the better."""
+        return 0
+
+    def prefer(self, plain: Track) -> bool:
+        """Tell whether the plain track's point is the answer, although it did not converge."""
+        return False

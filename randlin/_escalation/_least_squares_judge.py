@@ -1,0 +1,339 @@
+"""Watching a run on a least-squares problem: iterate, verify, refine.
+
+Restarting from a recomputed residual is the iterative refinement that makes a preconditioned
+solve backward stable (Epperly, Meier and Nakatsukasa, "Fast randomized least-squares solvers can
+be just as accurate and stable as classical direct solvers", 2024).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from randlin._analysis._normal import NormalAnalysis
+from randlin._escalation._judge import Judge, Verdict
+from randlin._escalation._track import Track, stalled
+from randlin._kernels import _slots as at
+from randlin._krylov._base import End, Progress
+from randlin._krylov._bidiagonal import Bidiagonal
+from randlin._monitor._least_squares import LeastSquaresCriterion
+from randlin._result import Status
+from randlin._system import Point
+from randlin._typing import Array
+from randlin._vectors import epsilon, gaussian, norm, reciprocal
+from randlin.preconditioners._sketch_factor import SketchFactor
+
+_EPSILON = epsilon(np.float64)
+# Under a sketch a further digit costs a step or two, so the tests are passed by this factor.
+_SKETCH_GAIN = 0.1
+# With a basis a run ends within n steps, and gains its last digits all at once.
+_BASIS_GAIN = 1e-5
+# A basis soon finds the directions that only rounding put in A, so its first run stops this much
+# sooner. Refinement, which can be taken back, goes this much further.
+_BASIS_FLOOR = 8
+# After a failed verification the estimates must fall by at least this much before the next.
+_TIGHTEN = 4.0
+# A plain run goes on, for as many steps again at most, while the error in x may exceed the
+# tolerance by more than this factor. Lower is more accurate, and slower than SciPy's rule.
+_AMPLIFICATION = 1e3
+# Rounds of refinement at most. Two or three reach the floor unless the products are noisy.
+_ROUNDS = 8
+# Unweighted refinement that misses the machine's precision by no more than this factor gets one
+# more round, which counts only if it moves x by no more than this share.
+_NEAR_MISS, _POLISH = 1e3, 1e-8
+# An x that is this many times longer than the plain iterate may be mostly amplified noise. Plain
+# steps may then find a shorter one that passes, if the condition number times the tolerance exceeds
+# the first of these. From the second, the tolerance does not determine x at all.
+_GROWTH, _SENSITIVE, _ILL_POSED = 10, 0.3, 30
+
+
+@dataclass
+class _Round:
+    """The refinement of one track: the point that its round began at, and the estimates then."""
+
+    wish: Array
+    smallest: float  # The least singular value of the run's matrix, as far as it is known.
+    floor: Any = None
+    start: Any = None
+    estimates: Any = None
+    count: int = 0
+    first_claim: float = math.inf
+    floored: bool = False  # Whether a run has gone as far as rounding lets it.
+    polishing: bool = False
+    ill_conditioned: bool = False
+
+
+class LeastSquaresJudge(Judge):
+    """Steers LSQR and LSMR by their own estimates, and refines where those reach rounding."""
+
+    criterion: LeastSquaresCriterion
+    facts: NormalAnalysis
+    _ill_posed = False
+
+    def begin(self, track: Track, start: Callable[[], Point]) -> None:
+        criterion, facts, M, run = self.criterion, self.facts, track.method.M, track.run
+        sketch, point = _sketch(track), None
+        gain = None if M is None else _SKETCH_GAIN if sketch else 1.0
+        wish = criterion.goal(gain)
+        if M is not None:
+            criterion.A_norm = facts.frobenius
+            if M._left and wish.any():  # Here the run's residual is near the error in x.
+                wish[:] = 0
+                wish[at.R_AX] = wish[at.G_R] = _SKETCH_GAIN * min(criterion.tolerance, 1.0)
+        if sketch is not None:
+            if facts.use_lsmr:
+                criterion.condition = max(criterion.condition, sketch.condition())
+            else:
+                criterion.condition = facts.frobenius * sketch.inverse_norm
+            if sketch.truncated:
+                criterion.condition = max(criterion.condition, facts.conlim)
+                criterion.forget()
+            if sketch.guess is not None:
+                point, sketch.guess = criterion.verify(sketch.guess), None
+                point = (
+                    point if sketch.truncated or point.norm <= self.monitor.history[-1] else None
+                )
+            elif sketch.truncated:
+                point = criterion.verify(facts.x0)
+        track.notes = _Round(wish, 1.0 if sketch else 0.0)
+        track.slack = _BASIS_GAIN if getattr(run, "basis_size", 0) else 1.0
+        self._restart(track, point or start())
+
+    def _restart(self, track: Track, point: Point) -> None:
+        criterion, notes = self.criterion, track.notes
+        variance = None if criterion.variance is None else criterion.variance.copy()
+        notes.start, notes.estimates = point, (criterion.condition, variance)
+        track.run.restart(point)
+        notes.floor = self._floor(track)
+
+    def _floor(self, track: Track) -> Array:
+        """Return the goal below which the estimates describe only rounding."""
+        facts, M, refining = self.facts, track.method.M, track.notes.count > 0
+        floor = np.zeros(at.GOAL_SIZE)
+        # A single product may well underestimate the norm.
+        floor[at.A_CAP], floor[at.CONDITION_LIMIT] = facts.frobenius * 4**facts.rough, math.inf
+        if M is not None and M._left:
+            floor[at.A_CAP], floor[at.R_AX] = 1.0, _EPSILON / 4
+        else:
+            floor[at.R], floor[at.R_DX] = _EPSILON / 4 * self.criterion.system.b_norm, _EPSILON / 4
+            floor[at.G_DX] = _EPSILON / 4 * track.notes.smallest
+        if M is None:
+            floor[at.G_R] = _EPSILON * facts.frobenius
+            if getattr(track.run, "basis_size", 0):
+                floor[at.G_R] *= 1 / _BASIS_FLOOR if refining else _BASIS_FLOOR
+            floor[at.CONDITION_LIMIT] = min(facts.conlim, (0.1 if refining else 1) / _EPSILON)
+        else:
+            floor[at.G_R] = _EPSILON * (0.25 if _sketch(track) else math.sqrt(M._rank))
+        return floor
+
+    def step(self, track: Track, steps: int) -> Progress:
+        run, notes, track.target = track.run, track.notes, track.slack
+        progress = run.advance(steps, track.slack * notes.wish + notes.floor)
+        levels = progress.residuals if progress.levels is None else progress.levels
+        track.record(levels if track.slack == 1 else [level * track.slack for level in levels])
+        if isinstance(run, Bidiagonal):
+            self._take_estimates(track, run)
+        self.monitor.record(progress.residuals, run.iterate)
+        return progress
+
+    def _take_estimates(self, track: Track, run: Bidiagonal) -> None:
+        criterion, facts, state = self.criterion, self.facts, run.state
+        if run.M is None:
+            square = float(state[at.A_SQUARE])
+            if facts.use_lsmr:  # SciPy's lsmr leaves the damping out of this estimate.
+                square = max(square - state[at.STEPS] * facts.damp**2, _EPSILON * square)
+            cap = float(track.notes.floor[at.A_CAP])
+            criterion.A_norm = min(max(criterion.A_norm, math.sqrt(square)), cap)
+            criterion.condition = max(criterion.condition, float(state[at.CONDITION]))
+        elif not (track.method.keeps_invariants or facts.use_lsmr):
+            inverse_norm = math.sqrt(state[at.INVERSE_SQUARE])
+            criterion.condition = max(criterion.condition, facts.frobenius * inverse_norm)
+        if criterion.variance is not None:  # Runs overlap, so their shares cannot be added.
+            np.maximum(criterion.variance, run.variance, out=criterion.variance)
+
+    def judge(self, track: Track, progress: Progress) -> Verdict:
+        criterion, monitor, run, notes = self.criterion, self.monitor, track.run, track.notes
+        end, sketch = progress.end, _sketch(track)
+        criterion.regularised = sketch is not None and sketch.dropped > criterion.tolerance
+        if end is End.NONFINITE:
+            monitor.stop(Status.NONFINITE, overrule=True)
+            return Verdict.OVER
+        if end is End.STEPS and monitor.running:
+            return Verdict.GO_ON
+        if not isinstance(run, Bidiagonal):
+            return self._judge_projections(track)
+        notes.ill_conditioned = ill = end is End.ILL_CONDITIONED
+        spent = end is End.SPENT or run.distance(notes.floor) <= 2
+        notes.floored |= spent and not ill
+        miss = self._doubt(track, run) if monitor.running and not (spent or ill) else 0.0
+        if miss <= 1:
+            point = criterion.verify(run.iterate())
+            if ill and notes.count:  # Refinement has fitted rounding errors.
+                return self._settle(track, self._take_back(track))
+            if (miss := criterion.judge(point)) <= 1:
+                return Verdict.SOLVED
+            if not monitor.running:
+                settled = notes.floored and monitor.status is Status.MAX_ITERATIONS
+                if settled and not (self.careful and monitor.extensible and track.plain):
+                    return self._settle(track, point)
+                return Verdict.GO_ON
+            if ill:
+                return self._failed(track)
+            if spent:
+                return self._refine(track, run, point)
+        distance = max(track.lows[-1] / track.slack if track.lows else 1.0, _EPSILON)
+        track.slack *= min(distance, 1.0) / min(max(miss, _TIGHTEN), 1 / _EPSILON)
+        return Verdict.GO_ON
+
+    def _judge_projections(self, track: Track) -> Verdict:
+        criterion, monitor = self.criterion, self.monitor
+        if monitor.running and not (track.lows and track.lows[-1] < monitor.history[0] / 10):
+            return Verdict.FAILED
+        criterion.A_norm = self.facts.frobenius
+        passed = criterion.judge(criterion.verify(track.run.iterate())) <= 1
+        return Verdict.SOLVED if passed else Verdict.FAILED
+
+    def _doubt(self, track: Track, run: Bidiagonal) -> float:
+        """Return the factor by which a bound on the error in x exceeds what is accepted."""
+        notes, tolerance = track.notes, self.criterion.tolerance
+        notes.first_claim = min(notes.first_claim, track.steps)
+        if not (self.careful and run.M is None and run.A.stored):
+            return 0.0
+        r, gradient, square, x = run.state[
+            [at.R_NORM, at.AR_NORM, at.INVERSE_SQUARE, at.X_NORM]
+        ].tolist()
+        accepted = _AMPLIFICATION * tolerance * max(x, norm(self.facts.x0))
+        if not accepted or track.steps > 2 * notes.first_claim:
+            return 0.0
+        return min(min(r * math.sqrt(square), gradient * square) / accepted, 100.0)
+
+    def _refine(self, track: Track, run: Bidiagonal, point: Point) -> Verdict:
+        """Start another round from the true residual, for as long as rounds halve the gradient."""
+        notes = track.notes
+        if notes.polishing:
+            slight = norm(run.correction) <= _POLISH * norm(point.x)
+            return self._settle(track, point if slight else self._take_back(track))
+        if run.M is None:
+            notes.smallest = 1 / math.sqrt(run.state[at.INVERSE_SQUARE] or math.inf)
+        notes.count += 1
+        self._restart(track, point)
+        track.misses.append(float(run.state[at.R_NORM if run.left else at.AR_NORM]))
+        useless = run.exhausted or run.distance(notes.floor) <= 1 or notes.count >= _ROUNDS
+        if useless or stalled([math.inf, *track.misses], 1, 0.5):
+            return self._settle(track, point)
+        return Verdict.GO_ON
+
+    def _settle(self, track: Track, point: Point) -> Verdict:
+        """Judge `point` as the best that refinement gives."""
+        facts, notes, sketch = self.facts, track.notes, _sketch(track)
+        notes.ill_conditioned = False
+        if (miss := self.criterion.judge(point, not (sketch and sketch.truncated))) <= 1:
+            return Verdict.SOLVED
+        if not self.monitor.running:
+            return Verdict.GO_ON
+        # The rounding of the longest column hides that of the shortest.
+        shortest = facts.norms.min(where=facts.norms > 0, initial=facts.frobenius)
+        uneven = shortest < facts.frobenius / (2 * math.sqrt(facts.norms.size))
+        if miss > _NEAR_MISS or notes.polishing or track.method.M is not None or not uneven:
+            return self._failed(track)
+        notes.polishing, notes.count = True, notes.count + 1
+        self._restart(track, point)
+        notes.floor[[at.G_R, at.G_DX]] *= shortest / facts.frobenius
+        return Verdict.GO_ON
+
+    def _take_back(self, track: Track) -> Point:
+        """Return to the start of the round, and to the estimates that went with it."""
+        criterion = self.criterion
+        criterion.forget()
+        criterion.condition, criterion.variance = track.notes.estimates
+        return criterion.verify(track.notes.start.x)
+
+    def _failed(self, track: Track) -> Verdict:
+        """End a track, and the solve too if `conlim` would end any other."""
+        sketch, ill = _sketch(track), track.notes.ill_conditioned
+        if (sketch and sketch.truncated) or (ill and not (track.plain and self.facts.may_weigh)):
+            self._stop_ill_conditioned()
+            return Verdict.OVER
+        return Verdict.FAILED
+
+    def _stop_ill_conditioned(self) -> None:
+        self.monitor.stop(
+            Status.ILL_CONDITIONED,
+            f"The condition number, about {self.criterion.condition:.0e}, is beyond conlim or the "
+            "machine's precision, so x is regularised. Raise conlim, or add damping.",
+        )
+
+    def conclude(self, track: Track) -> Point:
+        criterion, sketch = self.criterion, _sketch(track)
+        if criterion.variance is not None and sketch is not None and track.started:
+            criterion.variance = sketch.variance(self.facts.equations, self.facts.damp)
+        if criterion.accepted is None and track.notes and track.notes.ill_conditioned:
+            self._stop_ill_conditioned()
+        elif criterion.accepted is None:
+            self.monitor.stop(
+                Status.STAGNATED,
+                "Rounding, or noise in the products, keeps x from improving. Loosen the tolerance.",
+            )
+        return criterion.best
+
+    def random_point(self) -> tuple[Array, Array]:
+        norms = self.facts.norms
+        return gaussian(self.facts.rng, norms.size, self.facts.x0.dtype) * reciprocal(norms), norms
+
+    def homogeneous(self, x: Array) -> tuple[Point, Array]:
+        point, goal = self.criterion.evaluate(x, homogeneous=True), np.zeros(at.GOAL_SIZE)
+        goal[at.R], goal[at.CONDITION_LIMIT] = 4 * _EPSILON * point.norm, math.inf
+        goal[at.G_R] = _EPSILON * math.sqrt(x.size)
+        return point, goal
+
+    @property
+    def may_project(self) -> bool:
+        # Unlike x, variances cannot be cleared of the null space afterwards.
+        if self.criterion.variance is not None:
+            self.criterion.variance.fill(0)
+        return self.criterion.variance is None
+
+    def project(self) -> bool:
+        criterion = self.criterion
+        assert criterion.accepted is not None
+        x = self.facts.null_space.nearest(criterion.accepted.x, self.facts.x0)
+        return criterion.judge(criterion.verify(x), settled=True) <= 1
+
+    def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
+        criterion, facts, monitor, sketch = self.criterion, self.facts, self.monitor, _sketch(track)
+        if not facts.negligible or not isinstance(track.run, Bidiagonal) or track.plain:
+            return 0
+        # Ill-conditioning that comes from the units of the columns amplifies no noise.
+        if sketch is not None:
+            condition = sketch.unit_condition
+        else:
+            condition = 0.0 if track.method.M or facts.unevenness else criterion.condition
+        sensitivity = condition * criterion.tolerance
+        self._ill_posed = sensitivity > _ILL_POSED or monitor.status is Status.ILL_CONDITIONED
+        if not (self._ill_posed or sensitivity > _SENSITIVE):
+            return 0
+        ours, theirs = (
+            norm(facts.norms * (x - facts.x0))
+            for x in ((criterion.accepted or criterion.best).x, plain.run.iterate())
+        )
+        if ours <= _GROWTH * theirs:
+            return 0
+        return steps if self._ill_posed else min(steps, 2 * monitor.iterations)
+
+    def prefer(self, plain: Track) -> bool:
+        criterion, monitor = self.criterion, self.monitor
+        if not self._ill_posed:
+            return False
+        criterion.best, criterion.accepted = criterion.latest, None
+        reason = (
+            "The problem is ill-posed at this tolerance, so x is regularised by stopping early, as "
+            "in SciPy. Add damping, or lower atol and btol."
+        )
+        monitor.stop(Status.MAX_ITERATIONS, reason)
+        return True
+
+
+def _sketch(track: Track) -> SketchFactor | None:
+    return track.method.M if isinstance(track.method.M, SketchFactor) else None

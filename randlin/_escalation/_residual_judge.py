@@ -1,0 +1,309 @@
+"""Watching a run on a square system."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from randlin._analysis import Analysis
+from randlin._analysis._facts import MILD_ASYMMETRY
+from randlin._escalation import _causes
+from randlin._escalation._judge import Judge, Verdict
+from randlin._escalation._track import Track, stalled
+from randlin._krylov._base import End, Progress
+from randlin._krylov._cg import CG
+from randlin._monitor import ResidualCriterion
+from randlin._result import Status
+from randlin._system import Point
+from randlin._typing import Array
+from randlin._vectors import combine, epsilon, gaussian, norm
+
+# Verifications that belie the estimates without halving the residual, after which a run has ended.
+# More of them squeeze out a last fraction of a digit.
+_STRIKES = 3
+# Steps without progress after which the cause is looked for.
+_IDLE = 60
+# A run that has no more directions is repeated only if it gained this fraction.
+_WORTH_REPEATING = 1e-3
+# The error in x that is accepted, over the tolerance. Plain steps leave about as many times the
+# tolerance as they number, so their forecast sets it, within these bounds.
+_LEAST_AMPLIFICATION, _MOST_AMPLIFICATION = 10, 1000
+# Null vectors that are found by breakdown, at one CG run each, before giving up.
+_MOST_VECTORS = 8
+
+_STOPS = {
+    End.BOUNDARY: (Status.BOUNDARY, "Stopped at the boundary of the trust region."),
+    End.NEGATIVE_CURVATURE: (Status.NEGATIVE_CURVATURE, "Stopped on nonpositive curvature."),
+}
+
+
+class ResidualJudge(Judge):
+    """Steers by the residual, and goes on where a small one could hide a poor x.
+
+    The part of a residual in a known null space is out of reach, so a track runs without it. Its
+    norm is `Track.floor`.
+    """
+
+    criterion: ResidualCriterion
+    facts: Analysis
+    _tried_constant = _looked_at_rows = False
+
+    def start(self) -> Point | None:
+        point = self.criterion.start()
+        if self.criterion.accepted and self.monitor.running and point.x.any():
+            point = self._reweighed() or point
+            if point.norm > self.criterion.trigger:
+                return point
+        return point if self.monitor.running and not self.criterion.accepted else None
+
+    def begin(self, track: Track, start: Callable[[], Point]) -> None:
+        self._restart(track, start(), afresh=True)
+
+    def _restart(self, track: Track, point: Point, afresh: bool = False) -> None:
+        if self.facts.null_space:
+            point, track.floor = self._reachable(point)
+        track.run.restart(point)
+        track.notes = point.norm
+        if afresh:
+            track.lows, track.misses = [point.norm], []
+
+    def _reachable(self, point: Point) -> tuple[Point, float]:
+        r, null = point.r.copy(), self.facts.null_space
+        null.remove(r)
+        floor = math.sqrt(combine(-1.0, r, 1.0, point.r.copy()))
+        if floor > self.criterion.trigger:
+            null.remove(r)  # One pass leaves the rounding of a large part.
+        return point._replace(r=r, norm=norm(r)), floor
+
+    def _nearest(self, track: Track) -> Array:
+        x, null = track.run.iterate(), self.facts.null_space
+        return null.nearest(x, self.criterion.system.start()) if null else x
+
+    def _goal(self, track: Track) -> float:
+        trigger, floor, system = self.criterion.trigger, track.floor, self.criterion.system
+        if 0 < floor < trigger:
+            trigger = math.sqrt(trigger**2 - floor**2)
+        elif floor:  # Least squares: measure against the part of b that can be reached.
+            reachable = math.sqrt(max(1 - (floor / system.b_norm) ** 2, 0))
+            trigger = max(trigger * reachable, 10 * epsilon(system.dtype) * floor)
+        return trigger * track.slack
+
+    def step(self, track: Track, steps: int) -> Progress:
+        run, monitor, track.target = track.run, self.monitor, self._goal(track)
+        done = track.notes <= track.target and len(track.lows) == 1
+        progress = Progress([], End.GOAL) if done else run.advance(steps, track.target)
+        sizes = progress.residuals
+        track.record(sizes)
+        if track.plain and track.method.M is not None:
+            monitor.weight = getattr(run, "weight", 1.0) / track.method.M.matrix.scale
+        shown = [math.hypot(size, track.floor) for size in sizes] if track.floor else sizes
+        monitor.record(shown, lambda: self._nearest(track))
+        if track.plain and progress.end in (End.CYCLE, End.SPENT):
+            monitor.end_cycle(run.iterate)
+        return progress
+
+    def judge(self, track: Track, progress: Progress) -> Verdict:
+        end, monitor = progress.end, self.monitor
+        if end is End.NONFINITE and (track.plain or track.method.M is None):
+            monitor.stop(Status.NONFINITE, overrule=True)
+            return Verdict.OVER
+        if end in _STOPS:
+            monitor.stop(*_STOPS[end], overrule=True)
+            self.criterion.verify(track.run.iterate())
+            return Verdict.OVER
+        if end in (End.BREAKDOWN, End.DIVERGENCE, End.SIGN_CHANGE, End.NONFINITE):
+            if (verdict := self._diagnose(track, end)) is not Verdict.GO_ON or monitor.running:
+                return verdict
+        elif end is End.STEPS and monitor.running:
+            return self._idle(track)
+        point = self.criterion.verify(self._nearest(track))
+        if point is self.criterion.accepted:
+            return self._passed(track, point, end)
+        if not monitor.running:
+            return Verdict.GO_ON
+        estimate = progress.residuals[-1] if progress.residuals else 0.0
+        verdict = self._missed(track, point, end, estimate)
+        return self._idle(track) if verdict is Verdict.GO_ON and end is End.CYCLE else verdict
+
+    def _passed(self, track: Track, point: Point, end: End) -> Verdict:
+        """Accept a success, unless x is in doubt and can still be improved."""
+        criterion = self.criterion
+        if not (self.careful and self.monitor.running):
+            return Verdict.SOLVED
+        if (weighed := self._reweighed()) is not None and weighed.norm > criterion.trigger:
+            self._restart(track, weighed, afresh=True)
+            return Verdict.GO_ON
+        if criterion.weights is not None and point.norm > criterion.trigger and weighed is None:
+            return self._missed(track, point, end, min(track.lows[-1], point.norm))
+        if (doubt := self._doubt(track, point)) <= 1 or point.norm > 2 * track.lows[-1]:
+            return Verdict.SOLVED
+        track.slack *= max(point.norm / (2 * doubt), epsilon(point.x.dtype) * track.lows[0])
+        track.slack /= track.target
+        if self._goal(track) > point.norm / 2:
+            return Verdict.SOLVED
+        if end is not End.GOAL:
+            self._restart(track, point)
+        return Verdict.GO_ON
+
+    def _reweighed(self) -> Point | None:
+        """Look once for huge rows that hide the others, and if there are any, weigh them down."""
+        if self._looked_at_rows or not self.careful:
+            return None
+        self._looked_at_rows = True
+        weights = _causes.hiding_rows(self.facts, self.criterion.system)
+        return None if weights is None else self.criterion.weigh(weights)
+
+    def _doubt(self, track: Track, point: Point) -> float:
+        """Return the factor by which ``M r``, which is near the error, exceeds plain steps' own."""
+        spec, M = track.method.spec, track.method.M
+        if spec is None or M is None or spec.gives not in ("definite", "general"):
+            return 0.0
+        error = np.empty_like(point.r)
+        M._apply(point.r, error)
+        self.facts.null_space.remove(error)
+        amplification = min(max(self.facts.steps, _LEAST_AMPLIFICATION), _MOST_AMPLIFICATION)
+        accepted = amplification * self.criterion.tolerance * norm(point.x)
+        return norm(error) / accepted if accepted else 0.0
+
+    def _missed(self, track: Track, point: Point, end: End, estimate: float) -> Verdict:
+        """Go on from a point that is no success, unless the estimates keep being wrong."""
+        criterion, run, before = self.criterion, track.run, track.notes
+        reached = self._reachable(point)[0].norm if self.facts.null_space else point.norm
+        if _causes.unreachable(track.floor, criterion) and (
+            reached <= 2 * track.target or len(track.misses) >= _STRIKES
+        ):
+            _causes.stop_inconsistent(criterion)
+            return Verdict.OVER
+        if reached <= 2 * estimate and end is End.GOAL:  # A near miss needs no fresh start.
+            track.slack *= min(estimate / track.target, 1.0) * 0.7
+            track.misses += [] if reached > estimate / 2 and track.slack > 0.01 else [reached] * 2
+            if not stalled(track.misses, _STRIKES, 0.5):
+                return Verdict.GO_ON
+        elif reached > 2 * estimate:
+            track.misses.append(min([reached, *track.misses[-1:]]))
+            track.slack = min(track.slack, 0.5) if end is End.GOAL else track.slack
+        elif end is End.SPENT and reached > (1 - _WORTH_REPEATING) * before:
+            return self._failed(track)
+        if run.A is not self.facts.A and stalled(track.misses, 1, 0.5):
+            run.A, track.misses = self.facts.A, []  # The entries can take it no further.
+        elif stalled(track.misses, _STRIKES - 1, 0.5):
+            noisy = not self.facts.A.stored and track.method.M is None
+            return self._failed(track, at_floor=noisy or not self.careful)
+        self._restart(track, point)
+        return Verdict.GO_ON
+
+    def _failed(self, track: Track, at_floor: bool = False) -> Verdict:
+        """End a track, and the solve too if rounding would stop any other at the same point."""
+        criterion = self.criterion
+        if criterion.accepted is criterion.latest and criterion.weights is None:
+            return Verdict.SOLVED
+        if at_floor or _causes.at_floor(self.facts, criterion):
+            _causes.stop_at_floor(criterion)
+            return Verdict.OVER
+        return Verdict.FAILED
+
+    def _idle(self, track: Track) -> Verdict:
+        """End a track that has stalled for good."""
+        run, facts = track.run, self.facts
+        if not track.stalled(min(_IDLE, run.patience)):
+            return Verdict.GO_ON
+        # As in SciPy, the CG that the caller asked for runs on through any plateau.
+        hopeless = track.stalled(run.patience) and not (track.plain and facts.assume == "pos")
+        if isinstance(run, CG):
+            rounding = _causes.rounding(facts, run.state.x)
+            floored = track.target < rounding / 10 and track.lows[-1] < 100 * rounding
+            if (floored or hopeless) and self._found_null_vector(track, last_chance=False):
+                return Verdict.GO_ON
+            if floored:
+                self.criterion.verify(self._nearest(track))
+                return self._failed(track, at_floor=not self.careful or not track.plain)
+            hopeless |= facts.asymmetry > MILD_ASYMMETRY
+        if not hopeless:
+            return Verdict.GO_ON
+        if not isinstance(run, CG) or facts.hermitian:
+            self.criterion.verify(self._nearest(track))
+        return self._failed(track)
+
+    def _diagnose(self, track: Track, end: End) -> Verdict:
+        """Find the cause of trouble that a definite A would not give."""
+        run, facts = track.run, self.facts
+        if not isinstance(run, CG) or end is End.NONFINITE:
+            if track.plain:
+                self.monitor.stop(Status.BREAKDOWN, _causes.SINGULAR_M)
+            return Verdict.OVER if track.plain else Verdict.FAILED
+        state, last_chance = run.state, end is End.BREAKDOWN or run.lost
+        unsound = track.method.M is not None and not state.rho * (state.pq or 1) > 0
+        if unsound and last_chance and (state.rho == 0 or not track.plain):
+            if track.plain:
+                self.monitor.stop(Status.BREAKDOWN, _causes.SINGULAR_M)
+            return Verdict.OVER if track.plain else Verdict.FAILED
+        if self._found_null_vector(track, last_chance):
+            return Verdict.GO_ON
+        if end is End.DIVERGENCE and not last_chance and facts.asymmetry <= _causes.ASYMMETRIC:
+            return Verdict.GO_ON  # Bad scaling alone can do this.
+        facts.indefinite |= not facts.null_space
+        # As in SciPy, the CG that the caller asked for goes on through indefinite curvature.
+        asked_for = facts.assume == "pos" and (track.plain or not self.careful)
+        return Verdict.GO_ON if end is End.SIGN_CHANGE and asked_for else Verdict.FAILED
+
+    def _found_null_vector(self, track: Track, last_chance: bool) -> bool:
+        """Look for what has led CG astray, and if it is a null vector start again without it."""
+        facts, run, null = self.facts, track.run, self.facts.null_space
+        assert isinstance(run, CG)
+        if facts.asymmetry > _causes.ASYMMETRIC or len(null.vectors) >= _MOST_VECTORS:
+            return False
+        facts.null_known()
+        tried, self._tried_constant = self._tried_constant, True
+        found = (
+            (bool(null) and not track.floor and not tried)
+            or (not tried and null.consider(facts.A, np.ones_like(run.state.p), exact=True))
+            or null.consider(facts.A, run.state.p, lenient=last_chance)
+        )
+        if found:
+            self._restart(track, self.criterion.best, afresh=True)
+        return found
+
+    def conclude(self, track: Track) -> Point:
+        criterion, facts, monitor = self.criterion, self.facts, self.monitor
+        if criterion.accepted is not None:
+            if criterion.weights is not None and criterion.best.residual_norm <= criterion.target:
+                criterion.accepted = criterion.best
+            return criterion.accepted
+        is_cg = isinstance(track.run, CG)
+        if monitor.running:
+            _causes.explain(facts, criterion, track.floor, automatic=self.careful)
+        status, latest, best = monitor.status, criterion.latest, criterion.best
+        if status in (Status.BOUNDARY, Status.NEGATIVE_CURVATURE):
+            return latest
+        if status is Status.INCONSISTENT and latest.norm <= (1 + 1e-4) * best.norm:
+            return latest  # The least-squares solution, which is the shorter.
+        cut_short = status in (Status.MAX_ITERATIONS, Status.CALLBACK)
+        troubled = facts.indefinite or track.stalled(5)
+        if status is Status.MAX_ITERATIONS and is_cg and troubled:
+            if cause := _causes.not_definite(facts):
+                monitor.note(cause)
+            is_cg = not cause
+        # The last iterate is the best in the norm that a definite A, or the caller's M, defines.
+        if cut_short and (is_cg or (track.plain and track.method.M is not None)):
+            return latest
+        # Noise can make every step look worse than none, and Newton's method cannot use none.
+        useless = not best.x.any() and not facts.A.stored and math.isfinite(latest.norm)
+        return latest if useless and status is not Status.BREAKDOWN else best
+
+    def random_point(self) -> tuple[Array, float]:
+        system = self.criterion.system
+        return gaussian(self.facts.rng, len(system.b), system.dtype), 1.0
+
+    def homogeneous(self, x: Array) -> tuple[Point, float]:
+        size = norm(r := self.facts.known.matvec(-x))
+        return Point(x, r, size, size), 10 * epsilon(x.dtype) * size
+
+    @property
+    def may_project(self) -> bool:
+        return self.facts.hermitian
+
+    def project(self) -> bool:
+        criterion = self.criterion
+        assert criterion.accepted is not None
+        x = self.facts.null_space.nearest(criterion.accepted.x, criterion.system.start())
+        return criterion.verify(x) is criterion.accepted

@@ -1,0 +1,123 @@
+"""One method's share of a solve: its record, its forecast, and the one test for a stall."""
+
+import math
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+from randlin._krylov._base import Recurrence
+from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._spec import Spec
+
+# Natural logarithms of residual in the solve that `Cost.steps` is quoted for.
+QUOTED = math.log(1e8)
+
+
+class Method(NamedTuple):
+    """A recurrence and what it runs under. Without a spec it is the one that the caller named."""
+
+    recurrence: type[Recurrence]
+    spec: Spec | None = None
+    M: Preconditioner | None = None
+    stale: bool = False  # Whether M was built for an earlier matrix.
+
+    @property
+    def title(self) -> str:
+        """What to call its preconditioner."""
+        title = (self.M._title if self.M is not None else "") or (self.spec and self.spec.title)
+        return (title or "") + " (reused)" * (self.stale and self.M is not None)
+
+    @property
+    def keeps_invariants(self) -> bool:
+        """Whether its steps stay where the caller's own method would have stayed."""
+        spec, M = self.spec, self.M
+        if spec is None or M is None:
+            return True
+        return M._left or (spec.keeps_invariants and not (M._skews or self.stale))
+
+
+def stalled(lows: list[float], window: float, gain: float) -> bool:
+    """Tell whether the last `window` of these least levels have stayed above `gain` times theirs."""
+    return len(lows) > window + 1 and lows[-1] > gain * lows[-1 - math.ceil(window)]
+
+
+class Track:
+    """A method at work on one system. It may be paused, and taken up again where it was.
+
+    Attributes
+    ----------
+    lows : list
+        The least level that the recurrence had estimated at its start and after each step.
+    target : float
+        The level that it has to reach.
+    slack : float
+        The factor, at most one, by which its goal has been tightened.
+    misses : list
+        The least true residual after each verification that belied the estimates.
+    ahead : float
+        The work that it was last forecast to need.
+    next_look, trial_end : float
+        The steps after which it is next forecast, and from which it may give way to a paused one.
+    clean : bool
+        Whether its iterates are known to keep the invariants of plain iteration.
+    """
+
+    def __init__(self, method: Method, run: Recurrence) -> None:
+        self.method, self.run = method, run
+        self.lows: list[float] = []
+        self.misses: list[float] = []
+        self.steps = 0
+        self.work = self.floor = self.target = self.next_look = self.trial_end = 0.0
+        self.slack, self.ahead = 1.0, math.inf
+        self.started = self.failed = False
+        self.clean = True
+        self.notes: Any = None  # The judge's own.
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is the method that the caller named, whose iterates are SciPy's."""
+        return self.method.spec is None
+
+    def record(self, levels: list[float]) -> None:
+        """Count steps, given the level after each."""
+        self.steps += len(levels)
+        self.work += len(levels) * self.run.step_work
+        if self.lows:
+            self.lows += accumulate(levels, min, initial=self.lows.pop())
+        else:
+            self.lows += accumulate(levels, min)
+
+    def stalled(self, patience: float) -> bool:
+        """Tell whether it has gained nothing in so many steps, nor in the later half of all."""
+        return stalled(self.lows, max(patience, len(self.lows) / 2), self.run.gain)
+
+    @property
+    def left(self) -> float:
+        """The logarithm of the factor by which the level has yet to fall."""
+        if not self.lows:
+            return QUOTED
+        return math.log(max(self.lows[-1] / self.target, 1)) if self.target else 2 * QUOTED
+
+    @property
+    def gained(self) -> float:
+        """The logarithm of the factor by which it has fallen."""
+        if not self.lows or not math.inf > self.lows[0] > self.lows[-1]:
+            return 0.0
+        return math.log(self.lows[0] / max(self.lows[-1], self.lows[0] * 1e-18))
+
+    def forecast(self) -> float:
+        """Predict the steps that remain, from the rate over the later half of those taken.
+
+        Early on, a Krylov method on a hard problem gains the same digits in each doubling of its
+        steps. So a rate that has been falling counts for up to a third.
+        """
+        lows, last, most = self.lows, len(self.lows) - 1, self.run.most_steps(self.steps)
+        if last < 2 or not self.left:
+            return 0.0
+        first, second, third = lows[last // 4], lows[last // 2], lows[last]
+        if not math.inf > second > third > 0:
+            return most
+        rate, slowing = math.log(second / third) / (last - last // 2), 1.0
+        if math.inf > first > second:
+            earlier = math.log(first / second) / (last // 2 - last // 4)
+            slowing = min(max(2 * earlier / rate - 1, 1.0), 3.0)
+        return min(slowing * self.left / rate, most)

@@ -1,0 +1,114 @@
+"""What the driver knows of a recurrence."""
+
+import math
+from abc import ABC, abstractmethod
+from enum import Enum, auto
+from typing import Any, ClassVar, NamedTuple
+
+from randlin._analysis import Analysis
+from randlin._analysis._work import measured
+from randlin._system import Point, System
+from randlin._typing import Array
+from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._spec import Kind, Spec
+
+
+class End(Enum):
+    """Why `Recurrence.advance` returned."""
+
+    STEPS = auto()  # It took as many as it was asked to.
+    GOAL = auto()  # Its estimate meets the goal.
+    CYCLE = auto()  # It goes on only after a `restart`.
+    SPENT = auto()  # The same, because its space can grow no further.
+    BREAKDOWN = auto()  # There is no step to take.
+    DIVERGENCE = auto()  # The residual has grown as on a singular system.
+    SIGN_CHANGE = auto()  # The curvature has changed its sign for the first time.
+    ILL_CONDITIONED = auto()  # Its estimate of the condition number has passed the limit.
+    BOUNDARY = auto()  # It has reached the edge of the trust region.
+    NEGATIVE_CURVATURE = auto()
+    NONFINITE = auto()
+
+
+class Progress(NamedTuple):
+    """The estimated residual norm after each step, and why the steps ended.
+
+    `levels` is what has to fall to the goal, where that is not the residual norm.
+    """
+
+    residuals: list[float]
+    end: End
+    levels: list[float] | None = None
+
+
+class Recurrence(ABC):
+    """Steps on one system under one preconditioner. To pause it, stop calling it.
+
+    Attributes
+    ----------
+    A : Matrix
+        What it multiplies by. The driver may swap an operator for its entries between steps.
+    takes : tuple
+        The kinds of preconditioner that it can use.
+    alone : Spec or None
+        Its cost as a candidate without any.
+    first_look : int
+        The steps after which a forecast means something.
+    gain, patience : float
+        It has stalled if its level stays above `gain` times what it was for `patience` steps.
+    most_needed : int
+        The steps that it should be allowed, where the caller set no limit.
+    from_x0 : bool
+        Whether it must start at x0, since other methods drift along a null space.
+    """
+
+    name: str
+    takes: ClassVar[tuple[Kind, ...]] = ()
+    alone: ClassVar[Spec | None] = None
+    first_look = 4
+    gain, patience = 0.9, math.inf
+    most_needed = 1000
+    from_x0 = False
+
+    def __init__(self, facts: Any, system: System, M: Preconditioner | None) -> None:
+        self.facts, self.system, self.M, self.A = facts, system, M, facts.known
+
+    @staticmethod
+    @abstractmethod
+    def suits(facts: Any) -> bool:
+        """Tell whether A has what this recurrence needs. It is asked just before one is built."""
+
+    @staticmethod
+    @abstractmethod
+    def plain_work(facts: Any) -> float:
+        """Return the cost of a step, apart from the preconditioner."""
+
+    @property
+    def step_work(self) -> float:
+        """The cost of a step."""
+        return self.plain_work(self.facts) + (self.M._work if self.M else 0.0)
+
+    @property
+    def midway(self) -> bool:
+        """Whether it has built up a space that another recurrence could not make up for."""
+        return False
+
+    def most_steps(self, taken: int) -> float:
+        """Bound the steps that are left after `taken`."""
+        return math.inf
+
+    @abstractmethod
+    def restart(self, point: Point) -> None:
+        """Begin at `point`, and leave its arrays as they are."""
+
+    @abstractmethod
+    def advance(self, steps: int, goal: Any) -> Progress:
+        """Take up to this many steps towards `goal`."""
+
+    @abstractmethod
+    def iterate(self) -> Array:
+        """Return the present x in a new array."""
+
+
+def vector_work(facts: Analysis, passes: float) -> float:
+    """Return the cost of so many passes over a vector, with the Python around a step."""
+    return measured("vectors", passes * facts.A.shape[1] + 6000)

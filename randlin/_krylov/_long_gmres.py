@@ -1,0 +1,137 @@
+"""Long cycles of GMRES inside a flexible outer iteration.
+
+This is GMRESR (van der Vorst and Vuik, 1994). The residual cannot rise, however poor a cycle is,
+which makes it a safe home for sketched cycles (Güttel and Pearson, 2025).
+"""
+
+import math
+from collections import deque
+
+from randlin import _kernels
+from randlin._analysis import Analysis
+from randlin._krylov._arnoldi import Arnoldi
+from randlin._krylov._base import End, Progress, vector_work
+from randlin._krylov._gmres import BASIS_ENTRY, GMRES, RESTART
+from randlin._krylov._sketched_arnoldi import SketchedArnoldi
+from randlin._system import Point
+from randlin._typing import Array
+from randlin._vectors import combine, norm
+from randlin.preconditioners._spec import Cost, Spec
+
+# Up to this size a basis may span the whole space. Beyond it, orthogonalising is the main cost.
+_FULL_SIZE = 2048
+# The most steps in a long cycle, and in a sketched one on a large matrix.
+_LONG, _LONGEST = 400, 1000
+# Corrections that the outer iteration keeps, at two vectors each.
+_OUTER_VECTORS = 20
+
+
+def _is_full(facts: Analysis) -> bool:
+    """Tell whether a whole basis is cheap enough, beside the products, to be kept orthogonal."""
+    n = facts.A.shape[0]
+    return n <= _FULL_SIZE or facts.known.work >= BASIS_ENTRY * n * _LONG
+
+
+def _room(facts: Analysis) -> int:
+    """Return the vectors that fit, beside their directions, a triangle and the outer iteration."""
+    return int(facts.memory / (3 * max(facts.A.shape[0], 1) * max(facts.A.dtype.itemsize, 8)))
+
+
+def _cost(facts: Analysis) -> Cost | None:
+    if _room(facts) <= RESTART:
+        return None
+    n = facts.A.shape[0]
+    # Where entries can be had, a preconditioner is the better way.
+    steps = min(facts.steps / 3, n) if _is_full(facts) else max(facts.steps / 3, 10 * _LONG)
+    return Cost(RESTART * facts.known.work, 0, steps, wait=1.0 if facts.sparse is None else 20.0)
+
+
+def _sketched_cost(facts: Analysis) -> Cost | None:
+    if _room(facts) <= RESTART or _is_full(facts) or facts.sparse:
+        return None
+    return Cost(RESTART * facts.known.work, 0, facts.steps / 2.5, wait=1.0)
+
+
+class LongGMRES(GMRES):
+    """Cycles as long as pays, with a basis that is kept orthogonal."""
+
+    takes = ("weak",)
+    alone = Spec("long_cycles", "", "steps", _cost, keeps_invariants=True)
+    gain = 0.96
+
+    def _make_cycle(self) -> Arnoldi:
+        n, full = len(self.system.b), _is_full(self.facts)
+        self._kept: deque[tuple[Array, Array]] = deque(maxlen=_OUTER_VECTORS)
+        length = self._bounded(n if full else _LONG)
+        self.name = "full GMRES" if length == n else f"GMRES({length})"
+        direction = self._direction if self._right else None
+        return Arnoldi(self._product, n, length, self.system.dtype, direction)
+
+    def _bounded(self, length: int) -> int:
+        length = min(length, max(_room(self.facts), RESTART))
+        self.patience = 4 * length
+        return length
+
+    @staticmethod
+    def plain_work(facts: Analysis) -> float:
+        length = min(facts.A.shape[0], _LONG, facts.steps)
+        return facts.known.work + vector_work(facts, BASIS_ENTRY * (length / 4 + 4))
+
+    @property
+    def step_work(self) -> float:
+        return self.plain_work(self.facts) + (self.M._work if self.M else 0.0)
+
+    @property
+    def midway(self) -> bool:
+        return False
+
+    def restart(self, point: Point) -> None:
+        if self._cycles and point.norm > 2 * self._recurred:
+            self._kept.clear()  # Rounding or noise has broken the link between their two halves.
+        self._x, self._r, self._size, self._recurred = point.x, point.r, point.norm, point.norm
+        self._cycles, self._closed = self._cycles + 1, False
+        # The estimate of a sketched cycle is good to about a tenth.
+        self._ratio, self._cap = 0.9, math.inf
+        if point.norm:
+            self.cycle.start(point.r, point.norm)
+
+    def advance(self, steps: int, goal: float) -> Progress:
+        progress = super().advance(steps, goal)
+        if progress.end in (End.CYCLE, End.SPENT):
+            self._close()
+        return progress
+
+    def _close(self) -> None:
+        """Minimise the residual over the cycle's correction and those that are kept."""
+        d = self.cycle.solution()
+        c, self._closed = self.A.matvec(d), True
+        for d_old, c_old in self._kept:
+            beta, _ = _kernels.arnoldi.remove(c_old, c)
+            combine(-beta, d_old, 1.0, d)
+        if 0 < (length := norm(c)) < math.inf:
+            self._kept.append((d / length, c / length))
+            d, c = self._kept[-1]
+            alpha, self._recurred = _kernels.arnoldi.remove(c, self._r.copy())
+            self._x = self._x + alpha * d
+
+    def iterate(self) -> Array:
+        return self._x.copy() if self._closed else super().iterate()
+
+
+class SketchedGMRES(LongGMRES):
+    """Cycles whose steps cost little more than their products, however long they are."""
+
+    name = "sketched GMRES"
+    takes = ()
+    alone = Spec("sketched_cycles", "", "steps", _sketched_cost, keeps_invariants=True)
+
+    def _make_cycle(self) -> Arnoldi:
+        n = len(self.system.b)
+        self._kept = deque(maxlen=_OUTER_VECTORS)
+        # Under strong convection little happens until a cycle has crossed the mesh.
+        length = self._bounded(min(max(_LONG, 4 * math.isqrt(n)), _LONGEST))
+        return SketchedArnoldi(self._product, n, length, self.system.dtype, self.facts.rng)
+
+    @staticmethod
+    def plain_work(facts: Analysis) -> float:
+        return GMRES.plain_work(facts) + _LONG**2 / 8

@@ -1,0 +1,75 @@
+"""Rounds of Kaczmarz's method, which may settle a very tall system from a few of its rows."""
+
+import math
+
+from randlin._analysis._normal import NormalAnalysis
+from randlin._kernels import _slots as at
+from randlin._krylov._base import End, Progress, Recurrence
+from randlin._operators import DenseMatrix, SparseMatrix
+from randlin._system import Point
+from randlin._typing import Array
+from randlin._vectors import epsilon, norm
+from randlin.preconditioners._spec import Cost, Spec
+
+# The method needs some 50 n rows on the easiest systems, so A must have more than that, and enough
+# entries for a failed attempt to go unnoticed.
+_ASPECT, _LEAST_WORK = 64, 2e6
+# Projections in a round, for each column and at least. Fewer make the estimates noisy.
+_PER_COLUMN, _LEAST_ROUND = 2, 256
+# It goes on while each round leaves at most this share of the residual.
+_RATE = 0.7
+
+
+def _round(facts: NormalAnalysis) -> int:
+    return max(_PER_COLUMN * facts.A.shape[1], _LEAST_ROUND)
+
+
+def _cost(facts: NormalAnalysis) -> Cost | None:
+    A, (m, n) = facts.A, facts.A.shape
+    if not (isinstance(A, (DenseMatrix, SparseMatrix)) and A.by_rows and A.work >= _LEAST_WORK):
+        return None
+    plain = not (facts.damp or facts.wants_variance) and facts.may_weigh
+    return Cost(0, 0, 0) if plain and m >= _ASPECT * max(n, _LEAST_ROUND) else None
+
+
+class Projections(Recurrence):
+    """A step is a round. They end as soon as one gains little."""
+
+    name = "kaczmarz"
+    alone = Spec("kaczmarz", "", "steps", _cost, keeps_invariants=True)
+    first_look = 1000
+
+    @staticmethod
+    def suits(facts: NormalAnalysis) -> bool:
+        return True
+
+    @staticmethod
+    def plain_work(facts: NormalAnalysis) -> float:
+        return 2 * _round(facts) * facts.A.row_work()
+
+    def restart(self, point: Point) -> None:
+        from randlin._projection._indexed import KaczmarzSteps
+
+        self._steps = KaczmarzSteps(self.system, self.facts.rng, "uniform")
+        self._x, self._estimate = point.x, 2 * point.norm
+
+    def advance(self, steps: int, goal: Array) -> Progress:
+        from randlin._projection._steps import Halt
+
+        target, sizes = max(goal[at.R] / 10, 10 * epsilon(float) * self.system.b_norm), []
+        for _ in range(steps):
+            x = self._x.copy()
+            try:
+                estimate = self._steps.advance(x, _round(self.facts))
+            except Halt:  # Whatever is wrong with A, a product will name it.
+                estimate = math.inf
+            if not (estimate < _RATE * self._estimate and math.isfinite(norm(x))):
+                return Progress(sizes, End.BREAKDOWN)
+            self._x, self._estimate = x, estimate
+            sizes.append(estimate)
+            if estimate <= target:
+                return Progress(sizes, End.BREAKDOWN)
+        return Progress(sizes, End.STEPS)
+
+    def iterate(self) -> Array:
+        return self._x.copy()

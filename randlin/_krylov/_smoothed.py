@@ -1,0 +1,145 @@
+"""Uses of CG on systems that are not definite, each smoothed so that its residual never rises."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from randlin import _kernels
+from randlin._analysis import Analysis
+from randlin._krylov._base import End, Progress, Recurrence, vector_work
+from randlin._krylov._cg import ConjugateGradient
+from randlin._system import Point
+from randlin._typing import Array
+from randlin._vectors import combine, epsilon, inner, magnitude, norm
+from randlin.preconditioners._spec import Cost, Spec
+
+# CG has nothing left to gain once its own residual has fallen to this many epsilons.
+_SPENT = 10
+# The least residual is reached when its cosine with the range of A is this small.
+_ORTHOGONAL = 1e-9
+
+# Corrections d to a point whose residual is r, each with its own residual r - A d.
+Source = Iterator[tuple[Array, Array]]
+
+
+class Smoothed(Recurrence):
+    """Follows a source by minimal residual smoothing (Zhou and Walker, 1994)."""
+
+    first_look = 20
+    # Steps without progress, over sqrt(n). Plateaus grow with the diameter of a mesh.
+    _plateau = 20
+
+    @abstractmethod
+    def _source(self, r: Array) -> Source: ...
+
+    @staticmethod
+    def suits(facts: Analysis) -> bool:
+        return facts.general
+
+    @staticmethod
+    def plain_work(facts: Analysis) -> float:
+        return facts.known.work + 2 * vector_work(facts, 2.5)
+
+    def restart(self, point: Point) -> None:
+        self._x, self._r, self._correction = point.x, point.r.copy(), np.zeros_like(point.x)
+        self._points = self._source(point.r.copy())
+        self.patience = self._plateau * math.sqrt(len(point.x))
+
+    def advance(self, steps: int, goal: float) -> Progress:
+        sizes: list[float] = []
+        for d, s in self._points:
+            size = _kernels.arnoldi.smooth(self._correction, self._r, d, s)
+            if not size < math.inf:
+                break
+            sizes.append(size)
+            if size <= goal or len(sizes) == steps:
+                return Progress(sizes, End.GOAL if size <= goal else End.STEPS)
+        return Progress(sizes, End.SPENT)
+
+    def iterate(self) -> Array:
+        # A direction can run off along the null space until its product overflows.
+        sound = magnitude(self._correction) < float(np.finfo(self._x.dtype).max) ** 0.75
+        return self._x + self._correction if sound else self._x.copy()
+
+
+class SweptCG(Smoothed):
+    """Accelerated Kaczmarz sweeps: CGMN (Björck and Elfving, 1979).
+
+    A double sweep is ``u -> Q u + c``, and ``I - Q`` is Hermitian positive semidefinite for any A.
+    """
+
+    name = "CGMN"
+    takes = ("sweeps",)
+
+    def _source(self, r: Array) -> Source:
+        M: Any = self.M
+        c = M._first_sweep(r)
+        u, d, s = np.zeros((3, len(r)), c.dtype)
+        zero = np.zeros_like(c)
+
+        def curvature(p: Array, q: Array) -> float:
+            q[:] = p
+            M._sweep(zero, q)
+            combine(1.0, p, -1.0, q)
+            return inner(p, q)
+
+        for _ in _steps(ConjugateGradient(curvature, None, u, c)):
+            self.A.matvec(np.multiply(u, M._columns, out=d), s)
+            combine(1.0, r, -1.0, s)
+            yield d, s
+
+
+class SymmetricQMR(Smoothed):
+    """Preconditioned CG on an indefinite Hermitian A, which smoothing makes symmetric QMR."""
+
+    name = "symmetric QMR"
+    takes = ("absolute",)
+
+    @staticmethod
+    def suits(facts: Analysis) -> bool:
+        return facts.general and facts.hermitian
+
+    def _source(self, r: Array) -> Source:
+        assert self.M is not None
+        cg = ConjugateGradient(self.A.curvature, self.M._apply, np.zeros_like(r), r)
+        for _ in _steps(cg):
+            yield cg.x, cg.r
+
+
+def _last_resort(facts: Analysis) -> Cost | None:
+    return Cost(0, 0, math.inf) if facts.known.stored else None
+
+
+class NormalCG(Smoothed):
+    """CG on ``A^H A d = A^H r``, which finds the least residual of an inconsistent system."""
+
+    name = "CG on the normal equations"
+    alone = Spec("normal_equations", "", "steps", _last_resort)
+    from_x0 = True
+    _plateau = 100  # Its steps are cheap, and near its positive limit the residual hardly moves.
+
+    def _source(self, r: Array) -> Source:
+        A, s = self.A, r.astype(np.promote_types(r.dtype, np.float64))
+        image = np.empty_like(s)
+
+        def curvature(p: Array, q: Array) -> float:
+            A.rmatvec(A.matvec(p, image), q)
+            return inner(image, image)
+
+        cg = ConjugateGradient(curvature, None, np.zeros_like(s), A.rmatvec(s))
+        for size in _steps(cg):
+            combine(-cg.alpha, image, 1.0, s)
+            yield cg.x, s
+            if size * math.sqrt(inner(cg.p, cg.p) / cg.pq) < _ORTHOGONAL * norm(s):
+                return
+
+
+def _steps(cg: ConjugateGradient) -> Iterator[float]:
+    floor = _SPENT * epsilon(cg.r.dtype) * norm(cg.r)
+    while (size := cg.step()) is not None and size < math.inf:
+        yield size
+        if size <= floor:
+            return
