@@ -36,12 +36,15 @@ class Peer:
     threads: str | None = None
 
 
+Peers = Mapping[str, Callable[[], Any] | Peer]
+
+
 @dataclass
 class Race:
     """randlin against its peers on one problem. bench/README.md describes the fields."""
 
     ours: Callable[[], Any]
-    peers: Mapping[str, Callable[[], Any] | Peer]
+    peers: Peers | Callable[[], Peers]
     error: Callable[[Any], float]
     _: KW_ONLY
     tolerance: float = 1e-8

@@ -9,7 +9,7 @@ import sys
 import time
 import tracemalloc
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -156,6 +156,8 @@ def run_race(race, *, ours_only=False, summarised=()):
 
     `summarised` names the peers whose own times enter a summary.
     """
+    if callable(race.peers) and not ours_only:
+        race = replace(race, peers=race.peers())
     race.ours()  # Compiles, and loads whatever BLAS libraries randlin needs.
     blas = ThreadpoolController().select(user_api="blas")
     ours = Entrant(OURS, race.ours, "all")

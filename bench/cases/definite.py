@@ -18,8 +18,8 @@ PYAMG = ["Ruge-Stuben", "smoothed aggregation"]
 SUMMARIES = [
     Summary("real", "SciPy cg", floor=6),
     Summary("real", "best preconditioned", floor=1.2),
-    Summary("real", "SciPy cg", floor=0.8, worst=True, slower_than=1e-3),
-    Summary("easy", "SciPy cg", floor=0.8, worst=True, slower_than=1e-3),
+    Summary("real", "SciPy cg", floor=0.9, worst=True, slower_than=1e-3),
+    Summary("easy", "SciPy cg", floor=0.9, worst=True, slower_than=1e-3),
 ]
 
 

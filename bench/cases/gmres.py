@@ -17,7 +17,7 @@ BEST = "best SciPy Krylov"
 
 SUMMARIES = [
     Summary("real", "SciPy gmres", floor=5, solved_only=True),
-    Summary("real", "SciPy gmres", floor=0.8, worst=True, solved_only=True),
+    Summary("real", "SciPy gmres", floor=0.9, worst=True, solved_only=True),
     Summary("real", BEST, floor=1.5, solved_only=True),
     Summary("real", "splu"),
 ]

@@ -1,5 +1,8 @@
 """Least squares."""
 
+from dataclasses import replace
+from functools import cache, partial
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -12,16 +15,19 @@ from tests import matrices
 
 SUMMARIES = [
     Summary("real", "SciPy lsqr", floor=4),
-    Summary("well conditioned", "SciPy lsqr", floor=0.8, worst=True, slower_than=1e-3),
+    Summary("well conditioned", "SciPy lsqr", floor=0.9, worst=True, slower_than=1e-3),
 ]
 
 TIGHT = {"atol": 1e-10, "btol": 1e-10}
 
 
 def distance_from(expected):
+    """Return an `error` function. If `expected` is a function, it is called on first use."""
+    solution = cache(expected) if callable(expected) else lambda: expected
+
     def error(output):
         x = output[0] if isinstance(output, tuple) else output
-        return float(np.linalg.norm(x - expected) / np.linalg.norm(expected))
+        return float(np.linalg.norm(x - solution()) / np.linalg.norm(solution()))
 
     return error
 
@@ -52,6 +58,10 @@ def reference(A, b):
     return x
 
 
+def by_lstsq(A, b):
+    return np.linalg.lstsq(A.toarray() if scipy.sparse.issparse(A) else A, b)[0]
+
+
 def race(A, b, expected, *, direct=True, threads=None, tolerances=TIGHT, **options):
     peers = {
         "SciPy lsqr": Peer(lambda: sla.lsqr(A, b, iter_lim=10**6, **tolerances), threads=threads)
@@ -76,7 +86,7 @@ def dense():
     yield race(
         A,
         b,
-        reference(A, b),
+        partial(reference, A, b),
         threads="all",
         tolerance=1e-8,
         floors={"SciPy lsqr": 20, "NumPy lstsq": 3},
@@ -94,7 +104,7 @@ def sparse():
     return race(
         A,
         b,
-        reference(A, b),
+        partial(reference, A, b),
         direct=False,
         threads="one",
         tolerance=1e-8,
@@ -108,21 +118,23 @@ def nearly_singular():
     A = gallery.tall_dense(20_000, 100, condition=1e7)
     b = noisy(A, 1e-8)
     exact = {"atol": 0, "btol": 0, "conlim": 0}
-    return race(A, b, np.linalg.lstsq(A, b)[0], tolerances=exact, tolerance=1e-8, cap=1)
+    return race(A, b, partial(by_lstsq, A, b), tolerances=exact, tolerance=1e-8, cap=1)
 
 
 @benchmark("{}", each=matrices.names("least-squares", "regression"), groups="real")
 def real(name):
     A, b = matrices.load(name)
-    expected = np.linalg.lstsq(A.toarray(), b)[0]
-    # The peer counts as converged only at randlin's accuracy, so it gets the tolerance for that.
-    for tolerance in (1e-10, 1e-11, 1e-12, 1e-13, 1e-14):
-        options = {"atol": tolerance, "btol": tolerance, "iter_lim": 10**6}
-        if distance_from(expected)(sla.lsqr(A, b, **options)) <= 1e-6:
-            break
-    contest = race(A, b, expected, threads="one")
-    contest.peers["SciPy lsqr"] = Peer(lambda: sla.lsqr(A, b, **options), threads="one")
-    return contest
+    contest = race(A, b, partial(by_lstsq, A, b), threads="one")
+
+    def peers():
+        # SciPy counts as converged only at randlin's accuracy, so it gets the tolerance for that.
+        for tolerance in (1e-10, 1e-11, 1e-12, 1e-13, 1e-14):
+            call = partial(sla.lsqr, A, b, atol=tolerance, btol=tolerance, iter_lim=10**6)
+            if contest.error(call()) <= 1e-6:
+                break
+        return contest.peers | {"SciPy lsqr": Peer(call, threads="one")}
+
+    return replace(contest, peers=peers)
 
 
 def _gaussian(m, n):
@@ -146,7 +158,7 @@ def easy(name):
     A = EASY[name]()
     b = noisy(A, 0.5)
     tall = A.shape[0] > A.shape[1]
-    return race(A, b, reference(A, b) if tall else np.linalg.lstsq(A, b)[0], direct=not tall)
+    return race(A, b, partial(reference if tall else by_lstsq, A, b), direct=not tall)
 
 
 @benchmark("consistent Gaussian 200,000 x 200")
