@@ -14,7 +14,7 @@ import traceback
 from importlib import metadata
 from pathlib import Path
 
-from bench import report
+from bench import against, report
 from bench.case import Figure, Race, discover
 from bench.measure import OURS, run_race
 from tests import matrices
@@ -38,7 +38,11 @@ def parse_arguments():
     mode("--save", action="store_true", help="merge the measurements into the results file")
     mode("--docs", action="store_true", help="run nothing; redo the docs from the results file")
     add("--results", type=Path, default=RESULTS, metavar="FILE", help="default: bench/results.json")
-    return parser.parse_args()
+    add("--against", metavar="REVISION", help="time randlin against itself at a git revision")
+    arguments = parser.parse_args()
+    if arguments.against and (arguments.ours or arguments.docs or arguments.skip_saved):
+        parser.error("--against cannot be combined with --ours, --docs or --skip-saved")
+    return arguments
 
 
 def describe_machine():
@@ -133,9 +137,16 @@ def main():
         return "no case matches: see python -m bench --list"
     if arguments.skip_saved:
         chosen = [case for case in chosen if case.key not in saved]
+    if arguments.against:
+        # Only running a case shows what it yields, so its saved result has to tell.
+        chosen = [case for case in chosen if saved.get(case.key, {}).get("races") != []]
     if arguments.list:
         print("\n".join(case.key for case in chosen))
         return 0
+    if arguments.against:
+        options = {"machine": describe_machine(), "keep": arguments.save}
+        broken += against.run(arguments.against, chosen, **options)
+        return f"could not run: {', '.join(broken)}" if broken else 0
 
     results = {}
     summaries = {topic.name: topic.summaries for topic in topics}
