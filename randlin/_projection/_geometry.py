@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 from randlin import _checks
 from randlin._operators import DenseMatrix, Matrix, SparseMatrix, as_matrix
 from randlin._operators._symmetry import is_hermitian
-from randlin._threads import interruptible
+from randlin._threads import interruptible, superlu
 from randlin._typing import Array, MatrixLike
 from randlin._vectors import epsilon
 
@@ -63,9 +63,7 @@ def _sparse_inverse(B: Any) -> Solve:
     if B.count_nonzero() == diagonal.size:
         return lambda W: W / diagonal[:, None]
     try:  # Without pivoting, the diagonal of U has the signs of the eigenvalues.
-        factor = interruptible(
-            lambda: splu(B, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        )
+        factor = superlu(lambda: splu(B, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}))
     except RuntimeError:
         raise ValueError(_NOT_DEFINITE) from None
     if (factor.perm_r != factor.perm_c).any() or not (factor.U.diagonal().real > 0).all():

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from randlin import _checks
 from randlin._operators import SparseMatrix
-from randlin._threads import interruptible
+from randlin._threads import superlu
 from randlin._typing import Array, Sparse
 from randlin._vectors import combine, epsilon, gaussian, inner, norm
 from randlin.sketches import Gaussian, Subsets
@@ -159,7 +159,7 @@ def _shift_and_invert(W: Sparse, start: Array) -> float:
     """Find the top of ``W^2 (W + shift)^-3``, which is near 1 / W but vanishes on a null space."""
     shift = 10 * _ZERO * abs(W).sum(axis=1).max()
     shifted = (W + shift * sparse.eye_array(W.shape[0])).tocsc()
-    solve = interruptible(
+    solve = superlu(
         lambda: splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     ).solve
     filtered = LinearOperator(W.shape, lambda v: solve(W @ solve(W @ solve(v))), dtype=W.dtype)
