@@ -1,0 +1,93 @@
+"""Dense and banded factorizations by LAPACK."""
+
+from functools import partial
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from randlin._operators import DenseMatrix, SparseMatrix
+from randlin._typing import Array
+from randlin.preconditioners._scaled import Method, Scaled, Solve, double
+from randlin.preconditioners._spec import Cost
+
+
+def dense_lu(A: DenseMatrix) -> Method:
+    """Return LU with partial pivoting."""
+    n, words = A.shape[0], double(A.dtype).itemsize / 8
+    setup = words**2 * 0.02 * n**3 + words * 25 * n * n
+    return Method("LU (LAPACK)", Cost(setup, words * n * n, 1, 8 * words * n * n), _lu, True)
+
+
+def dense_cholesky(A: DenseMatrix) -> Method:
+    """Return Cholesky's factorization, for a matrix that should be definite, of either sign."""
+    n, words = A.shape[0], double(A.dtype).itemsize / 8
+    setup = words**2 * 0.01 * n**3 + words * 25 * n * n
+    cost = Cost(setup, words * n * n, 1, 3 * 8 * words * n * n)
+    return Method("Cholesky (LAPACK)", cost, _cholesky, False)
+
+
+def banded_lu(A: SparseMatrix) -> Method:
+    """Return LU with partial pivoting of the band that holds all entries."""
+    n, words = A.shape[0], double(A.dtype).itemsize / 8
+    indptr, indices = A.csr.indptr, A.csr.indices
+    filled = np.flatnonzero(indptr[1:] > indptr[:-1])
+    below = int((filled - indices[indptr[filled]]).max(initial=0))
+    above = int((indices[indptr[filled + 1] - 1] - filled).max(initial=0))
+    size = words * n * (2 * below + above + 1)
+    setup = words**2 * 0.2 * n * below * above + 4 * size + 40 * A.work + 100 * n
+    cost = Cost(setup, 0.6 * size + 30 * n, 1, 8 * size + 32 * A.work)
+    return Method("banded LU (LAPACK)", cost, partial(_banded, below, above), True)
+
+
+def _require_regular(info: int) -> None:
+    if info:
+        raise np.linalg.LinAlgError("a pivot is zero")
+
+
+def _lu(S: Scaled) -> Solve:
+    array = S.array()
+    transposed = not array.flags.f_contiguous
+    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (array,))
+    LU, pivots, info = getrf(array.T if transposed else array, overwrite_a=True)
+    _require_regular(info)
+
+    def solve(B: Array, adjoint: bool) -> Array:
+        own = pivots.copy()  # SciPy shifts them in place during the call.
+        if transposed and adjoint:
+            return getrs(LU, own, B.conj(), overwrite_b=True)[0].conj()
+        return getrs(LU, own, B, trans=2 if adjoint else int(transposed), overwrite_b=True)[0]
+
+    return solve
+
+
+def _cholesky(S: Scaled) -> Solve:
+    array = S.array()
+    negative = array.trace().real < 0
+    if negative:
+        np.negative(array, out=array)
+    # SciPy's potrf would need no copies, but it holds the GIL and so is deaf to Ctrl-C.
+    upper = np.linalg.cholesky(array).T
+    trtrs = get_lapack_funcs("trtrs", (upper,))
+
+    def solve(B: Array, adjoint: bool) -> Array:
+        Y = trtrs(upper, B, trans=1, overwrite_b=True)[0]
+        X = trtrs(upper, Y.conj(), overwrite_b=True)[0].conj()
+        return -X if negative else X
+
+    return solve
+
+
+def _banded(below: int, above: int, S: Scaled) -> Solve:
+    entries, n = S.csr(), len(S.rows)
+    columns, height = entries.indices.astype(np.intp), 2 * below + above + 1
+    rows = np.repeat(np.arange(below + above, below + above + n), np.diff(entries.indptr))
+    band = np.zeros((n, height), entries.dtype)
+    band.ravel()[columns * (height - 1) + rows] = entries.data
+    gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
+    LU, pivots, info = gbtrf(band.T, below, above, overwrite_ab=True)
+    _require_regular(info)
+
+    def solve(B: Array, adjoint: bool) -> Array:
+        return gbtrs(LU, below, above, B, pivots.copy(), trans=2 * adjoint, overwrite_b=True)[0]
+
+    return solve
