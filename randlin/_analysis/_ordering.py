@@ -1,11 +1,14 @@
 """An order of elimination that keeps the factors sparse, and their size under it."""
 
 import math
+import weakref
 
 import numpy as np
+from scipy import sparse
 
 from randlin import _kernels
 from randlin._analysis._facts import Analysis
+from randlin._checks import UnsuitableError
 from randlin._operators import Compressed, SparseMatrix
 from randlin._typing import Array
 
@@ -16,6 +19,8 @@ _DENSE = 10
 _VISITS = 200_000
 # Buckets in which equal lists meet, a power of two. More mean fewer comparisons and more misses.
 _BUCKETS = 4096
+# The most entries in the pool, so that its positions fit 32 bits with room for an element.
+_MOST_ENTRIES = 2**30
 
 _NODE = np.dtype(
     [
@@ -38,7 +43,6 @@ _STATE = np.dtype(
         ("stamp", np.int64),  # Above all marks.
         ("least", np.int64),  # No queue below this one holds anything.
         ("retired", np.int64),  # The length of the history of eliminated and merged nodes.
-        ("front", np.int64),  # The size of the last element.
         ("flops", np.float64),  # As in `Ordering`, so far.
     ],
     align=True,
@@ -46,92 +50,124 @@ _STATE = np.dtype(
 
 
 class Ordering:
-    """A symmetric permutation for the pattern of ``A + A^T``, worked out as far as is asked.
+    """An order of elimination for the pattern of ``A + A^T``, worked out as far as is asked.
 
-    The counts are exact for a factor without pivoting, except that dense rows can leave them a
-    little high.
+    With `pivoting` it is for that of ``A^T A``, whose factor holds those of `A` whichever rows are
+    exchanged (George and Ng, 1985). Dense rows are then left out. The counts are exact for the
+    pattern, except that dense columns can leave them a little high.
 
     Attributes
     ----------
-    place : ndarray or None
-        The position of each row and column, once the ordering is complete.
+    complete : bool
+        Whether it has been worked out to the end.
+    place, order : ndarray
+        Once it is complete, the position of each column, and the column at each position.
     entries : float
         Those below the diagonal of the triangular factor.
     flops : float
         The sum over its columns of their squared counts: the multiplications of an LU
         factorization. While the ordering is incomplete, a low estimate of that.
-    symmetry : float
-        The share of the entries off the diagonal whose mirror image is stored too.
     """
 
-    def __init__(self, A: SparseMatrix) -> None:
-        n, rows = A.shape[0], A.csr
-        self._pattern = rows.indptr.copy(), rows.indices.copy()
-        self._seen = A
-        self.place: Array | None = None
+    def __init__(self, A: SparseMatrix, pivoting: bool) -> None:
+        n = A.shape[0]
+        if 2 * (A.csr.nnz + n) > _MOST_ENTRIES:
+            raise UnsuitableError("A has too many entries for a complete factorization")
+        self._pattern = A.csr.indptr.copy(), A.csr.indices.copy()
+        self._seen = weakref.ref(A)
+        self.complete = False
         self.entries = self.flops = 0.0
-        self._nodes = nodes = np.zeros(n, _NODE)
-        self._pool = np.empty(2 * rows.nnz + 2 * n, np.uint32)
-        patterns = *Compressed.of(rows)[:2], *Compressed.of(A.csc)[:2]
-        edges = _kernels.ordering.join(*patterns, nodes, self._pool)
-        stored = rows.nnz - np.count_nonzero(A.diagonal())
-        self.symmetry = min(2 - edges / stored, 1.0) if edges else 1.0
-        limit = int(_DENSE * math.sqrt(n))
-        self._dense = np.flatnonzero(nodes["length"] > limit)
+        self._nodes, self._pool, free = (_product_graph if pivoting else _sum_graph)(A)
+        self._nodes["parent"], self._nodes["mark"] = -1, 1
+        self._dense = np.flatnonzero(self._nodes["weight"][:n] == 0)
         self._queues = np.full(n + 1, -1, np.int32)
-        _kernels.ordering.begin(nodes, self._queues, limit)
+        _kernels.ordering.begin(self._nodes, self._queues)
         self._history = np.empty(n - len(self._dense), np.int32)
-        self._state = np.array([(len(self._history), edges, 2, 0, 0, 0, 0.0)], _STATE)
+        self._state = np.array([(len(self._history), free, 2, 0, 0, 0.0)], _STATE)
 
     def fits(self, A: SparseMatrix) -> bool:
         """Tell whether `A` has the pattern that this ordering is for."""
-        if A is not self._seen:
+        if A is not self._seen():
             if not all(map(np.array_equal, self._pattern, (A.csr.indptr, A.csr.indices))):
                 return False
-            self._seen = A
+            self._seen = weakref.ref(A)
         return True
 
     def advance(self, most_flops: float = math.inf) -> None:
         """Go on until the ordering is complete, or its factor would take more than `most_flops`."""
-        while self.place is None and self.flops <= most_flops:
-            state, nodes = self._state[0], self._nodes
-            if not state["left"]:
+        state = self._state[0]
+        while not self.complete and self.flops <= most_flops:
+            left, flops, nodes = int(state["left"]), float(state["flops"]), self._nodes
+            if not left:
                 self._finish()
                 return
-            if state["free"] + state["left"] > len(self._pool):
-                fresh = np.empty(2 * (nodes["length"].sum() + len(nodes)), np.uint32)
-                used = _kernels.ordering.compact(nodes, self._pool, fresh)
-                self._pool, state["free"] = fresh, used
+            if state["free"] + left > len(self._pool):
+                size = min(2 * (nodes["length"].sum() + left), _MOST_ENTRIES + left)
+                fresh = np.empty(size, np.uint32)
+                state["free"] = _kernels.ordering.compact(nodes, self._pool, fresh)
+                self._pool = fresh
             buckets = np.full(_BUCKETS, -1, np.int32)
             graph = nodes, self._pool, self._queues, buckets, self._history
             _kernels.ordering.eliminate(*graph, self._state, _VISITS)
-            front = float(state["front"])
-            self.flops = max(self.flops, float(state["flops"]) + front**3 / 3)
+            # Columns grow until the rest is dense, and there they average a third of the first.
+            recent = (state["flops"] - flops) / (left - state["left"])
+            self.flops = float(state["flops"] + recent * state["left"] / 3)
 
     def _finish(self) -> None:
-        nodes, place = self._nodes, np.empty(len(self._nodes), np.int32)
+        nodes, place = self._nodes, np.empty(len(self._queues) - 1, np.int32)
         _kernels.ordering.number(nodes, self._pool, self._history, self._dense, place)
-        pivots = np.flatnonzero(nodes["elements"])
+        pivots = self._history[nodes["elements"][self._history] > 0]
         width = np.append(nodes["elements"][pivots], len(self._dense)).astype(float)
         below = np.append(nodes["degree"][pivots], 0).astype(float)
         self.entries = float(np.sum(width * (below + (width - 1) / 2)))
         squares = below * (below + width - 1) + (width - 1) * (width - 0.5) / 3
         self.flops = float(np.sum(width * squares))
-        self.place = place
+        self.place, self.order, self.complete = place, np.empty(len(place), np.intp), True
+        self.order[place] = np.arange(len(place))
         del self._nodes, self._pool, self._queues, self._history
 
 
-def ordering(facts: Analysis, most_flops: float = math.inf) -> Ordering:
+def _sum_graph(A: SparseMatrix) -> tuple[Array, Array, int]:
+    """Return the nodes and the pool for ``A + A^T``, and how much of the pool is used."""
+    n = A.shape[0]
+    nodes, pool = np.zeros(n, _NODE), np.empty(2 * (A.csr.nnz + n), np.uint32)
+    free = _kernels.ordering.join(*Compressed.of(A.csr)[:2], *Compressed.of(A.csc)[:2], nodes, pool)
+    nodes["degree"] = nodes["length"]
+    nodes["weight"] = nodes["length"] <= _DENSE * math.sqrt(n)
+    return nodes, pool, free
+
+
+def _product_graph(A: SparseMatrix) -> tuple[Array, Array, int]:
+    """Return the same for ``A^T A``, without forming it: each row starts as an element."""
+    n = A.shape[0]
+    limit = _DENSE * math.sqrt(n)
+    rows = sparse.csr_array((np.ones(A.csr.nnz, bool), A.csr.indices, A.csr.indptr), A.shape)
+    rows = rows[np.diff(rows.indptr) <= limit]
+    columns = rows.T.tocsr()
+    nodes = np.zeros(n + rows.shape[0], _NODE)
+    variables, elements = nodes[:n], nodes[n:]
+    variables["start"], elements["start"] = columns.indptr[:-1], rows.nnz + rows.indptr[:-1]
+    variables["length"] = variables["elements"] = np.diff(columns.indptr)
+    elements["length"] = np.diff(rows.indptr)
+    variables["weight"] = variables["length"] <= limit
+    elements["degree"] = rows @ variables["weight"]
+    variables["degree"] = np.clip(columns @ (elements["degree"] - 1.0), 0, n)
+    pool = np.empty(min(4 * rows.nnz + n, _MOST_ENTRIES + n), np.uint32)
+    pool[: rows.nnz], pool[rows.nnz : 2 * rows.nnz] = columns.indices + n, rows.indices
+    return nodes, pool, 2 * rows.nnz
+
+
+def ordering(facts: Analysis, most_flops: float = math.inf, *, pivoting: bool = False) -> Ordering:
     """Return the ordering of the sparse entries, complete unless it passes `most_flops`.
 
     It is carried to the next matrix, and serves that too if the pattern is the same.
     """
-    A = facts.sparse
+    A, key = facts.sparse, "column ordering" if pivoting else "ordering"
     assert A is not None
     # It is taken out meanwhile, so that Ctrl-C leaves none behind in an unknown state.
-    found: Ordering | None = facts.carried.pop("ordering", None)
+    found: Ordering | None = facts.carried.pop(key, None)
     if found is None or not found.fits(A):
-        found = Ordering(A)
+        found = Ordering(A, pivoting)
     found.advance(most_flops)
-    facts.carried["ordering"] = found
+    facts.carried[key] = found
     return found

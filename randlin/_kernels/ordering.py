@@ -1,6 +1,8 @@
 """A fill-reducing ordering by elimination on the quotient graph.
 
 P. R. Amestoy, T. A. Davis and I. S. Duff, "An approximate minimum degree ordering algorithm", 1996.
+The next pivot is the one of least mean fill, as in E. Rothberg and S. C. Eisenstat, "Node selection
+strategies for bottom-up sparse matrix ordering", 1998.
 
 A node starts as a *variable*. Eliminating it makes it an *element*, which stands for the clique of
 its neighbours. Each node owns a slice of one `pool`: a variable lists its elements and then the
@@ -14,6 +16,10 @@ from numba import int64, uint32
 
 from randlin._kernels._compile import inline, kernel
 from randlin._typing import Array
+
+# Queues for each unit of the square root of the fill. From 2 on, variables that still have their
+# degree for a score also come sooner, which saves a fifth of the flops on meshes.
+_RESOLUTION = 2.0
 
 
 @kernel
@@ -64,14 +70,11 @@ def _dequeue(nodes: Array, queues: Array, i: int) -> None:
 
 
 @kernel
-def begin(nodes: Array, queues: Array, dense: int) -> None:
-    """Queue the variables by degree. Those with over `dense` neighbours are left out."""
-    for i in range(nodes.size):
-        node = nodes[i]
-        node.parent, node.mark, node.degree = -1, 1, node.length
-        if node.length <= dense:
-            node.weight = 1
-            _enqueue(nodes, queues, i, node.length)
+def begin(nodes: Array, queues: Array) -> None:
+    """Queue the variables by degree."""
+    for i in range(queues.size - 1):
+        if nodes[i].weight:
+            _enqueue(nodes, queues, i, nodes[i].degree)
 
 
 @kernel
@@ -86,13 +89,8 @@ def eliminate(
 ) -> None:
     """Eliminate variables until none is left, `pool` is full or `visits` entries have been read."""
     state = states[0]
-    left, free, stamp, least, retired = (
-        state.left,
-        state.free,
-        state.stamp,
-        state.least,
-        state.retired,
-    )
+    left, free, stamp = state.left, state.free, state.stamp
+    least, retired = state.least, state.retired
     while left > 0 and visits > 0 and free + left <= pool.size:
         while queues[least] < 0:
             least += 1
@@ -210,8 +208,8 @@ def eliminate(
             if weight > 0:
                 node.weight = weight
                 node.degree = degree = min(node.degree + size, left) - weight
-                clique = size - weight
-                score = int64(math.sqrt((degree * degree - clique * clique) / weight))
+                fill = (degree * degree - (size - weight) ** 2) / weight
+                score = min(int64(_RESOLUTION * math.sqrt(fill)), queues.size - 1)
                 _enqueue(nodes, queues, i, score)
                 least = min(least, score)
                 pool[uint32(free)] = i
@@ -221,7 +219,6 @@ def eliminate(
         history[retired] = p
         retired += 1
         visits -= 1
-        state.front = size
         state.flops += width * (size * (size + width - 1.0) + (width - 1.0) * (width - 0.5) / 3)
     state.left, state.free, state.stamp, state.least = left, free, stamp, least
     state.retired = retired
@@ -246,10 +243,9 @@ def number(nodes: Array, pool: Array, history: Array, dense: Array, place: Array
 
     Each element's degree is raised by the dense nodes that it or its descendants touch.
     """
-    for i in history:
-        nodes[i].weight, nodes[i].mark = nodes[i].elements, -1
     for i in history:  # The weight becomes the number of variables in the subtree.
-        if nodes[i].elements and nodes[i].parent >= 0:
+        nodes[i].weight += nodes[i].elements
+        if nodes[i].parent >= 0:
             nodes[nodes[i].parent].weight += nodes[i].weight
     roots_end = history.size
     for k in range(history.size - 1, -1, -1):
@@ -274,7 +270,7 @@ def number(nodes: Array, pool: Array, history: Array, dense: Array, place: Array
         place[dense[k]] = history.size + k
         for q in range(node.start, node.start + node.length):
             i = int64(pool[q])
-            while i >= 0 and nodes[i].mark != k:
-                nodes[i].mark = k
+            while i >= 0 and nodes[i].mark != -1 - k:
+                nodes[i].mark = -1 - k
                 nodes[i].degree += 1
                 i = nodes[i].parent

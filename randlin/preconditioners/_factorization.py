@@ -11,12 +11,14 @@ from randlin import _checks
 from randlin._analysis import Analysis, analyse
 from randlin._analysis._ordering import ordering
 from randlin._checks import UnsuitableError
+from randlin._operators import Matrix, SparseMatrix
 from randlin._threads import interruptible
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon, noise, norm
+from randlin.preconditioners import _rslab
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._lapack import banded_lu, dense_cholesky, dense_lu
-from randlin.preconditioners._scaled import Method, Scaled, Solve, double
+from randlin.preconditioners._scaled import Method, Scaled, Solve
 from randlin.preconditioners._spec import Cost, Spec
 from randlin.preconditioners._superlu import diagonal_lu, pivoted_lu, superlu_cost
 
@@ -29,6 +31,13 @@ _TRIAL_STEPS = 6
 _ROUNDINGS = 30
 # The work above which a factorization runs beside the main thread, which then sees Ctrl-C.
 _LONG = 1e8
+# The share of its entries that a matrix with gaps on its diagonal must have mirrored to be tried
+# without pivoting. Less risks a wasted factorization, more the fill that pivoting brings.
+_MIRRORED = 0.5
+# The work of a flop in SuperLU and in rslab, which bounds the orderings that are worth finishing.
+_LEAST_FLOP_WORK = 0.3, 0.03
+# How much the work ahead must grow before an abandoned ordering is taken up again.
+_ASK_AGAIN = 1.2
 
 
 class _SingularError(np.linalg.LinAlgError):
@@ -79,7 +88,7 @@ class Factorization(Preconditioner):
         if facts.dense is not None and facts.dense.mapped:
             raise UnsuitableError("the factors of a memory map would be a copy of it in memory")
         self._hermitian = facts.hermitian
-        S = Scaled.of(entries, hermitian=facts.hermitian, definite=facts.definite)
+        S = Scaled.of(entries, alike=facts.hermitian or _symmetric(facts), definite=facts.definite)
         self._rows, self._columns = S.rows, S.columns
         if self._pivoted:
             self._factor(facts, S)
@@ -97,7 +106,7 @@ class Factorization(Preconditioner):
 
     def _factor(self, facts: Analysis, S: Scaled) -> None:
         """Keep the first factors of `S` that pass their trial."""
-        for method in _methods(facts, pivoted=self._pivoted):
+        for method in _methods(facts, self._pivoted):
             _checks.within_memory(method.cost.bytes, "a complete factorization", facts.memory)
             try:
                 long = method.cost.setup > _LONG
@@ -136,7 +145,7 @@ def _passes_trial(S: Scaled, solve: Solve) -> bool:
     What is left of it otherwise is a null vector, for which this raises, or the factors are poor.
     """
     rng = np.random.default_rng(0)
-    guess = z = noise(rng, len(S.rows), double(S.A.dtype))
+    guess = z = noise(rng, len(S.rows), np.promote_types(S.A.dtype, np.float64))
     rounding = _ROUNDINGS * _EPSILON + epsilon(S.A.dtype)
     with np.errstate(all="ignore"):
         image = S @ z
@@ -168,12 +177,33 @@ def _shifted(S: Scaled) -> Scaled:
     return replace(S, shift=_sign(S) * sigma * weights)
 
 
-def _ordering_work(facts: Analysis) -> float:
-    return 60 * facts.known.work + 200 * facts.known.shape[0] + 300_000
+def _ordering_work(A: Matrix) -> float:
+    return 40 * A.work + 150 * A.shape[0] + 300_000
 
 
-def _methods(facts: Analysis, *, pivoted: bool = False) -> Iterator[Method]:
-    """Yield the ways to factor the entries: the fastest first, and last one that pivots."""
+def _symmetric(facts: Analysis) -> bool:
+    """Tell whether A is its own transpose, without conjugation."""
+    A = facts.known
+    if A.dtype.kind != "c":
+        return facts.hermitian
+    u = noise(np.random.default_rng(0), A.shape[0], A.dtype)
+    image = A.matvec(u)
+    return norm(image - A.rmatvec(u).conj()) <= epsilon(A.dtype) ** 0.6 * norm(image)
+
+
+def _diagonal_serves(facts: Analysis, A: SparseMatrix) -> bool:
+    """Tell whether each diagonal entry is there, or can be expected to fill in."""
+    if facts.hermitian or A.diagonal().all():
+        return True
+    pattern = A.csr.astype(bool)
+    return bool(pattern.multiply(pattern.T).nnz > _MIRRORED * pattern.nnz)
+
+
+def _methods(facts: Analysis, pivoted: bool, most_work: float = math.inf) -> Iterator[Method]:
+    """Yield the ways to factor the entries: the fastest first, and last one that pivots.
+
+    It ends early if an ordering shows that the next would take more than `most_work`.
+    """
     if facts.dense is not None:
         cholesky = dense_cholesky(facts.dense)
         if not pivoted and cholesky.cost.bytes <= facts.memory and facts.definite:
@@ -182,26 +212,38 @@ def _methods(facts: Analysis, *, pivoted: bool = False) -> Iterator[Method]:
         return
     A = facts.sparse
     assert A is not None
-    band = banded_lu(A)
-    if band.cost.setup < _ordering_work(facts) + superlu_cost(A, A.work / 2, 0).setup:
+    band, least = banded_lu(A), superlu_cost(A, A.work / 2, 0).setup
+    if band.cost.setup < _ordering_work(A) + least and band.cost.bytes <= facts.memory:
         yield band
         return
-    order = ordering(facts)
-    if not pivoted and (order.symmetry > 0.5 or A.diagonal().all()):
-        yield diagonal_lu(A, order)
-    yield pivoted_lu(A, order)
+    if least > most_work:
+        return
+    most_flops = (most_work - least) / _LEAST_FLOP_WORK[_rslab.available()]
+    if not pivoted and _diagonal_serves(facts, A):
+        if not (order := ordering(facts, most_flops)).complete:
+            return
+        plain = diagonal_lu(A, order)
+        if _rslab.available():
+            extra = _rslab.supernodal(A, order, _symmetric(facts))
+            cap = max(facts.memory, plain.cost.bytes)
+            if extra.cost.setup < plain.cost.setup and extra.cost.bytes <= cap and _rslab.loads():
+                yield extra
+        yield plain
+    if (order := ordering(facts, most_flops, pivoting=True)).complete:
+        yield pivoted_lu(A, order)
 
 
 def _cost(facts: Analysis) -> Cost | None:
-    if facts.dense is not None:
-        return None if facts.dense.mapped else dense_lu(facts.dense).cost
-    if facts.sparse is None:
+    """Price the first method. The ordering is sunk by then, so it is no part of the cost."""
+    if (A := facts.sparse) is None and (facts.dense is None or facts.dense.mapped):
         return None
-    if "factorization" not in facts.partial:
-        if not facts.affords(_ordering_work(facts)) or _ordering_work(facts) > facts.ahead:
-            return None
-        facts.partial["factorization"] = next(_methods(facts)).cost
-    return facts.partial["factorization"]
+    cost, refused = facts.partial.get("factorization", (None, 0.0))
+    if cost is None and facts.ahead > _ASK_AGAIN * refused and facts.affords_diagonal():
+        ordered = A is None or "ordering" in facts.carried or facts.affords(_ordering_work(A))
+        method = next(_methods(facts, False, facts.ahead if ordered else 0.0), None)
+        cost = method and method.cost
+        facts.partial["factorization"] = cost, facts.ahead if ordered else 0.0
+    return cost
 
 
 def _build(facts: Analysis, _: object) -> Factorization:

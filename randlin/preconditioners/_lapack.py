@@ -7,36 +7,34 @@ from scipy.linalg import get_lapack_funcs
 
 from randlin._operators import DenseMatrix, SparseMatrix
 from randlin._typing import Array
-from randlin.preconditioners._scaled import Method, Scaled, Solve, double
+from randlin.preconditioners._scaled import Method, Scaled, Solve, words
 from randlin.preconditioners._spec import Cost
 
 
 def dense_lu(A: DenseMatrix) -> Method:
     """Return LU with partial pivoting."""
-    n, words = A.shape[0], double(A.dtype).itemsize / 8
-    setup = words**2 * 0.02 * n**3 + words * 25 * n * n
-    return Method("LU (LAPACK)", Cost(setup, words * n * n, 1, 8 * words * n * n), _lu, True)
+    n, size = A.shape[0], words(A) * A.array.size
+    setup = 0.02 * words(A) * size * n + 25 * size + 200_000
+    return Method("LU (LAPACK)", Cost(setup, 0.5 * size, 1, 8 * size), _lu)
 
 
 def dense_cholesky(A: DenseMatrix) -> Method:
     """Return Cholesky's factorization, for a matrix that should be definite, of either sign."""
-    n, words = A.shape[0], double(A.dtype).itemsize / 8
-    setup = words**2 * 0.01 * n**3 + words * 25 * n * n
-    cost = Cost(setup, words * n * n, 1, 3 * 8 * words * n * n)
-    return Method("Cholesky (LAPACK)", cost, _cholesky, False)
+    n, size = A.shape[0], words(A) * A.array.size
+    setup = 0.01 * words(A) * size * n + 25 * size + 200_000
+    return Method("Cholesky (LAPACK)", Cost(setup, 0.5 * size, 1, 3 * 8 * size), _cholesky)
 
 
 def banded_lu(A: SparseMatrix) -> Method:
     """Return LU with partial pivoting of the band that holds all entries."""
-    n, words = A.shape[0], double(A.dtype).itemsize / 8
-    indptr, indices = A.csr.indptr, A.csr.indices
+    n, indptr, indices = A.shape[0], A.csr.indptr, A.csr.indices
     filled = np.flatnonzero(indptr[1:] > indptr[:-1])
     below = int((filled - indices[indptr[filled]]).max(initial=0))
     above = int((indices[indptr[filled + 1] - 1] - filled).max(initial=0))
-    size = words * n * (2 * below + above + 1)
-    setup = words**2 * 0.2 * n * below * above + 4 * size + 40 * A.work + 100 * n
-    cost = Cost(setup, 0.6 * size + 30 * n, 1, 8 * size + 32 * A.work)
-    return Method("banded LU (LAPACK)", cost, partial(_banded, below, above), True)
+    size = words(A) * n * (2 * below + above + 1)
+    setup = 0.2 * words(A) ** 2 * n * below * above + 5 * size + 40 * A.work + 100 * n + 200_000
+    cost = Cost(setup, 0.8 * size + 30 * n, 1, 8 * size + 32 * A.work)
+    return Method("banded LU (LAPACK)", cost, partial(_banded, below, above))
 
 
 def _require_regular(info: int) -> None:

@@ -2,49 +2,53 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from randlin._operators import DenseMatrix, SparseMatrix
+from randlin._operators import DenseMatrix, Matrix, SparseMatrix
 from randlin._typing import Array, Sparse
 from randlin.preconditioners._equilibration import equilibrate
 from randlin.preconditioners._spec import Cost
 
-# Takes a vector or columns, which it may overwrite, and whether to solve with the adjoint.
+# Takes a vector or columns, which it may overwrite. If told to, it solves for a vector with the
+# adjoint.
 Solve = Callable[[Array, bool], Array]
 
+# When rows are not exchanged, a diagonal entry below the first size is raised to the second. The
+# error of that is about the second, and the error of rounding is eps over it.
+_NEGLIGIBLE, _RAISED = 1e-12, 1e-8
 
-def double(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """Return the type in which a matrix of this type is factored."""
-    return np.promote_types(dtype, np.float64)
+
+def words(A: Matrix) -> int:
+    """Return the number of doubles in an entry of the factors."""
+    return 2 if A.dtype.kind == "c" else 1
 
 
 @dataclass(frozen=True)
 class Scaled:
     """The matrix ``diag(rows) A diag(columns) + diag(shift)``, in double precision.
 
-    The scales are powers of two, so they round nothing. They are equal if it is `hermitian`.
+    The scales are powers of two, so they round nothing.
     """
 
     A: DenseMatrix | SparseMatrix
     rows: Array
     columns: Array
     shift: Array
-    hermitian: bool
 
     @classmethod
-    def of(cls, A: DenseMatrix | SparseMatrix, *, hermitian: bool, definite: bool) -> "Scaled":
-        """Scale `A` so that the largest entries of its rows and columns are near one."""
+    def of(cls, A: DenseMatrix | SparseMatrix, *, alike: bool, definite: bool) -> "Scaled":
+        """Bring the largest entry of each row and column near one, scaling both `alike` or not."""
         if definite:
             sizes = abs(A.diagonal()).astype(np.float64)
-            rows = columns = np.where(sizes > 0, sizes, 1) ** -0.5
-        else:
-            rows, columns = equilibrate(A, thorough=False)
-            if hermitian:
-                rows = columns = np.sqrt(rows) * np.sqrt(columns)
-        return cls(A, _power_of_two(rows), _power_of_two(columns), np.zeros(len(rows)), hermitian)
+            rows = _power_of_two(np.where(sizes > 0, sizes, sizes.max(initial=0) or 1) ** -0.5)
+            return cls(A, rows, rows, np.zeros(len(rows)))
+        rows, columns = equilibrate(A, thorough=False)
+        if alike:
+            rows = columns = np.sqrt(rows) * np.sqrt(columns)
+        return cls(A, _power_of_two(rows), _power_of_two(columns), np.zeros(len(rows)))
 
     def __matmul__(self, x: Array) -> Array:
         return self.rows * self.A.matvec(self.columns * x) + self.shift * x
@@ -62,6 +66,22 @@ class Scaled:
         S = sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
         return S + sparse.diags_array(self.shift, format="csr") if self.shift.any() else S
 
+    def regularised(self) -> Sparse:
+        """Return `csr` with the negligible entries of the diagonal raised, to serve as pivots.
+
+        Each takes the sign that eliminating its neighbours would give it. That makes a saddle
+        point quasi-definite, so that it has a factorization in any order (Vanderbei, 1995).
+        """
+        entries, diagonal = self.csr(), self.diagonal()
+        small = abs(diagonal) < _NEGLIGIBLE
+        if not small.any():
+            return entries
+        inverses = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=~small)
+        expected = diagonal[small] - entries[small].multiply(entries[:, small].T) @ inverses
+        raised = np.zeros_like(diagonal)
+        raised[small] = _RAISED * np.where(expected == 0, 1, np.sign(expected)) - diagonal[small]
+        return entries + sparse.diags_array(raised, format="csr")
+
     def array(self) -> Array:
         """Return a copy of the entries of a dense `A`, in its layout."""
         assert isinstance(self.A, DenseMatrix)
@@ -76,17 +96,8 @@ def _power_of_two(scales: Array) -> Array:
 
 
 class Method(NamedTuple):
-    """One way to factor a matrix.
-
-    Attributes
-    ----------
-    factor : callable
-        It raises `LinAlgError` if it breaks down.
-    pivots : bool
-        Whether it is stable whatever the matrix, so that a breakdown shows that to be singular.
-    """
+    """One way to factor a matrix. Its `factor` raises `LinAlgError` if it breaks down."""
 
     title: str
     cost: Cost
     factor: Callable[[Scaled], Solve]
-    pivots: bool

@@ -1,0 +1,112 @@
+"""Supernodal factorizations by rslab, which the ``direct`` extra installs."""
+
+import os
+import sys
+import threading
+from functools import cache, partial
+from importlib import import_module
+from importlib.util import find_spec
+from queue import SimpleQueue
+
+import numpy as np
+
+from randlin._analysis._ordering import Ordering
+from randlin._operators import SparseMatrix
+from randlin._threads import thread_limit
+from randlin._typing import Array
+from randlin.preconditioners._scaled import Method, Scaled, Solve, words
+from randlin.preconditioners._spec import Cost
+
+# The flops for each entry of A from which nested dissection saves more than it costs.
+_DISSECT = 5000
+
+# rslab keeps its threads, and in a forked child it waits for them for ever.
+_forked = False
+
+
+def _note_fork() -> None:
+    global _forked
+    _forked = "rslab" in sys.modules
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+@cache
+def _installed() -> bool:
+    return find_spec("rslab") is not None
+
+
+def available() -> bool:
+    """Tell whether rslab may be used now."""
+    return os.environ.get("RANDLIN_DIRECT") != "0" and not _forked and _installed()
+
+
+@cache
+def loads() -> bool:
+    """Import rslab, and tell whether that worked.
+
+    Its allocator crashes the process if the thread that imported it ends and another starts. So
+    unless this is the main thread, one that never ends does the import.
+    """
+    if threading.current_thread() is threading.main_thread():
+        return _imports()
+    outcome: SimpleQueue[bool] = SimpleQueue()
+
+    def import_and_stay() -> None:
+        outcome.put(_imports())
+        threading.Event().wait()
+
+    try:
+        threading.Thread(target=import_and_stay, name="randlin-rslab", daemon=True).start()
+    except RuntimeError:
+        return False
+    return outcome.get()
+
+
+def _imports() -> bool:
+    try:
+        import_module("rslab")
+    except Exception:  # A broken install must not stop the solve.
+        return False
+    return True
+
+
+def supernodal(A: SparseMatrix, order: Ordering, symmetric: bool) -> Method:
+    """Return ``L D L^T`` if A is its own transpose, and otherwise LU.
+
+    rslab orders the matrix by itself, about as well as `order`.
+    """
+    n, triangles = A.shape[0], 1 if symmetric else 2
+    size = triangles * words(A) * order.entries
+    arithmetic = 0.03 * triangles * words(A) ** 2 * order.flops
+    setup = arithmetic + 35 * size + 150 * A.work + 800 * n + 2e6
+    cost = Cost(setup, 2.5 * size / triangles + 100 * n, 1, 16 * size + 100 * A.work + 400 * n)
+    ordering = "metis" if order.flops > _DISSECT * A.work else "amf"
+    title = "LDL (rslab)" if symmetric else "LU (rslab)"
+    return Method(title, cost, partial(_factor, symmetric, ordering))
+
+
+def _factor(symmetric: bool, ordering: str, S: Scaled) -> Solve:
+    rslab, entries = sys.modules["rslab"], S.regularised().tocsc()
+    try:
+        factors = (rslab.ldlt if symmetric else rslab.lu)(
+            entries,
+            ordering=ordering,
+            threads=thread_limit(),
+            force_accept=True,
+            # Left to itself it times its solves to choose, and runs them on all cores.
+            solve_par_min_work=sys.maxsize,
+        )
+    except BaseException as error:  # A panic in Rust is no Exception.
+        if isinstance(error, KeyboardInterrupt | SystemExit):
+            raise
+        raise np.linalg.LinAlgError(f"rslab failed: {error}") from error
+
+    def solve(B: Array, adjoint: bool) -> Array:
+        if B.ndim == 1:
+            return factors.solve_transpose(B.conj()).conj() if adjoint else factors.solve(B)
+        return factors.solve_many(np.ascontiguousarray(B))
+
+    return solve
