@@ -90,9 +90,6 @@ def test_a_read_only_install_works(tmp_path):
 
     code = """
 import numpy as np, randlin
-from numba.core.caching import NullCache
-from randlin._kernels import vector
-assert isinstance(vector.sum_squares._cache, NullCache), "Numba still found a cache"
 x, info = randlin.kaczmarz(np.array([[2.0, 1.0], [1.0, -3.0]]), [4.0, -5.0], rtol=1e-9, maxiter=99)
 assert info == 0 and np.allclose(x, [1, 2])
 print(randlin.__file__)

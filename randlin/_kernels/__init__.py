@@ -12,8 +12,11 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
+from randlin._threads import interruptible
+
 
 def __getattr__(name: str) -> Any:
     if name.startswith("_") or find_spec(f"{__name__}.{name}") is None:
         raise AttributeError(name)
-    return import_module(f"{__name__}.{name}")
+    # An import of Numba that Ctrl-C cuts short cannot be repeated, nor finished by a forked child.
+    return interruptible(lambda: import_module(f"{__name__}.{name}"))

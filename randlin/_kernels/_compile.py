@@ -1,46 +1,30 @@
 """How every kernel is compiled."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from randlin._kernels._internals import adopt
 
 # Enough freedom to vectorise a sum. Full fastmath would also assume that NaN never occurs.
-_VECTORISE = {"reassoc", "contract", "nsz"}
+VECTORISE = {"reassoc", "contract", "nsz"}
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    if numba.config.DISABLE_JIT:
+        return np.errstate(all="ignore")(function)  # Compiled code does not warn either.
     options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-    try:
-        dispatcher = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Numba found no writable place for its cache.
-        return numba.njit(**options)(function)
-    with suppress(AttributeError):
-        cache = dispatcher._cache
-        cache.load_overload = partial(_load_quickly, cache, cache.load_overload)
+    dispatcher = numba.njit(**options)(function)
+    adopt(dispatcher)
     return dispatcher
-
-
-def _load_quickly(cache: Any, load: Callable[..., Any], signature: Any, context: Any) -> Any:
-    """Load cached machine code without setting up the whole compiler, which would double start-up.
-
-    Plain loops need only Numba's runtime; a kernel must not use sets, dicts or BLAS. This reaches
-    into Numba, so any surprise falls back to its own `load`.
-    """
-    try:
-        from numba.core.runtime import rtsys
-
-        rtsys.initialize(context)
-        return cache._load_overload(signature, context)
-    except (AttributeError, ImportError, OSError, TypeError):
-        return load(signature, context)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a loop on first use, with sums free to be reordered."""
-    return _compile(function, fastmath=_VECTORISE)
+    return _compile(function, fastmath=VECTORISE)
 
 
 def strict_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -51,6 +35,11 @@ def strict_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a small function that only kernels call, to be expanded in place."""
     return numba.njit(inline="always", error_model="numpy")(function)
+
+
+def in_llvm(plain: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a Numba intrinsic. The function `plain` stands in under ``NUMBA_DISABLE_JIT=1``."""
+    return (lambda _: plain) if numba.config.DISABLE_JIT else intrinsic
 
 
 @inline

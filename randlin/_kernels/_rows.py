@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, overload
+from numba.extending import overload
 
+from randlin._kernels._compile import VECTORISE, in_llvm
+from randlin._kernels._internals import without_reference_counts
 from randlin._typing import Array
 
 # Steps by which a request for memory runs ahead. Too few wait for it; too many lose it again.
@@ -19,11 +21,11 @@ _LEAD = 8
 _CACHED_MATRIX, _CACHED_VECTOR = 30_000, 120_000
 
 _OPTIONS = {
-    "fastmath": {"reassoc", "contract", "nsz"},
+    "fastmath": VECTORISE,
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
     "forceinline": True,
-    "_nrt": False,  # Reference counts would cost more than a short row does.
+    **without_reference_counts(),  # They would cost more than a short row does.
 }
 
 
@@ -41,7 +43,7 @@ def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable
     return either
 
 
-@intrinsic
+@in_llvm(lambda array, index: None)
 def prefetch(context: Any, array: Any, index: Any) -> Any:
     """Ask for the entry `index` places after the first of `array`. No index can make this fault."""
 

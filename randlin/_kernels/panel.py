@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from randlin._kernels._compile import inline, kernel
+from randlin._kernels._compile import in_llvm, inline, kernel
 from randlin._kernels._rows import prefetch
 from randlin._typing import Array
 
@@ -22,7 +21,12 @@ _LEAD = 24
 _PANEL = types.float64[::1]
 
 
-@intrinsic
+def _plain_blend(b: float, y: Array, i: int, a: float, x: Array, j: int) -> None:
+    lines = y.reshape(-1, _WIDTH)
+    lines[i] = b * lines[i] + a * x.reshape(-1, _WIDTH)[j]
+
+
+@in_llvm(_plain_blend)
 def _blend(context: Any, b: Any, y: Any, i: Any, a: Any, x: Any, j: Any) -> Any:
     """Set line ``i`` of y to ``b`` times itself plus ``a`` times line ``j`` of x."""
 
