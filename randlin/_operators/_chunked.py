@@ -10,7 +10,7 @@ from scipy.sparse import issparse
 
 from randlin import _checks
 from randlin._operators._base import Matrix, safe_scale
-from randlin._operators._chunks import Chunks, fold, stack, whole_rows, with_known_chunks
+from randlin._operators._chunks import Chunks, fold, has_sparse_chunks, stack, with_known_chunks
 from randlin._operators._dense import ENTRY_COST, DenseMatrix
 from randlin._operators._sparse import SparseMatrix
 from randlin._typing import Array, Block
@@ -40,14 +40,14 @@ class ChunkedMatrix(Matrix):
         shape = _checks.shape(array.shape, name)
         super().__init__(shape, _checks.floating(array.dtype, name), 0, name)
         self.edges = np.cumsum([0, *array.chunks[0]])
-        self._sparse = issparse(array._meta)
+        self._sparse = has_sparse_chunks(array)
         joined = max(array.chunks[0]) * shape[1] * array.dtype.itemsize
         if array.numblocks[1] > 1 and not self._sparse and joined > _LARGEST_JOINED:
             raise ValueError(
                 f"{name} is split across columns, and whole rows would make chunks of "
                 f"{joined / 2**30:.1f} GiB; use {name}.rechunk({{0: 'auto', 1: -1}})"
             )
-        self._array = whole_rows(array)
+        self._array = array
         self.work = ENTRY_COST * math.prod(shape) + self._overhead
         self._squares: Array | None = None
         self._weights: tuple[Array, Chunks] | None = None
@@ -60,7 +60,7 @@ class ChunkedMatrix(Matrix):
     def chunks(self) -> Chunks:
         """The chunks, on the caller's cluster if there is one."""
         # The size of a sparse array is unknown, but rarely what keeps it from fitting.
-        return Chunks.settled(self._array, 0 if self._sparse else self._array.nbytes)
+        return Chunks.settled(self._array, 0 if self._sparse else _bytes(self._array))
 
     def on_chunk(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Turn ``function(i, shared, matrix, ...)`` into one that takes the bare chunk."""
@@ -77,7 +77,7 @@ class ChunkedMatrix(Matrix):
         chunks = (self._array.chunks[0], *values.shape[1:])
         if isinstance(values, np.ndarray):
             values = dask.array.from_array(values, chunks, name=False)
-        return Chunks.settled(values.rechunk(chunks), values.nbytes)
+        return Chunks.settled(values.rechunk(chunks), _bytes(values))
 
     def _matvec(self, x: Array, out: Array) -> None:
         out[:] = self.fold(partial(_call, "matvec"), (x,), combine=stack)
@@ -145,6 +145,10 @@ class ChunkedMatrix(Matrix):
 
     def gram_diagonal(self, weights: Array | None) -> Array:
         return self._gram("gram_diagonal", weights)
+
+
+def _bytes(array: Any) -> int:
+    return int(math.prod(array.shape) * array.dtype.itemsize)  # Query planning has no `nbytes`.
 
 
 # What follows runs on the workers.

@@ -31,7 +31,7 @@ class ChunkedVector:
                 raise ValueError(
                     f"b has shape {b.shape}, which is incompatible with A: expected ({m},)"
                 )
-            b = b.reshape(m)
+            b = b if b.ndim == 1 else b[:, 0] if b.shape[0] == m else b[0]
         else:
             b = _checks.vector(b, m, "b")
         self.dtype = _checks.floating(b.dtype, "b")

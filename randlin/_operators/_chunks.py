@@ -9,7 +9,9 @@ depend on the workers.
 import sys
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -30,51 +32,114 @@ def is_dask_array(value: Any) -> bool:
     return module is not None and isinstance(value, module.Array)
 
 
-def with_known_chunks(array: Any) -> Any:
-    """Return `array` with the sizes of its chunks, which may take a pass to learn."""
-    if not np.isnan(array.shape).any():
-        return array
-    return array.copy().compute_chunk_sizes()
+def with_known_chunks(value: Any) -> Any:
+    """Return a Dask array with the sizes of its chunks, which may take a pass, or else `value`."""
+    if not is_dask_array(value) or not np.isnan(value.shape).any():
+        return value
+    from dask.array.utils import meta_from_array
+
+    shapes = fold(_shape, None, Chunks.of(value), combine=stack).reshape(*value.numblocks, -1)
+    sizes = tuple(
+        tuple(np.moveaxis(shapes[..., axis], axis, 0).reshape(count, -1)[:, 0].tolist())
+        for axis, count in enumerate(value.numblocks)
+    )
+    return value.map_blocks(_itself, chunks=sizes, meta=meta_from_array(value))
 
 
-def whole_rows(array: Any) -> Any:
-    """Join the chunks that lie side by side. Unlike ``rechunk``, this takes sparse ones too."""
-    if array.numblocks[1] == 1:
-        return array
-    name, graph = _name("rows"), dict(array.__dask_graph__())
-    for i, keys in enumerate(array.__dask_keys__()):
-        graph[name, i, 0] = (_side_by_side, *keys)
-    return type(array)(graph, name, (array.chunks[0], array.shape[1:]), meta=array._meta)
+def has_sparse_chunks(array: Any) -> bool:
+    """Tell whether a Dask array says that its chunks are SciPy's sparse matrices."""
+    from dask.array.utils import meta_from_array
 
-
-def _side_by_side(*blocks: Block) -> Block:
-    if any(map(sparse.issparse, blocks)):
-        return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
-    return np.hstack(blocks)
+    return bool(sparse.issparse(meta_from_array(array)))
 
 
 class Chunks:
-    """A Dask array with one chunk across, prepared for many passes."""
+    """Values in a task graph, prepared for many passes. It is a Dask collection of its own.
 
-    def __init__(self, array: Any) -> None:
-        self.array = array  # It keeps the futures alive.
-        self.keys = [key[0] if isinstance(key, list) else key for key in array.__dask_keys__()]
-        self.graph = dict(array.__dask_graph__())
+    The graph stays in layers, since those carry the caller's annotations, such as retries.
+    """
+
+    def __init__(self, graph: Any, keys: list[Any], scheduler: Any) -> None:
+        from dask.highlevelgraph import HighLevelGraph
+
+        if not isinstance(graph, HighLevelGraph):
+            graph = HighLevelGraph.from_collections(_name("source"), dict(graph))
+        self.graph, self.keys, self.__dask_scheduler__ = graph, keys, scheduler
+
+    @classmethod
+    def of(cls, array: Any) -> "Chunks":
+        """Take the chunks of a Dask array, row by row."""
+        import dask
+
+        if hasattr(array, "optimize"):  # Under query planning.
+            array = array.optimize()
+        elif not any(layer.annotations for layer in array.__dask_graph__().layers.values()):
+            (array,) = dask.optimize(array)  # It fuses layers, which would drop annotations.
+        keys = array.__dask_keys__()
+        for _ in range(array.ndim - 1):
+            keys = [key for row in keys for key in row]
+        return cls(array.__dask_graph__(), keys, array.__dask_scheduler__).only(keys)
 
     @classmethod
     def settled(cls, array: Any, size: float) -> "Chunks":
-        """Keep an array of `size` bytes on the caller's cluster, if there is one with room."""
-        import dask
-
-        client = getattr(dask.base.get_scheduler(collections=[array]), "__self__", None)
-        if hasattr(client, "scheduler_info"):
-            assert client is not None
+        """Take an array of `size` bytes in whole rows, and keep it on a cluster that has room."""
+        chunks = cls.of(array)
+        if (across := len(chunks.keys) // array.numblocks[0]) > 1:
+            chunks = chunks.grouped(_side_by_side, across)  # `rechunk` cannot join sparse ones.
+        if (client := _client()) is not None:
             limits = [w["memory_limit"] for w in client.scheduler_info()["workers"].values()]
             # The scheduler may describe only a few of its workers.
             room = np.mean(limits) * len(client.nthreads()) if limits else 0
             if not room or size <= _RESIDENT_SHARE * room:
-                return cls(array.persist())
-        return cls(dask.optimize(array)[0])
+                return chunks.persisted()
+        return chunks
+
+    def only(self, keys: list[Any]) -> "Chunks":
+        """Drop all that `keys` do not need."""
+        return Chunks(self.graph.cull(set(keys)), keys, self.__dask_scheduler__)
+
+    def then(self, tasks: list[Any], *others: "Chunks") -> "Chunks":
+        """Return the values of `tasks`, which may name the keys of these chunks and of `others`."""
+        from dask.highlevelgraph import HighLevelGraph
+
+        name = _name("pass")
+        layer = {(name, i): task for i, task in enumerate(tasks)}
+        graph = HighLevelGraph.from_collections(name, layer, [self, *others])
+        return Chunks(graph, list(layer), self.__dask_scheduler__)
+
+    def grouped(self, combine: Callable[..., Any], size: int) -> "Chunks":
+        """Combine each run of `size` values."""
+        starts = range(0, len(self.keys), size)
+        return self.then([(combine, *self.keys[k : k + size]) for k in starts])
+
+    def persisted(self) -> "Chunks":
+        """Compute the values, and leave them where they are for as long as the result lives."""
+        import dask
+
+        kept: Chunks = dask.persist(self, optimize_graph=False)[0]
+        return kept
+
+    def __dask_graph__(self) -> Any:
+        return self.graph
+
+    def __dask_keys__(self) -> list[Any]:
+        return self.keys
+
+    def __dask_layers__(self) -> list[str]:
+        return [name for name, users in self.graph.dependents.items() if not users]
+
+    def __dask_tokenize__(self) -> Any:
+        return self.keys
+
+    def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:
+        return itemgetter(0), ()
+
+    def __dask_postpersist__(self) -> tuple[Any, tuple[Any, ...]]:
+        return Chunks, (self.keys, self.__dask_scheduler__)
+
+    @staticmethod
+    def __dask_optimize__(graph: Any, keys: Any, **options: Any) -> Any:
+        return graph
 
 
 def fold(
@@ -87,22 +152,17 @@ def fold(
     """Combine ``function(i, shared, *chunks)`` over the chunks i, by default into their sum."""
     import dask
 
-    name, graph = _tasks(function, shared, sources, only)
-    level = [(name, i) for i in (range(len(sources[0].keys)) if only is None else only)]
-    while len(level) > 1:
-        name, groups = _name("fold"), range(0, len(level), _FAN_IN)
-        graph.update({(name, k): (combine or add, *level[k : k + _FAN_IN]) for k in groups})
-        level = [(name, k) for k in groups]
+    level = _mapped(function, shared, sources, only)
+    while len(level.keys) > 1:
+        level = level.grouped(combine or add, _FAN_IN)
     if only is not None:
-        graph = dask.optimization.cull(graph, level)[0]
-    return dask.base.get_scheduler(collections=[sources[0].array])(graph, level)[0]
+        level = level.only(level.keys)
+    return dask.compute(level, optimize_graph=False)[0]
 
 
 def keep(function: Callable[..., Array], shared: Any, *sources: Chunks) -> Chunks:
     """Compute a vector ``function(i, shared, *chunks)`` for each chunk, and leave it there."""
-    name, graph = _tasks(function, shared, sources, None)
-    unknown = (np.nan,) * len(sources[0].keys)
-    return Chunks(type(sources[0].array)(graph, name, (unknown,), float).persist())
+    return _mapped(function, shared, sources, None).persisted()
 
 
 def stack(*parts: Block) -> Block:
@@ -121,16 +181,41 @@ def add(first: Any, *rest: Any) -> Any:
     return total
 
 
-def _tasks(
+def _mapped(
     function: Callable[..., Any], shared: Any, sources: Sequence[Chunks], only: Sequence[int] | None
-) -> tuple[str, dict[Any, Any]]:
-    name, common = _name("pass"), _name("shared")
-    graph: dict[Any, Any] = {common: (partial(_itself, shared),)}
-    for source in sources:
-        graph.update(source.graph)
-    for i in range(len(sources[0].keys)) if only is None else only:
-        graph[name, i] = (partial(function, i), common, *(source.keys[i] for source in sources))
-    return name, graph
+) -> Chunks:
+    key = _name("shared")
+    common = Chunks({key: (partial(_itself, shared),)}, [key], sources[0].__dask_scheduler__)
+    tasks = [
+        (partial(function, i), key, *(source.keys[i] for source in sources))
+        for i in (range(len(sources[0].keys)) if only is None else only)
+    ]
+    return common.then(tasks, *sources)
+
+
+def _client() -> Any:
+    """Return the client of `dask.distributed` that computations go to, if there is one."""
+    import dask
+
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    chosen = dask.config.get("scheduler", None)
+    if isinstance(chosen, distributed.Client):
+        return chosen
+    if chosen in (None, "distributed", "dask.distributed"):
+        with suppress(ValueError):
+            return distributed.get_client()
+    return None
+
+
+def _shape(i: int, shared: None, block: Block) -> Array:
+    return np.array([block.shape])
+
+
+def _side_by_side(*blocks: Block) -> Block:
+    if any(map(sparse.issparse, blocks)):
+        return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+    return np.hstack(blocks)
 
 
 def _itself(value: Any) -> Any:
