@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from randlin import _checks
 from randlin._operators import ChunkedMatrix, Matrix, as_matrix
+from randlin._operators._chunks import with_known_chunks
 from randlin._policy._least_squares import LeastSquaresPlan
 from randlin._policy._square import NAMES, SquarePlan
 from randlin._result import Result
@@ -162,7 +163,9 @@ class Solver:
         with self._lock:
             A, plan = self._A, self._plan
             before = A.products
-            several = np.ndim(b) == 2 and np.shape(b)[0] == A.shape[0] and np.shape(b)[1] != 1
+            b = with_known_chunks(b)
+            shape = b.shape if hasattr(b, "shape") else np.shape(b)  # NumPy may compute a lazy b.
+            several = len(shape) == 2 and shape[0] == A.shape[0] and shape[1] != 1
             columns = split_columns(b, x0, A.shape) if several else [(b, x0)]
             if isinstance(plan, SquarePlan):
                 results = solve_square(plan, columns, self._M, request)
