@@ -1,6 +1,7 @@
 """Matrix-free operators: the caller's code, with everything that it returns checked."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -75,8 +76,19 @@ class ImplicitMatrix(Matrix):
                 ) from None
             self._from_blocks(y, out, adjoint=True)
 
+    @cached_property
+    def _has_block_product(self) -> bool:
+        """Whether ``matmat`` is the caller's. SciPy's default can give ``matvec`` 2-D input."""
+        if not isinstance(self.source, LinearOperator):
+            return self.offers("matmat")
+        try:  # Given no columns, the default fails before it has called anything.
+            empty = self.source.matmat(np.empty((self.shape[1], 0), self.dtype))
+        except Exception:
+            return False
+        return np.shape(empty) == (self.shape[0], 0)
+
     def matmat(self, X: Array) -> Array:
-        if not _has_block_product(self.source) or X.dtype != self.dtype:
+        if X.dtype != self.dtype or not self._has_block_product:
             return super().matmat(X)
         self.products += X.shape[1]
         out = np.empty((self.shape[0], X.shape[1]), X.dtype)
@@ -197,13 +209,3 @@ class ImplicitMatrix(Matrix):
         if not self.offers("column_norms"):
             return super().column_squares()
         return np.square(abs(self._offered("column_norms", self.shape[1])), dtype=np.float64)
-
-
-def _has_block_product(source: Any) -> bool:
-    """Tell whether ``matmat`` is the caller's. SciPy's default gives ``matvec`` 2-D input."""
-    if not isinstance(source, LinearOperator):
-        return callable(getattr(source, "matmat", None))
-    if type(source).__module__.startswith("scipy."):
-        given = getattr(source, "_CustomLinearOperator__matmat_impl", None)
-        return given is not None or isinstance(getattr(source, "A", None), np.ndarray)
-    return type(source)._matmat is not LinearOperator._matmat

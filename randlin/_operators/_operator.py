@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from randlin import _checks
 from randlin._operators._base import MissingAccessError
+from randlin._operators._batches import each_vector
 from randlin._operators._implicit import ImplicitMatrix
 from randlin._typing import Array, Block
 
@@ -112,13 +113,14 @@ class Operator(LinearOperator):
         self._parts = SimpleNamespace(shape=self.shape, dtype=self.dtype, **given)
 
     def _matvec(self, x: Array) -> Array:
-        return ImplicitMatrix(self._parts).matvec(self._flat(x))
+        return each_vector(ImplicitMatrix(self._parts).matvec, self._widened(x), self.shape)
 
     def _rmatvec(self, y: Array) -> Array:
+        product = ImplicitMatrix(self._parts).rmatvec
         try:
-            return ImplicitMatrix(self._parts).rmatvec(self._flat(y))
+            return each_vector(product, self._widened(y), self.shape[::-1])
         except MissingAccessError as error:
             raise NotImplementedError(str(error)) from None
 
-    def _flat(self, x: Array) -> Array:
-        return np.asarray(x, np.result_type(self.dtype, x.dtype)).reshape(-1)
+    def _widened(self, x: Array) -> Array:
+        return np.asarray(x, np.result_type(self.dtype, x.dtype))

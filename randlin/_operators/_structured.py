@@ -1,11 +1,13 @@
 """The bridge from an internal Hermitian `Matrix` to a public `LinearOperator`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from randlin._operators._base import Matrix
+from randlin._operators._batches import all_columns, each_vector
 from randlin._typing import Array
 
 
@@ -39,10 +41,10 @@ class HermitianOperator(LinearOperator):
         return np.require(np.asarray(x), np.result_type(self.dtype, x.dtype), ["C", "A", "W"])
 
     def _matvec(self, x: Array) -> Array:
-        return self._unscaled("matvec", self._widened(x).reshape(-1))
+        return each_vector(partial(self._unscaled, "matvec"), self._widened(x), self.shape)
 
     def _matmat(self, X: Array) -> Array:
-        return self._unscaled("matmat", self._widened(X))
+        return all_columns(partial(self._unscaled, "matmat"), self._widened(X))
 
     def _adjoint(self) -> "HermitianOperator":
         return self
