@@ -13,6 +13,7 @@ from randlin._cli import _outputs
 from randlin._cli._compare import METHODS, Problem, compare
 from randlin._cli._examples import examples
 from randlin._cli._inputs import read_system
+from randlin._cli._warm_up import fill_cache
 
 UNCONVERGED, REFUSED, INTERRUPTED = 1, 2, 130
 
@@ -64,8 +65,13 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         metavar="S",
         help="stop SciPy after this long; 0 leaves it out (default: 5)",
     )
+    add("--compile", action="store_true", help="fill the cache of compiled code, and exit")
     add("--version", action="version", version=f"randlin {randlin.__version__}")
     options = parser.parse_intermixed_args(argv)
+    if options.compile:
+        for name, value in vars(options).items():
+            if name != "compile" and value != parser.get_default(name):
+                parser.error("--compile takes no files and no other options")
     if options.A is None:
         for name in ("method", "output", "plot", "a_name", "b_name"):
             if getattr(options, name) is not None:
@@ -74,6 +80,9 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _run(options: argparse.Namespace) -> int:
+    if options.compile:
+        fill_cache()
+        return 0
     if options.A is None:
         print("The first run compiles the kernels that it needs. Times are those of warm code.\n")
         problems = examples(options.seed)

@@ -1,0 +1,166 @@
+"""``--compile``: public calls that between them reach every kernel for the common types.
+
+The calls are made for the code that they compile, so few of them run to convergence.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+import randlin
+from randlin import gallery, preconditioners
+from randlin._typing import Block, Sparse
+
+Layout = Callable[[Sparse], Block]
+
+_DEFINITE = ("jacobi", "approximate_cholesky", "symmetric_sweep", "multigrid")
+_LOW_RANK = ("pivoted_cholesky", "nystrom")
+_GENERAL = ("equilibration", "diagonal_ilu", "multigrid", "kaczmarz_sweep")
+_LEAST_SQUARES = ("sketch", "scaling", "reorthogonalise")
+
+
+def stages() -> Iterator[tuple[str, Callable[[], None]]]:
+    """Yield the name of each group of calls, and a function that makes them."""
+    for index in (np.int32, np.int64):
+        bits = f"{np.iinfo(index).bits}-bit indices"
+        for form in ("csr", "csc"):
+            layout = partial(_compressed, form, index)
+            yield f"{form.upper()}, {bits}", partial(_small, layout)
+        yield f"large grids, {bits}", partial(_grids, partial(_compressed, "csr", index))
+    for order in "CF":
+        yield f"arrays in {order} order", partial(_small, partial(_dense, order))
+    yield "single-precision arrays in least squares", _single
+    yield "diagonals and operators", _operators
+    yield "large operators", _long_cycles
+
+
+def fill_cache() -> None:
+    """Make all the calls. Raise `OSError` as soon as compiled code cannot be kept."""
+    from numba import config
+
+    from randlin._kernels._internals import store
+
+    if config.DISABLE_JIT:
+        raise ValueError("--compile has nothing to do while NUMBA_DISABLE_JIT is set")
+    for name, calls in stages():
+        print(f"Compiling for {name}", flush=True)
+        calls()
+        if store.failure or not store.used:
+            reason = store.failure or "this version of Numba is not supported"
+            raise OSError(f"compiled code cannot be saved: {reason}")
+    print("The cache is in", " and ".join(sorted(map(str, store.used))))
+
+
+def _compressed(form: str, index: type, A: Sparse) -> Sparse:
+    A = A.asformat(form, copy=True)
+    A.indptr, A.indices = A.indptr.astype(index), A.indices.astype(index)
+    return A
+
+
+def _dense(order: str, A: Sparse) -> Block:
+    return A.toarray(order)
+
+
+def _rhs(A: Any, *columns: int) -> Any:
+    return A @ np.random.default_rng(0).standard_normal((A.shape[1], *columns))
+
+
+def _small(layout: Layout) -> None:
+    definite = layout(gallery.diffusion((12, 12)))
+    general = layout(gallery.convection_diffusion((12, 12)))
+    tall = gallery.tall_sparse(300, 20, per_row=4, condition=1e3)
+    _definite(definite)
+    _definite(layout(gallery.weighted_grid((12, 12))))
+    _general(general)
+    for A in (layout(tall), layout(tall.T)):
+        _least_squares(A)
+    _projections(definite, layout(tall))
+    _gram(layout(tall))
+
+
+def _definite(A: Any) -> None:
+    stored = sparse.issparse(A)
+    for name in ("auto", None, *(_DEFINITE if stored else ("jacobi", *_LOW_RANK))):
+        randlin.cg(A, _rhs(A), precondition=name)
+        randlin.solve(A, _rhs(A, 8), assume="pos", precondition=name)
+    if stored:
+        randlin.cg(A, _rhs(A), M=preconditioners.SymmetricSweep(A, block_size=4))
+
+
+def _general(A: Any) -> None:
+    for name in ("auto", None, *(_GENERAL if sparse.issparse(A) else ())):
+        randlin.gmres(A, _rhs(A), rtol=1e-10, precondition=name)
+    randlin.gmres(A, _rhs(A), restart=5, maxiter=3)
+    randlin.solve(A, _rhs(A))
+
+
+def _least_squares(A: Any) -> None:
+    for name in ("auto", None, *_LEAST_SQUARES, *["sweeps"] * sparse.issparse(A)):
+        randlin.lsqr(A, _rhs(A), precondition=name)
+        randlin.lsmr(A, _rhs(A), precondition=name)
+    randlin.solve(A, _rhs(A))
+
+
+def _projections(definite: Any, tall: Any) -> None:
+    for solver, A in [
+        (randlin.kaczmarz, tall),
+        (randlin.coordinate_descent_ls, tall),
+        (randlin.extended_kaczmarz, tall),
+        (randlin.gaussian_kaczmarz, tall),
+        (randlin.gaussian_ls, tall),
+        (randlin.coordinate_descent, definite),
+        (randlin.randomized_newton, definite),
+        (randlin.gaussian_pd, definite),
+    ]:
+        for size in (1, 4):
+            solver(A, _rhs(A), block_size=size, maxiter=2)
+
+
+def _gram(X: Any) -> None:
+    for weights in (None, np.ones(X.shape[0])):
+        A = randlin.GramOperator(X, weights=weights, ridge=1e-3)
+        for name in ("auto", None, "jacobi", *_LOW_RANK):
+            randlin.cg(A, _rhs(A), precondition=name)
+
+
+def _grids(layout: Layout) -> None:
+    """Reach the kernels that pay only on a large matrix, or after many steps."""
+    A = layout(gallery.poisson((300, 300)))
+    randlin.cg(A, _rhs(A), rtol=1e-12, maxiter=100, precondition=None)
+    randlin.cg(A, _rhs(A), precondition="approximate_cholesky")
+
+
+def _single() -> None:
+    for order in "CF":
+        A = _dense(order, gallery.tall_sparse(300, 20, condition=1e3).astype(np.float32))
+        _least_squares(A)
+        _least_squares(A.T)
+
+
+def _products(A: Sparse) -> Any:
+    return randlin.Operator(A.shape, matvec=A.dot, rmatvec=A.T.dot)
+
+
+def _operators() -> None:
+    bands = gallery.poisson((12, 12)).todia()
+    randlin.cg(bands, _rhs(bands), precondition=None)
+    points = np.random.default_rng(0).standard_normal((100, 3))
+    _definite(randlin.KernelOperator(points, ridge=1e-3))
+    for name in ("auto", None, "nystrom"):
+        randlin.cg(_products(bands), _rhs(bands), precondition=name)
+    _general(_products(gallery.convection_diffusion((12, 12))))
+    _least_squares(_products(gallery.tall_sparse(300, 20, condition=1e3)))
+    randlin.probe(_products(gallery.convection_diffusion((40, 40))))
+    graph = gallery.random_graph(300)
+    for index in (np.int32, np.int64):
+        randlin.probe(_products(graph), pattern=_compressed("csr", index, graph))
+
+
+def _long_cycles() -> None:
+    """Give `gmres` a hard operator whose entries no probing can recover."""
+    stored = gallery.convection_diffusion((100, 100))
+    A = randlin.Operator(stored.shape, matvec=lambda x: stored @ x + x.mean())
+    randlin.gmres(A, _rhs(A), rtol=1e-10, maxiter=100)
