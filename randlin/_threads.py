@@ -80,6 +80,9 @@ def interruptible(task: Callable[[], T]) -> T:
     that a later solve reads, and must not call the user's code. A fork and the interpreter's exit
     wait for it: where the work can be cut into blocks, make each block a task.
 
+    Nothing is heard while the task holds the GIL. `numpy.linalg`, ``@``, SuperLU and SciPy's
+    ``getrf`` release it; most of `scipy.linalg` does not, so prefer NumPy's routine.
+
     A task must not return a SuperLU factor, or anything that holds one. Use `superlu` for that.
     """
     if hasattr(_here, "aside"):

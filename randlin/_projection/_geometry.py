@@ -50,10 +50,10 @@ def inverse(B: Matrix) -> Solve:
     array = B.array if isinstance(B, DenseMatrix) else B.columns(np.arange(n))
     array = _checks.array(array, "B").astype(np.promote_types(B.dtype, np.float64), copy=False)
     try:
-        factor = interruptible(lambda: scipy.linalg.cho_factor(array, check_finite=False))
+        upper = interruptible(lambda: np.linalg.cholesky(array).conj().T)
     except np.linalg.LinAlgError:
         raise ValueError(_NOT_DEFINITE) from None
-    return lambda W: scipy.linalg.cho_solve(factor, W, check_finite=False)
+    return lambda W: scipy.linalg.cho_solve((upper, False), W, check_finite=False)
 
 
 def _sparse_inverse(B: Any) -> Solve:

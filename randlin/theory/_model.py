@@ -109,7 +109,7 @@ class Model:
         R = None
         if self.B is not None:
             try:
-                R = scipy.linalg.cholesky(_entries(self.B))
+                R = np.linalg.cholesky(_entries(self.B), upper=True)
             except np.linalg.LinAlgError:
                 raise ValueError("B must be symmetric positive definite") from None
             A = scipy.linalg.solve_triangular(R, A.conj().T, trans="C").conj().T
