@@ -2,10 +2,12 @@
 
 import compileall
 import os
+import re
 import statistics
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse.linalg as sla
@@ -36,6 +38,14 @@ def seconds_in_new_process(code, *, repeats, **variables):
     )
 
 
+def cold_and_warm(code):
+    with tempfile.TemporaryDirectory() as cache:
+        ever = seconds_in_new_process(code, repeats=1, NUMBA_CACHE_DIR=cache)
+        later = seconds_in_new_process(code, repeats=3, NUMBA_CACHE_DIR=cache)
+    yield Figure("import, compile and solve, the first time ever", ever, "s", at_most=5)
+    yield Figure("import and solve in a later process", later, "s", at_most=0.6)
+
+
 @benchmark("import")
 def import_time():
     for code in ("import randlin", "from randlin import cg, gmres, lsqr, kaczmarz"):
@@ -47,11 +57,13 @@ def import_time():
 def first_call(solver):
     A = OPERANDS[solver]
     code = f"import randlin; assert randlin.{solver}({A}, {A} @ np.ones({A}.shape[1])).converged"
-    with tempfile.TemporaryDirectory() as cache:
-        ever = seconds_in_new_process(code, repeats=1, NUMBA_CACHE_DIR=cache)
-        later = seconds_in_new_process(code, repeats=3, NUMBA_CACHE_DIR=cache)
-    yield Figure("import, compile and solve, the first time ever", ever, "s", at_most=5)
-    yield Figure("import and solve in a later process", later, "s", at_most=0.6)
+    yield from cold_and_warm(code)
+
+
+@benchmark("the README's example")
+def readme_example():
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    yield from cold_and_warm(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1])
 
 
 @benchmark("{} on a dense 100 x 100 system", each=OPERANDS)
