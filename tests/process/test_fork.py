@@ -1,0 +1,66 @@
+"""A child can solve, whatever the other threads of its parent were doing at the fork."""
+
+import textwrap
+
+import pytest
+
+from tests.process.common import linux, run
+
+pytestmark = [linux, pytest.mark.slow]
+
+FORK = """
+import warnings
+warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
+
+def in_child(function):
+    if (child := os.fork()) == 0:
+        signal.alarm(100)  # A child that hangs must not outlive the test.
+        function()
+        sys.exit()
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+"""
+# What the other thread does, and the module that Numba imports in the midst of it.
+MOMENTS = {
+    "importing Numba": ("product", "numba.core.typing.templates"),
+    "compiling a kernel": ("product", "numba.cpython.rangeobj"),
+    "compiling the user's code": ("own_code", "numba.cpython.rangeobj"),
+}
+
+
+@pytest.mark.parametrize("moment", MOMENTS)
+def test_fork_while_another_thread_is_inside_numba(moment, tmp_path):
+    work, module = MOMENTS[moment]
+    script = f"""
+        def own_code():
+            _kernels.vector
+            import numba
+
+            numba.njit(lambda: 0)()
+
+        def watch(event, arguments):
+            if event == "exec" and "{module}.py" in str(arguments[0]).replace(os.sep, "."):
+                inside.set()
+
+        inside = threading.Event()
+        sys.addaudithook(watch)
+        threading.Thread(target={work}).start()
+        assert inside.wait(100)
+        print(in_child(product))
+    """
+    assert run(FORK + textwrap.dedent(script), NUMBA_CACHE_DIR=tmp_path) == "0"
+
+
+def test_a_child_uses_and_drops_a_factor_of_its_parent():
+    script = """
+        from scipy.sparse.linalg import splu
+
+        A = randlin.gallery.poisson((30, 30)).tocsc()
+        factors = [_threads.superlu(lambda: splu(A))]
+
+        def use():
+            assert np.allclose(A @ factors.pop().solve(np.ones(900)), 1)
+
+        print(in_child(use))
+        use()
+    """
+    assert run(FORK + textwrap.dedent(script)) == "0"

@@ -1,0 +1,75 @@
+"""The shapes that SciPy gives to randlin's operators, and that randlin gives to the caller's."""
+
+import numpy as np
+import pytest
+import scipy
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import randlin
+from randlin import gallery, preconditioners
+from randlin._operators import as_matrix
+
+rng = np.random.default_rng(0)
+TALL, GRID = rng.standard_normal((40, 9)), gallery.poisson((6, 6))
+
+
+def preconditioner(name):
+    A = TALL if name == "SparseSignSketch" else GRID
+    return lambda: getattr(preconditioners, name)(A)
+
+
+OPERATORS = {
+    "products": lambda: randlin.Operator(TALL.shape, matvec=TALL.dot, rmatvec=TALL.T.dot),
+    "rows": lambda: randlin.Operator(TALL.shape, rows=TALL.__getitem__),
+    "Gram": lambda: randlin.GramOperator(TALL, ridge=0.5),
+    "kernel": lambda: randlin.KernelOperator(TALL),
+} | {name: preconditioner(name) for name in preconditioners.__all__}
+
+
+@pytest.mark.skipif(
+    np.lib.NumpyVersion(scipy.__version__) < "1.18.0", reason="batches came with SciPy 1.18"
+)
+@pytest.mark.parametrize("batch", [(1,), (3,), (2, 3), (0,)], ids=str)
+@pytest.mark.parametrize("name", OPERATORS)
+def test_each_vector_of_a_batch_gets_what_it_would_alone(name, batch):
+    A = OPERATORS[name]()
+    for vectors, matrices, (m, n) in [
+        (A.matvec, A.matmat, A.shape),
+        (A.rmatvec, A.rmatmat, A.shape[::-1]),
+    ]:
+        entries = np.column_stack([vectors(unit) for unit in np.eye(n)])
+        x, X = rng.standard_normal((*batch, n)), rng.standard_normal((*batch, n, 2))
+        assert vectors(x).shape == (*batch, m)
+        assert_allclose(vectors(x), x @ entries.T, atol=1e-9)
+        assert_allclose(matrices(X), entries @ X, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_each_column_of_a_matrix_gets_what_it_would_alone(name):
+    A = OPERATORS[name]()
+    for count in (1, 3):
+        X = rng.standard_normal((A.shape[1], count))
+        assert_allclose(A @ X, np.column_stack([A @ x for x in X.T]), atol=1e-9)
+
+
+WRAPPERS = {
+    "bare": lambda A: A,
+    "scaled": lambda A: 1.0 * A,
+    "product": lambda A: A @ aslinearoperator(np.eye(9)),
+}
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize("has_matmat", [False, True])
+def test_a_block_goes_to_matmat_only_if_the_caller_wrote_one(has_matmat, wrapper):
+    shapes = []
+
+    def product(x):
+        shapes.append(x.shape)
+        return TALL @ x
+
+    A = LinearOperator(TALL.shape, product, matmat=product if has_matmat else None, dtype=float)
+    X = rng.standard_normal((9, 3))
+    assert_allclose(as_matrix(WRAPPERS[wrapper](A)).matmat(X), TALL @ X)
+    assert shapes == ([(9, 0), (9, 3)] if has_matmat else [(9,)] * 3)
