@@ -334,7 +334,7 @@ class _Solve:
         if not steps and monitor.status is Status.MAX_ITERATIONS and verdict is not Verdict.SOLVED:
             steps = monitor.maxiter - plain.steps
             steps *= plain.steps < _TRIAL or plain.forecast() < 30 * steps
-        if steps <= 0 or monitor.extensible and monitor.status is Status.MAX_ITERATIONS:
+        if steps <= 0 or (monitor.extensible and monitor.status is Status.MAX_ITERATIONS):
             return track
         criterion, latest = judge.criterion, judge.criterion.latest
         criterion.monitor, judge.careful = Monitor(monitor.system, maxiter=steps), False

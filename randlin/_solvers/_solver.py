@@ -13,6 +13,7 @@ from randlin._escalation._driver import Escalation
 from randlin._escalation._least_squares_judge import LeastSquaresJudge
 from randlin._monitor._least_squares import NormalCriterion
 from randlin._operators import ChunkedMatrix, Matrix, as_matrix
+from randlin._operators._chunks import with_known_chunks
 from randlin._result import Result
 from randlin._solvers._columns import Column, Request, merged, solve_square, split_columns
 from randlin._solvers._least_squares import least_squares_escalation, least_squares_system
@@ -173,7 +174,9 @@ class Solver:
         with self._lock:
             A, plan = self._A, self._plan
             before = A.products
-            several = np.ndim(b) == 2 and np.shape(b)[0] == A.shape[0] and np.shape(b)[1] != 1
+            b = with_known_chunks(b)
+            shape = b.shape if hasattr(b, "shape") else np.shape(b)  # NumPy may compute a lazy b.
+            several = len(shape) == 2 and shape[0] == A.shape[0] and shape[1] != 1
             columns = split_columns(b, x0, A.shape) if several else [(b, x0)]
             if isinstance(plan.facts, NormalAnalysis):
                 counts = range(len(columns), 0, -1)
