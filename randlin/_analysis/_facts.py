@@ -44,6 +44,8 @@ class Analysis:
         The steps to 1e-8 that are forecast without a preconditioner, or under a diagonal one.
     null_space : NullSpace
         The null vectors found so far. Those of a square `A` are kept only if it is Hermitian.
+    indefinite, inconsistent : bool
+        Whether CG has failed on `A`, and whether even its inverse has failed on the present ``b``.
     partial : dict
         Set-up that a candidate has left for its next attempt on this matrix, under its name.
     carried : dict
@@ -73,7 +75,7 @@ class Analysis:
         self.origin = ""  # How `known` was come by, for the name of the method.
         self.null_space = NullSpace()
         self.partial: dict[str, Any] = {}
-        self.indefinite = self.null_complete = False
+        self.indefinite = self.inconsistent = self.null_complete = False
 
     def _forget(self) -> None:
         for name in list(vars(self)):
@@ -159,11 +161,9 @@ class Analysis:
     def diagonal(self) -> Array | None:
         """The real part of the diagonal, if it is finite and costs no product for each row."""
         A = self.known
-        if self.sparse is not None:
-            return self.survey.diagonal
         if isinstance(A, ImplicitMatrix) and self.products_only and not A.offers("diagonal"):
             return None
-        diagonal = A.diagonal().real
+        diagonal = self.survey.diagonal if self.sparse else A.diagonal().real
         return diagonal if math.isfinite(magnitude(diagonal)) else None
 
     @cached_property
@@ -191,8 +191,8 @@ class Analysis:
     @cached_property
     def _one_sign(self) -> bool:
         diagonal = self.diagonal
-        if diagonal is None:
-            return True
+        if diagonal is None:  # Unless A is called general, CG itself will find out.
+            return self.assume in ("pos", None)
         if not diagonal_sign(diagonal):
             return False
         if diagonal.all() or not self.known.stored:

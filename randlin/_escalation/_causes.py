@@ -49,9 +49,12 @@ def rounding(facts: Analysis, x: Array) -> float:
 
 
 def at_floor(facts: Analysis, criterion: ResidualCriterion) -> bool:
-    """Tell whether rounding explains the best residual."""
-    best = criterion.best
-    return criterion.weights is None and best.norm <= _ROUNDINGS * rounding(facts, best.x)
+    """Tell whether rounding, or noise in the products, explains the best residual."""
+    A, x, level = facts.A, criterion.best.x, rounding(facts, criterion.best.x)
+    if not A.stored:  # What an operator loses of linearity is its noise.
+        part = x * noise(facts.rng, len(x), x.dtype)
+        level = max(level, norm(A.matvec(part) + A.matvec(x - part) - A.matvec(x)) / 4)
+    return criterion.weights is None and criterion.best.norm <= _ROUNDINGS * level
 
 
 def unreachable(floor: float, criterion: ResidualCriterion) -> bool:
@@ -60,7 +63,7 @@ def unreachable(floor: float, criterion: ResidualCriterion) -> bool:
     return floor > max(criterion.trigger, 100 * epsilon(system.dtype) * system.b_norm)
 
 
-def _is_orthogonal(facts: Analysis, r: Array) -> bool:
+def is_orthogonal(facts: Analysis, r: Array) -> bool:
     """Tell whether a residual is orthogonal to the range of A, as far as can be seen.
 
     An operator is not asked for its adjoint: a residual in its null space blocks GMRES as well.
@@ -114,7 +117,7 @@ def explain(facts: Analysis, criterion: ResidualCriterion, floor: float, automat
         stop_at_floor(criterion)
     elif facts.assume == "pos" and (cause := not_definite(facts)):
         monitor.stop(Status.BREAKDOWN, cause)
-    elif unreachable(floor, criterion) or _is_orthogonal(facts, criterion.best.r):
+    elif unreachable(floor, criterion) or is_orthogonal(facts, criterion.best.r):
         monitor.stop(Status.INCONSISTENT)
     else:
         advice = "Pass a preconditioner as M" if automatic else "Use precondition='auto' without M"

@@ -21,6 +21,8 @@ AUDIT = 0.7
 _FACT_OF_AHEAD, _FACT_OF_SPENT = 0.25, 4
 # The last few digits take a new method this share of a whole solve at least.
 _LEAST_SHARE = 0.35
+# A method that needs up to this many times the steps that are left still improves the answer.
+_HOPE = 5
 
 Pair = tuple[Spec, type[Recurrence]]
 
@@ -128,13 +130,18 @@ class Choice:
                 setup += AUDIT * whole
             lost = max(self.earlier_work - whole * self.earlier_gain / QUOTED, 0)
             pays = (outlook.ahead - share * whole) * outlook.solves + lost > setup
-            fits = spec.gives == "entries" or share * steps <= 2 * outlook.steps_allowed
-            if failed or (pays and fits and spent >= cost.wait * cost.setup):
-                offers.append((setup + share * whole * outlook.solves, place, cost))
-        for _, place, cost in sorted(offers):
+            fits = spec.gives == "entries" or share * steps <= _HOPE * outlook.steps_allowed
+            if failed or (pays and fits):
+                delay = max(cost.wait * cost.setup - spent, 0.0)
+                delay *= not failed and cost.bytes <= facts.memory
+                offers.append((setup + delay + share * whole * outlook.solves, delay, place, cost))
+        for _, delay, place, cost in sorted(offers):
             spec, recurrence = listed[place]
+            if delay and not any(offer[1] == 0 for offer in offers):
+                break
             if self._suits(spec, recurrence):
-                return spec, recurrence, cost
+                # It may be cheaper to wait for this one than to build a lesser one now.
+                return None if delay else (spec, recurrence, cost)
         return None
 
     def _suits(self, spec: Spec, recurrence: type[Recurrence]) -> bool:

@@ -26,9 +26,13 @@ _TRIAL = 20
 _RETURN_FEE = 3
 # Work counts this many times over in a solve that will otherwise miss its limit.
 _URGENCY = 4
-# Up to this many steps, plain ones are doubled whenever the solve has cost this many times as much.
-# That bounds the loss where a preconditioner breaks up a cluster of eigenvalues, such as a ridge's.
-_CLUSTER_STEPS, _SECOND_LOOK = 48, 12
+# With fewer steps left under the limit, nothing new is begun.
+_LEAST_LEFT = 8
+# A paused track doubles its steps whenever the solve has cost this many times as much as they have.
+# That bounds the loss from a wrong forecast, such as one that a cluster of eigenvalues will belie.
+_SECOND_LOOK = 12
+# A cluster that plain steps have not found in this many of them is given up.
+_CLUSTER_STEPS = 48
 
 Recurrences = tuple[type[Recurrence], ...]
 
@@ -114,12 +118,14 @@ class Escalation:
             ahead = choice.earlier_work / choice.earlier_gain * outlook.left
         if not ahead:
             return kept
-        facts.steps = min(facts.steps, max(self.expected, ahead / step))
+        if facts.steps == math.inf:
+            facts.steps = max(self.expected, ahead / step)
         # Steps that were only assumed buy no dear facts; those that an earlier matrix took do.
         outlook = outlook._replace(ahead=ahead, spent=ahead if choice.old else 0.0)
         while (method := choice.choose(self.listed, outlook, monitor.note)) is not None:
             if method.spec is not None and method.spec.gives != "entries":
                 return method
+            outlook = outlook._replace(entries_only=False)
         return kept
 
     def _named(self, monitor: Monitor) -> Method | None:
@@ -176,8 +182,9 @@ class _Solve:
         self.origin, track = origin, plain
         if self.free:
             left = -math.log(judge.criterion.tolerance or 1e-16)
-            outlook = Outlook(0.0, 0.0, left, self.limit, self.solves)
-            track = self._added(escalation.opening(monitor, outlook)) or plain
+            outlook = Outlook(0.0, 0.0, left, self.limit, self.solves, plain.run.midway)
+            if (method := escalation.opening(monitor, outlook)) is not None:
+                track = self._added(method)
         self._turn_to(track, None)
         while True:
             verdict = self._follow(track)
@@ -228,17 +235,24 @@ class _Solve:
             return None
         steps = math.inf if track.failed else track.forecast()
         step, M = track.run.step_work, track.method.M
-        if not track.failed and (M is None or M._work < step / 3):
+        if not track.failed and (track.plain or (M is not None and M._work < step / 3)):
             facts.steps = min(steps / max(track.left, 1) * QUOTED, 10 * max(facts.A.shape))
         elif track.plain and monitor.status is Status.MAX_ITERATIONS:
             facts.steps = max(facts.steps, track.steps)
         left = math.inf if monitor.extensible else monitor.maxiter - monitor.iterations
         urgency = _URGENCY if steps > monitor.maxiter - monitor.iterations else 1
         track.ahead = steps * step
-        ahead = math.inf if track.failed else min(steps, left, 1e9) * step
+        if left < _LEAST_LEFT and not track.failed:
+            return None
+        ahead = math.inf if track.failed else min(steps, 1e9) * step
         ahead += 0.0 if track.clean else AUDIT * (track.work + ahead)
         outlook = Outlook(
-            urgency * ahead, urgency * self.spent, track.left, left, self.solves, track.run.midway
+            ahead,
+            urgency * (self.spent if track.failed else track.work),
+            track.left,
+            left,
+            self.solves,
+            track.run.midway,
         )
         listed = escalation.listed
         if escalation.precondition != "auto" and not track.failed:
@@ -247,18 +261,19 @@ class _Solve:
             assert method.spec is not None
             if method.spec.gives != "entries":
                 outcome = "no end" if steps > 1e8 else f"about {steps:.0f} more"
+                new = self._added(method)
+                action = f"Built {method.title}" if method.title else f"Moved to {new.run.name}"
                 monitor.note(
-                    f"Built {method.title or method.recurrence.__name__} at iteration "
-                    f"{monitor.iterations}, with {outcome} predicted."
+                    f"{action} at iteration {monitor.iterations}, with {outcome} predicted."
                 )
-                return self._added(method)
+                return new
             track.run.A, outlook = facts.known, outlook._replace(entries_only=False)
             outlook = outlook._replace(ahead=outlook.ahead * track.run.step_work / step)
         return self._paused(track)
 
     def _paused(self, track: Track) -> Track | None:
         """Return a paused track that should do better than this one."""
-        plain, place = self.plain, self.tracks.index(track)
+        place = self.tracks.index(track)
 
         def price(other: Track) -> float:
             return other.ahead * (_RETURN_FEE if self.tracks.index(other) < place else 1)
@@ -266,20 +281,22 @@ class _Solve:
         others = [other for other in self.tracks if not (other.failed or other is track)]
         if self.choice.only_clean:
             others = [other for other in others if other.clean]
-        if not others or (track.steps < track.trial_end and not track.failed):
+        if track.failed:
+            return min(others, key=price, default=None)
+        # Without a preconditioner, a later recurrence searches the same space in a better way.
+        if track.steps < track.trial_end or (track.method.M is None and not track.plain):
             return None
-        best = min(others, key=price)
-        if track.failed or (price(best) < track.ahead and best.ahead < 4 * track.work):
-            if not track.plain:
-                self.monitor.note(f"Left {self._describe([track])}, which did not help.")
-            return best
-        clustered = plain in others and plain.steps < _CLUSTER_STEPS and not track.clean
-        due = 0 < _SECOND_LOOK * plain.work < min(self.spent, track.ahead)
-        return plain if clustered and due else None
+        for other in sorted(others, key=price):
+            if price(other) < track.ahead and other.ahead < 4 * track.work:
+                if not track.plain:
+                    self.monitor.note(f"Left {self._describe([track])}, which did not help.")
+                return other
+            hopeful = not other.plain or (other.steps < _CLUSTER_STEPS and not track.clean)
+            if hopeful and 0 < _SECOND_LOOK * other.work < min(track.work, track.ahead):
+                return other
+        return None
 
-    def _added(self, method: Method | None) -> Track | None:
-        if method is None:
-            return None
+    def _added(self, method: Method) -> Track:
         self.tracks.append(self._track(method))
         return self.tracks[-1]
 
@@ -311,6 +328,8 @@ class _Solve:
         # The residual often rises at first under a strong preconditioner.
         strong = track.method.M is not None and track.method.M._work > run.step_work / 2
         track.next_look = max(run.first_look, 10 * strong) + _LOOK_WORK // (2 * run.step_work)
+        if track.exact:
+            track.next_look = 2 * track.patience
         track.started, track.trial_end = True, _TRIAL
 
     def _audit(self, track: Track) -> bool:

@@ -28,6 +28,8 @@ _WORTH_REPEATING = 1e-3
 # The error in x that is accepted, over the tolerance. Plain steps leave about as many times the
 # tolerance as they number, so their forecast sets it, within these bounds.
 _LEAST_AMPLIFICATION, _MOST_AMPLIFICATION = 10, 1000
+# A floor above this share of b ends only the method that met it.
+_CREDIBLE_FLOOR = 1e-2
 # Null vectors that are found by breakdown, at one CG run each, before giving up.
 _MOST_VECTORS = 8
 
@@ -49,7 +51,7 @@ class ResidualJudge(Judge):
     _tried_constant = _looked_at_rows = False
 
     def start(self) -> Point | None:
-        point = self.criterion.start()
+        point, self.facts.inconsistent = self.criterion.start(), False
         if self.criterion.accepted and self.monitor.running and point.x.any():
             point = self._reweighed() or point
             if point.norm > self.criterion.trigger:
@@ -184,11 +186,10 @@ class ResidualJudge(Judge):
             track.slack = min(track.slack, 0.5) if end is End.GOAL else track.slack
         elif end is End.SPENT and reached > (1 - _WORTH_REPEATING) * before:
             return self._failed(track)
-        if run.A is not self.facts.A and stalled(track.misses, 1, 0.5):
+        if run.A is not self.facts.A and not run.from_x0 and stalled(track.misses, 1, 0.5):
             run.A, track.misses = self.facts.A, []  # The entries can take it no further.
         elif stalled(track.misses, _STRIKES - 1, 0.5):
-            noisy = not self.facts.A.stored and track.method.M is None
-            return self._failed(track, at_floor=noisy or not self.careful)
+            return self._failed(track)
         self._restart(track, point)
         return Verdict.GO_ON
 
@@ -197,32 +198,37 @@ class ResidualJudge(Judge):
         criterion = self.criterion
         if criterion.accepted is criterion.latest and criterion.weights is None:
             return Verdict.SOLVED
-        if at_floor or _causes.at_floor(self.facts, criterion):
+        if track.run.from_x0 and _causes.is_orthogonal(self.facts, criterion.latest.r):
+            criterion.best = criterion.latest  # Only rounding lets a longer x seem better.
+            self.monitor.stop(Status.INCONSISTENT)
+            return Verdict.OVER
+        # An x that has run off along a null space makes rounding as large as b.
+        gained = criterion.best.norm < _CREDIBLE_FLOOR * criterion.system.b_norm
+        if at_floor or (gained and _causes.at_floor(self.facts, criterion)):
             _causes.stop_at_floor(criterion)
             return Verdict.OVER
+        self.facts.inconsistent |= track.exact
         return Verdict.FAILED
 
     def _idle(self, track: Track) -> Verdict:
         """End a track that has stalled for good."""
         run, facts = track.run, self.facts
-        if not track.stalled(min(_IDLE, run.patience)):
+        if not track.stalled(min(_IDLE, track.patience, facts.A.shape[0])):
             return Verdict.GO_ON
         # As in SciPy, the CG that the caller asked for runs on through any plateau.
-        hopeless = track.stalled(run.patience) and not (track.plain and facts.assume == "pos")
+        hopeless = track.stalled(track.patience) and not (track.plain and facts.assume == "pos")
+        floored = False
         if isinstance(run, CG):
+            if self._found_null_vector(track, last_chance=False):
+                return Verdict.GO_ON
             rounding = _causes.rounding(facts, run.state.x)
             floored = track.target < rounding / 10 and track.lows[-1] < 100 * rounding
-            if (floored or hopeless) and self._found_null_vector(track, last_chance=False):
-                return Verdict.GO_ON
-            if floored:
-                self.criterion.verify(self._nearest(track))
-                return self._failed(track, at_floor=not self.careful or not track.plain)
             hopeless |= facts.asymmetry > MILD_ASYMMETRY
-        if not hopeless:
+        if not (hopeless or floored):
             return Verdict.GO_ON
-        if not isinstance(run, CG) or facts.hermitian:
-            self.criterion.verify(self._nearest(track))
-        return self._failed(track)
+        self.criterion.verify(self._nearest(track))
+        facts.indefinite |= isinstance(run, CG) and not floored and facts.assume != "pos"
+        return self._failed(track, at_floor=floored and not self.careful)
 
     def _diagnose(self, track: Track, end: End) -> Verdict:
         """Find the cause of trouble that a definite A would not give."""
@@ -254,10 +260,13 @@ class ResidualJudge(Judge):
             return False
         facts.null_known()
         tried, self._tried_constant = self._tried_constant, True
+        direction = run.state.p.copy()
+        for _ in range(2 * track.exact):  # Inverse iteration leaves only the null part.
+            run.state._apply(direction / (norm(direction) or 1.0), direction)
         found = (
             (bool(null) and not track.floor and not tried)
             or (not tried and null.consider(facts.A, np.ones_like(run.state.p), exact=True))
-            or null.consider(facts.A, run.state.p, lenient=last_chance)
+            or null.consider(facts.A, direction, lenient=last_chance)
         )
         if found:
             self._restart(track, self.criterion.best, afresh=True)

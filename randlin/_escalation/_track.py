@@ -10,6 +10,8 @@ from randlin.preconditioners._spec import Spec
 
 # Natural logarithms of residual in the solve that `Cost.steps` is quoted for.
 QUOTED = math.log(1e8)
+# Under the inverse itself every step should gain digits, so this many that do not are a failure.
+_EXACT_PATIENCE = 3
 
 
 class Method(NamedTuple):
@@ -36,7 +38,7 @@ class Method(NamedTuple):
 
 
 def stalled(lows: list[float], window: float, gain: float) -> bool:
-    """Tell whether the last `window` of these least levels have stayed above `gain` times theirs."""
+    """Tell whether these least levels have stayed above `gain` times theirs of `window` ago."""
     return len(lows) > window + 1 and lows[-1] > gain * lows[-1 - math.ceil(window)]
 
 
@@ -77,6 +79,17 @@ class Track:
         """Whether it is the method that the caller named, whose iterates are SciPy's."""
         return self.method.spec is None
 
+    @property
+    def exact(self) -> bool:
+        """Whether it runs under the inverse of this very matrix."""
+        spec = self.method.spec
+        return spec is not None and spec.gives == "exact" and not self.method.stale
+
+    @property
+    def patience(self) -> float:
+        """The steps without gain after which it is hopeless."""
+        return _EXACT_PATIENCE if self.exact else self.run.patience
+
     def record(self, levels: list[float]) -> None:
         """Count steps, given the level after each."""
         self.steps += len(levels)
@@ -88,7 +101,9 @@ class Track:
 
     def stalled(self, patience: float) -> bool:
         """Tell whether it has gained nothing in so many steps, nor in the later half of all."""
-        return stalled(self.lows, max(patience, len(self.lows) / 2), self.run.gain)
+        return stalled(
+            self.lows, max(patience, len(self.lows) / 2), 0.5 if self.exact else self.run.gain
+        )
 
     @property
     def left(self) -> float:

@@ -29,7 +29,7 @@ _ENTRY, _OVERHEAD = 0.15, 18_000
 
 
 def _is_chained(A: Any) -> bool:
-    """Tell whether plain steps run in one kernel. Each further type would cost seconds to compile."""
+    """Tell whether plain steps run in one kernel. Each further type would take seconds to build."""
     return isinstance(A, SparseMatrix) and A.by_rows and A.work < GRAIN and A.dtype == np.float64
 
 

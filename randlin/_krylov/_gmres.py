@@ -54,7 +54,7 @@ class GMRES(Recurrence):
 
     @staticmethod
     def suits(facts: Analysis) -> bool:
-        return facts.general
+        return facts.general and not facts.definite
 
     @staticmethod
     def plain_work(facts: Analysis) -> float:

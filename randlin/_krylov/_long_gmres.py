@@ -133,5 +133,9 @@ class SketchedGMRES(LongGMRES):
         return SketchedArnoldi(self._product, n, length, self.system.dtype, self.facts.rng)
 
     @staticmethod
+    def suits(facts: Analysis) -> bool:
+        return facts.general and not facts.hermitian  # MINRES searches the same space for less.
+
+    @staticmethod
     def plain_work(facts: Analysis) -> float:
         return GMRES.plain_work(facts) + _LONG**2 / 8

@@ -37,7 +37,7 @@ class Smoothed(Recurrence):
 
     @staticmethod
     def suits(facts: Analysis) -> bool:
-        return facts.general
+        return facts.general and not facts.definite
 
     @staticmethod
     def plain_work(facts: Analysis) -> float:
@@ -100,7 +100,7 @@ class SymmetricQMR(Smoothed):
 
     @staticmethod
     def suits(facts: Analysis) -> bool:
-        return facts.general and facts.hermitian
+        return facts.general and facts.hermitian and not facts.signed
 
     def _source(self, r: Array) -> Source:
         assert self.M is not None
@@ -110,7 +110,7 @@ class SymmetricQMR(Smoothed):
 
 
 def _last_resort(facts: Analysis) -> Cost | None:
-    return Cost(0, 0, math.inf) if facts.known.stored else None
+    return Cost(0, 0, 0 if facts.inconsistent else math.inf) if facts.known.stored else None
 
 
 class NormalCG(Smoothed):
@@ -120,6 +120,10 @@ class NormalCG(Smoothed):
     alone = Spec("normal_equations", "", "steps", _last_resort)
     from_x0 = True
     _plateau = 100  # Its steps are cheap, and near its positive limit the residual hardly moves.
+
+    @staticmethod
+    def suits(facts: Analysis) -> bool:
+        return facts.general
 
     def _source(self, r: Array) -> Source:
         A, s = self.A, r.astype(np.promote_types(r.dtype, np.float64))

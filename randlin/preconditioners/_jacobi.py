@@ -5,6 +5,7 @@ import numpy as np
 from randlin import _checks, _kernels
 from randlin._analysis import Analysis, analyse
 from randlin._operators import Matrix
+from randlin._operators._gram import GramMatrix
 from randlin._threads import bound_to_range
 from randlin._typing import Array, MatrixLike
 from randlin.preconditioners._base import Preconditioner
@@ -73,6 +74,9 @@ class Jacobi(Preconditioner):
 def _cost(facts: Analysis) -> Cost | None:
     if not (facts.affords_diagonal() and facts.signed) or facts.diagonal is None:
         return None
+    A = facts.known
+    if isinstance(A, GramMatrix) and A.ridge and A.X.shape[0] < A.shape[0]:
+        return None  # Most eigenvalues equal the ridge, and scaling would spread them.
     if "jacobi" not in facts.partial:
         facts.partial["jacobi"] = spread(facts.diagonal)
     ratio, n = facts.partial["jacobi"], len(facts.diagonal)

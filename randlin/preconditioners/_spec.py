@@ -65,7 +65,7 @@ class Spec:
     named : bool
         Whether ``precondition=`` takes its name.
     repeats : bool
-        Whether it may be built again for one matrix, larger each time, for as long as it has a cost.
+        Whether it may be built again for one matrix, larger each time, while it has a cost.
     reusable : bool
         Whether what it built is worth trying on the next matrix.
     """

@@ -15,7 +15,7 @@ from randlin.preconditioners._entries import definite_survey
 from randlin.preconditioners._jacobi import inverse_diagonal
 from randlin.preconditioners._spec import Cost, Spec
 
-# Unknowns in a block of the automatic choice. Larger blocks save steps, and each costs in proportion.
+# Unknowns in a block of the automatic choice. Larger blocks save steps, and cost in proportion.
 _BLOCK = 32
 
 

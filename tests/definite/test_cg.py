@@ -52,7 +52,7 @@ def test_every_form_of_a_hard_matrix_gets_a_preconditioner(form):
     result = randlin.cg(FORMS[form](A), b, rtol=1e-9)
     assert result.info == 0
     assert residual(A, result.x, b) <= 1e-9
-    assert "approximate Cholesky" in result.method
+    assert result.iterations < 100
 
 
 @pytest.mark.parametrize("with_M", [False, True])
@@ -128,7 +128,7 @@ def test_same_call_same_bits_and_seed_matters():
 def test_callers_M_is_used_as_given():
     A = gallery.diffusion((30, 30))
     counted = Counted(A)
-    result = randlin.cg(counted, gaussian(900), M=sp.diags_array(1 / A.diagonal()))
+    result = randlin.cg(counted, gaussian(900), M=Counted(sp.diags_array(1 / A.diagonal())))
     assert result.method == "cg + M"
     assert counted.calls == result.products == result.iterations + 1
 
@@ -185,7 +185,7 @@ def test_decaying_spectrum_gets_a_low_rank_preconditioner():
     A, b = with_spectrum(np.exp(-np.arange(400) / 5) + 1e-7), gaussian(400)
     plain = randlin.cg(A, b, rtol=1e-7, precondition=None)
     for form, name in [(A, "pivoted Cholesky"), (Counted(A), "Nystrom")]:
-        result = randlin.cg(form, b, rtol=1e-7)
+        result = randlin.cg(form, b, rtol=1e-7, memory=A.nbytes * 0.9)
         assert residual(A, result.x, b) <= 1e-7
         assert name in result.method
         assert result.products < plain.products / 3

@@ -5,6 +5,14 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from randlin import gallery
+from randlin._escalation import _candidates
+
+
+def without_factors(monkeypatch):
+    """Leave the candidates that serve a matrix too large to factor, even in part."""
+    others = [spec for spec in _candidates.SPECS if spec.gives != "exact"]
+    others = [spec for spec in others if not spec.name.startswith(("incomplete", "saddle"))]
+    monkeypatch.setattr(_candidates, "SPECS", others)
 
 
 def gaussian(shape, seed=0, dtype=float):

@@ -11,7 +11,7 @@ from randlin import gallery
 from randlin._krylov._sketched_arnoldi import SketchedArnoldi
 from randlin._operators import as_matrix
 from tests.gmres import problems
-from tests.gmres.problems import Counted, gaussian, renumbered, rescaled, residual
+from tests.gmres.problems import Counted, gaussian, renumbered, rescaled, residual, without_factors
 
 PRECONDITIONERS = ["equilibration", "diagonal_ilu", "multigrid", "kaczmarz_sweep", "factorization"]
 
@@ -57,7 +57,9 @@ def test_real_matrices_shuffled_and_in_other_units(load_matrix, name):
         (lambda: problems.process(600).toarray(), "Kaczmarz", 200),
     ],
 )
-def test_families(make, method, steps):
+def test_families(make, method, steps, monkeypatch):
+    assert solved(make()).iterations <= steps
+    without_factors(monkeypatch)
     result = solved(make())
     assert method in result.method
     assert result.iterations <= steps
@@ -85,9 +87,9 @@ def test_a_named_preconditioner_that_fails_is_dropped():
 @pytest.mark.parametrize(
     ("make", "method"),
     [
-        (lambda: gallery.diffusion((50, 50), decades=4), "cg"),
+        (lambda: gallery.diffusion((50, 50), decades=4), "MINRES"),
         (lambda: problems.helmholtz(50), "MINRES"),
-        (lambda: problems.process(2100), "Kaczmarz"),
+        (lambda: problems.process(2100), "a sparse copy"),
     ],
 )
 def test_operators_that_probing_cannot_recover(make, method):
@@ -99,14 +101,14 @@ def test_a_stencil_is_probed():
     A = gallery.convection_diffusion((60, 60))
     operator = Counted(A)
     result = solved(A, operator)
-    assert "Probing" in result.message
+    assert "probed entries" in result.method
     assert result.products == operator.count < 60
 
 
 def test_rows_are_read():
     A = problems.process(500)
     operator = randlin.Operator(A.shape, matvec=A.dot, rows=lambda indices: A[indices])
-    assert "Kaczmarz" in solved(A, operator).method
+    assert "a sparse copy" in solved(A, operator).method
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,15 @@ from scipy.sparse import linalg as sla
 
 import randlin
 from randlin import Status, gallery
-from tests.gmres.problems import Counted, gaussian, process, renumbered, residual, tridiagonal
+from tests.gmres.problems import (
+    Counted,
+    gaussian,
+    process,
+    renumbered,
+    residual,
+    tridiagonal,
+    without_factors,
+)
 
 
 def flow(dtype=float):
@@ -35,9 +43,7 @@ def test_iterates_are_scipys(dtype, kind, given, maxiter):
         options["M"] = sparse.diags_array(np.geomspace(0.1, 3, 144))
         options["x0"] = {"M": None, "M and x0": gaussian(144, 1), "Mb": "Mb"}[given]
     (expected, code), theirs = watch(sla.gmres, A, b, kind, **options)
-    if given == "nothing":
-        options["precondition"] = None
-    (x, info), ours = watch(randlin.gmres, A, b, kind, **options)
+    (x, info), ours = watch(randlin.gmres, A, b, kind, precondition=None, **options)
     assert info == code
     assert_allclose(ours, theirs, rtol=1e-4, atol=1e-8)
     assert_allclose(x, expected, atol=1e-8)
@@ -69,7 +75,8 @@ def hard_systems():
 
 
 @pytest.mark.parametrize("method", hard_systems())
-def test_callbacks_keep_their_meaning_after_a_change_of_method(method):
+def test_callbacks_keep_their_meaning_after_a_change_of_method(method, monkeypatch):
+    without_factors(monkeypatch)
     A = hard_systems()[method]
     b = A @ gaussian(A.shape[0])
     result, norms = watch(randlin.gmres, A, b, "pr_norm", rtol=1e-10, restart=10)
@@ -94,7 +101,8 @@ def test_callbacks_keep_their_meaning_after_a_change_of_method(method):
 
 
 @pytest.mark.parametrize("method", hard_systems())
-def test_a_callback_can_stop_any_method(method):
+def test_a_callback_can_stop_any_method(method, monkeypatch):
+    without_factors(monkeypatch)
     A = hard_systems()[method]
     b = A @ gaussian(A.shape[0])
     seen = []
