@@ -231,7 +231,8 @@ class _Solve:
             self.tracks.append(self.plain)
         if not self.free:
             return None if self.plain is track else self.plain
-        if escalation.precondition != "auto" and not (track.failed or track.method.stale):
+        named = escalation.precondition != "auto" and not track.method.stale
+        if (named or track.run.final) and not track.failed:
             return None
         steps = math.inf if track.failed else track.forecast()
         step, M = track.run.step_work, track.method.M

@@ -57,6 +57,8 @@ class Recurrence(ABC):
         It has stalled if its level stays above `gain` times what it was for `patience` steps.
     most_needed : int
         The steps that it should be allowed, where the caller set no limit.
+    final : bool
+        Whether it should be left to run to its end, which comes too suddenly to be forecast.
     from_x0 : bool
         Whether it must start at x0, since other methods drift along a null space.
     """
@@ -67,7 +69,7 @@ class Recurrence(ABC):
     first_look = 4
     gain, patience = 0.9, math.inf
     most_needed = 1000
-    from_x0 = False
+    final = from_x0 = False
 
     def __init__(self, facts: Any, system: System, M: Preconditioner | None) -> None:
         self.facts, self.system, self.M, self.A = facts, system, M, facts.known

@@ -205,6 +205,7 @@ class Reorthogonalised(Bidiagonal):
     """Orthogonalises each v against all before it, and so ends within ``min(m, n)`` steps."""
 
     takes = ()
+    final = True
     alone = Spec(
         "reorthogonalise",
         "reorthogonalisation",
@@ -219,7 +220,6 @@ class Reorthogonalised(Bidiagonal):
         super().__init__(facts, system, M)
         self.basis_size = min(facts.A.shape)
         self.most_needed = max(self.most_needed, 4 * self.basis_size)
-        self.first_look = 100 * self.basis_size  # Its last digits come all at once.
 
     @staticmethod
     def plain_work(facts: NormalAnalysis) -> float:

@@ -37,7 +37,7 @@ class Projections(Recurrence):
 
     name = "kaczmarz"
     alone = Spec("kaczmarz", "", "steps", _cost, keeps_invariants=True)
-    first_look = 1000
+    final = True
 
     @staticmethod
     def suits(facts: NormalAnalysis) -> bool:

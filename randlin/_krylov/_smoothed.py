@@ -118,7 +118,7 @@ class NormalCG(Smoothed):
 
     name = "CG on the normal equations"
     alone = Spec("normal_equations", "", "steps", _last_resort)
-    from_x0 = True
+    final = from_x0 = True
     _plateau = 100  # Its steps are cheap, and near its positive limit the residual hardly moves.
 
     @staticmethod

@@ -65,7 +65,7 @@ def _probing_cost(facts: Analysis) -> Cost | None:
     if not facts.products_only:
         return None
     products = _SECOND_PROBING * 4 ** (attempts - 1) if attempts else _PROBES
-    setup = products * facts.known.work + 2 * LOOK
+    setup = products * (facts.known.work + 15_000) + LOOK
     return Cost(setup, 0, _STEPS_AFTER, 200 * max(facts.A.shape), wait=1.0 if attempts else 0.75)
 
 
