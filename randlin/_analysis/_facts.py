@@ -163,7 +163,10 @@ class Analysis:
         A = self.known
         if isinstance(A, ImplicitMatrix) and self.products_only and not A.offers("diagonal"):
             return None
-        diagonal = self.survey.diagonal if self.sparse else A.diagonal().real
+        try:
+            diagonal = self.survey.diagonal if self.sparse else A.diagonal().real
+        except MemoryError:
+            return None
         return diagonal if math.isfinite(magnitude(diagonal)) else None
 
     @cached_property

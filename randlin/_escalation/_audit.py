@@ -2,7 +2,9 @@
 
 Plain steps leave ``x - x0`` in the range of A, or of its adjoint. Most preconditioners do not, and
 no residual shows it. So the same method solves ``A x = 0`` from a random point. If nothing is left
-of that point, there is no null space to stray into. What is left otherwise is a null vector.
+of that point, there is no null space to stray into. If something stays while the residual falls,
+the spectrum has a gap, below which A sees little or nothing. Without a gap, plain steps are no more
+accurate than preconditioned ones.
 """
 
 import math
@@ -10,21 +12,30 @@ import math
 from randlin._escalation._judge import Judge
 from randlin._escalation._track import Track
 from randlin._krylov._base import End
-from randlin._vectors import inner, norm
+from randlin._vectors import epsilon, inner, norm
 
 # A Gaussian vector has a smaller part than this along a given direction once in 125 draws.
 _UNSEEN = 0.01
-# What is left is blind if it changes by less than this share while the residual falls so far. That
-# takes a gap in the spectrum. Without one, plain steps are no more accurate than ours.
-_STILL, _FALL = 0.01, 100
-# The residual falls at least this far before anything counts as blind.
-_LEAST_DEPTH = 1e-4
+# What is left stays, if it changes by less than this share while the residual falls so far.
+_STILL, _FALL = 0.05, 100
+# A gap counts from this relative residual on. From the second, what lies below it counts as null.
+_SHALLOW, _DEEP = 1e-3, 1e-8
+# Directions below a gap may make the error this many times the tolerance.
+_AMPLIFICATION = 10
 # Null vectors are sought one by one up to this many, and for the cost of this many at any rate.
 _MOST_VECTORS, _LEAST_PROBES = 32, 12
 
 
 class _Probe:
-    """One solve of ``A x = 0``."""
+    """One solve of ``A x = 0``.
+
+    Attributes
+    ----------
+    depth, size : float
+        The relative residual so far, and the norm of what is `left`.
+    gap : float
+        The least depth at which that had stayed, or 1.
+    """
 
     def __init__(self, judge: Judge, track: Track) -> None:
         self._judge, self._null = judge, judge.facts.null_space
@@ -32,51 +43,60 @@ class _Probe:
         self._null.remove(self.first)
         self._run = track.method.recurrence(judge.facts, judge.criterion.system, track.method.M)
         point, self._goal = judge.homogeneous(self.first)
-        self.left, self.steps, self.at_floor = self.first, 0, not point.norm
-        self._batch, self._limit = min(1 + track.steps // 12, 50), 6 * track.steps + 300
-        self._trail: list[tuple[float, float]] = [(1.0, norm(self.weights * self.left))]
-        self._level = point.norm
         self._run.restart(point)
+        self._batch, self._limit = min(1 + track.steps // 12, 50), 6 * track.steps + 300
+        self.left, self.steps, self._level = self.first, 0, point.norm
+        self.depth, self.size = float(point.norm > 0), norm(self.weights * self.left)
+        self.gap, self.floor = self.depth, 1e3 * epsilon(point.x.dtype)
+        self._trail = [(self.depth, self.size)]
 
     @property
-    def vanished(self) -> bool:
-        return self._trail[-1][1] <= _UNSEEN
+    def goes_on(self) -> bool:
+        return self.size > _UNSEEN and self.depth > self.floor and self.steps < self._limit
 
-    @property
-    def still(self) -> bool:
-        depth, size = self._trail[-1]
-        earlier = [then for level, then in self._trail if level >= _FALL * depth]
-        return self.at_floor or (bool(earlier) and abs(earlier[-1] - size) <= _STILL * size)
+    def advance(self) -> None:
+        residuals, end, _ = self._run.advance(self._batch, self._goal)
+        self.steps += max(len(residuals), 1)
+        self.left = self._run.iterate()
+        self._null.remove(self.left)
+        self.depth = min([self.depth, *(size / self._level for size in residuals)])
+        self.size = norm(self.weights * self.left)
+        earlier = [size for depth, size in self._trail if depth >= _FALL * self.depth]
+        still = bool(earlier) and abs(earlier[-1] - self.size) <= _STILL * self.size
+        if end is End.GOAL or self.depth <= self.floor:
+            self.gap = self.depth = 0.0
+        elif still and self.depth <= _SHALLOW:
+            self.gap = self.depth
+        self._trail.append((self.depth, self.size))
+        if end in (End.CYCLE, End.SPENT) and self.depth:
+            self._run.restart(self._judge.homogeneous(self.left)[0])
+        elif end not in (End.STEPS, End.GOAL):
+            self._limit = 0
 
-    def descend(self, depth: float) -> None:
-        """Go on until the residual has fallen to this share, or nothing is left."""
-        while not (self.vanished or self.at_floor) and self._trail[-1][0] > depth:
-            if self.steps > self._limit:
-                return
-            residuals, end, _ = self._run.advance(self._batch, self._goal)
-            self.steps += max(len(residuals), 1)
-            self.left = self._run.iterate()
-            self._null.remove(self.left)
-            reached = min([self._trail[-1][0], *(size / self._level for size in residuals)])
-            self._trail.append((reached, norm(self.weights * self.left)))
-            self.at_floor = end is End.GOAL or reached < 1e-12
-            if end in (End.CYCLE, End.SPENT) and not self.at_floor:
-                self._run.restart(self._judge.homogeneous(self.left)[0])
-            elif end is not End.STEPS:
-                return
+    def settles(self, tolerance: float) -> bool:
+        """Tell whether it has shown as much as a solve to `tolerance` needs to know."""
+        if self.gap < 1:  # The gap has reached the null space, or it has ended.
+            return self.gap <= _DEEP or self.size < self._size_at(self.gap) * (1 - 4 * _STILL)
+        return self.depth <= min(tolerance, _SHALLOW / 10) and self.size > 1
+
+    def _size_at(self, depth: float) -> float:
+        return next(size for then, size in self._trail if then <= depth)
 
 
-def audit(judge: Judge, track: Track, alternative: float) -> bool:
-    """Tell whether the answer of `track` keeps the invariants, once null vectors are removed.
+def audit(judge: Judge, track: Track, alternative: float) -> float:
+    """Return the factor by which `track` must lower its residual before its x can be trusted.
 
-    `alternative` is the work of finding an answer by plain steps.
+    Null vectors are taken out of the answer, if that costs less than the `alternative` work of
+    plain steps. Otherwise no residual is small enough, and the factor is zero.
     """
-    facts, spent = judge.facts, 0.0
+    facts, spent, factor = judge.facts, 0.0, 1.0
     while not facts.null_known():
         probe = _Probe(judge, track)
-        probe.descend(min(judge.criterion.tolerance, _LEAST_DEPTH))
-        if probe.vanished or not probe.still:
-            facts.null_complete = probe.vanished
+        while probe.goes_on and not probe.settles(judge.criterion.tolerance):
+            probe.advance()
+        if probe.size <= _UNSEEN or probe.gap > _DEEP:
+            factor = min(_AMPLIFICATION * probe.gap, 1.0) if probe.gap else 1.0
+            facts.null_complete = probe.size <= _UNSEEN and factor == 1
             break
         # What is left is a projection of a Gaussian vector, whose trace counts the null vectors.
         count = inner(probe.weights * probe.first, probe.weights * probe.left)
@@ -84,11 +104,12 @@ def audit(judge: Judge, track: Track, alternative: float) -> bool:
         affordable = spent + count * each <= max(alternative, _LEAST_PROBES * each)
         few = len(facts.null_space.vectors) + max(count / 2, 1) <= _MOST_VECTORS
         if not (judge.may_project and affordable and few):
-            return False
-        probe.descend(0.0)
-        if probe.vanished or not probe.at_floor or not math.isfinite(norm(probe.left)):
-            return False
+            return 0.0
+        while probe.goes_on:
+            probe.advance()
+        if probe.depth or not _UNSEEN < probe.size < math.inf:
+            return 0.0
         if not facts.null_space.add(probe.left):
             break
         spent += probe.steps * track.run.step_work
-    return not facts.null_space or judge.project()
+    return factor if not facts.null_space or judge.project() else 0.0

@@ -13,7 +13,7 @@ from randlin._checks import UnsuitableError
 from randlin._escalation._track import QUOTED, Method
 from randlin._krylov._base import Recurrence
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._spec import Cost, Kind, Spec
 
 # Checking for a null space costs about this share of a solve.
 AUDIT = 0.7
@@ -35,7 +35,7 @@ class Outlook(NamedTuple):
     left: float  # Logarithms of residual.
     steps_allowed: float
     solves: int  # This one, and those that are known to follow.
-    entries_only: bool = False
+    kinds: tuple[Kind, ...] | None = None  # The only ones that may be built, if not all.
 
 
 @cache
@@ -112,16 +112,21 @@ class Choice:
     ) -> tuple[Spec, type[Recurrence], Cost] | None:
         facts, failed, offers = self.facts, outlook.ahead == math.inf, []
         share = max(outlook.left / QUOTED, _LEAST_SHARE)
+        # A plateau within sight of the goal is the likelier to end by itself.
+        caution = min(max(QUOTED / 2 / max(outlook.left, 1), 1), 4)
         for place, (spec, recurrence) in enumerate(listed):
             if spec in (self.tried_now if failed else self.tried) and (failed or not spec.repeats):
                 continue
             unclean = not spec.keeps_invariants and spec.gives not in ("entries", "steps")
-            if (outlook.entries_only and spec.gives != "entries") or (unclean and self.only_clean):
+            if (outlook.kinds and spec.gives not in outlook.kinds) or (unclean and self.only_clean):
                 continue
-            cost = spec.price(facts)
+            try:
+                cost = spec.price(facts)
+            except MemoryError:
+                continue
             if cost is None or (spec in self.tried and cost.bytes > facts.memory):
                 continue
-            if outlook.entries_only and cost.steps == math.inf:
+            if outlook.kinds and cost.steps == math.inf:
                 continue
             steps = self.paces.get(spec, cost.steps)
             whole = steps * (recurrence.plain_work(facts) + cost.step)
@@ -132,7 +137,7 @@ class Choice:
             pays = (outlook.ahead - share * whole) * outlook.solves + lost > setup
             fits = spec.gives == "entries" or share * steps <= _HOPE * outlook.steps_allowed
             if failed or (pays and fits):
-                delay = max(cost.wait * cost.setup - spent, 0.0)
+                delay = max(caution * cost.wait * cost.setup - spent, 0.0)
                 delay *= not failed and cost.bytes <= facts.memory
                 offers.append((setup + delay + share * whole * outlook.solves, delay, place, cost))
         for _, delay, place, cost in sorted(offers):

@@ -17,6 +17,7 @@ from randlin._result import Result, Status
 from randlin._system import Point
 from randlin.preconditioners._base import Given
 from randlin.preconditioners._entries import PROBED
+from randlin.preconditioners._spec import Kind
 
 # The work between two looks at a run, at the least. One costs as much as a few small steps.
 _LOOK_WORK = 150_000
@@ -41,6 +42,11 @@ def names(recurrences: Recurrences) -> list[str | None]:
     """List what ``precondition=`` takes where these recurrences may run it."""
     listed = pairs(tuple(_candidates.SPECS), recurrences)
     return ["auto", None, *dict.fromkeys(spec.name for spec, _ in listed if spec.named)]
+
+
+def _kinds(track: Track) -> tuple[Kind, ...] | None:
+    """Only an operator's entries make up for the space that a run has built up."""
+    return ("entries",) if track.run.midway and not track.run.A.stored else None
 
 
 class Escalation:
@@ -120,12 +126,13 @@ class Escalation:
             return kept
         if facts.steps == math.inf:
             facts.steps = max(self.expected, ahead / step)
-        # Steps that were only assumed buy no dear facts; those that an earlier matrix took do.
-        outlook = outlook._replace(ahead=ahead, spent=ahead if choice.old else 0.0)
+        outlook = outlook._replace(ahead=ahead, spent=ahead)
+        if not (choice.old or choice.earlier_gain or outlook.kinds):
+            outlook = outlook._replace(kinds=("exact", "sketch"))  # Assumed steps buy no gamble.
         while (method := choice.choose(self.listed, outlook, monitor.note)) is not None:
             if method.spec is not None and method.spec.gives != "entries":
                 return method
-            outlook = outlook._replace(entries_only=False)
+            outlook = outlook._replace(kinds=None)
         return kept
 
     def _named(self, monitor: Monitor) -> Method | None:
@@ -182,14 +189,14 @@ class _Solve:
         self.origin, track = origin, plain
         if self.free:
             left = -math.log(judge.criterion.tolerance or 1e-16)
-            outlook = Outlook(0.0, 0.0, left, self.limit, self.solves, plain.run.midway)
+            outlook = Outlook(0.0, 0.0, left, self.limit, self.solves, _kinds(plain))
             if (method := escalation.opening(monitor, outlook)) is not None:
                 track = self._added(method)
         self._turn_to(track, None)
         while True:
             verdict = self._follow(track)
-            if verdict is Verdict.SOLVED and not (track.clean or self._audit(track)):
-                verdict = Verdict.FAILED
+            if verdict is Verdict.SOLVED and not (track.clean or track.audited):
+                verdict = self._audit(track)
             at_default = monitor.extensible and monitor.status is Status.MAX_ITERATIONS
             if verdict in (Verdict.SOLVED, Verdict.OVER) or not (monitor.running or at_default):
                 break
@@ -246,14 +253,14 @@ class _Solve:
         if left < _LEAST_LEFT and not track.failed:
             return None
         ahead = math.inf if track.failed else min(steps, 1e9) * step
-        ahead += 0.0 if track.clean else AUDIT * (track.work + ahead)
+        ahead += 0.0 if track.clean or track.audited else AUDIT * (track.work + ahead)
         outlook = Outlook(
             ahead,
             urgency * (self.spent if track.failed else track.work),
             track.left,
             left,
             self.solves,
-            track.run.midway,
+            _kinds(track),
         )
         listed = escalation.listed
         if escalation.precondition != "auto" and not track.failed:
@@ -268,7 +275,7 @@ class _Solve:
                     f"{action} at iteration {monitor.iterations}, with {outcome} predicted."
                 )
                 return new
-            track.run.A, outlook = facts.known, outlook._replace(entries_only=False)
+            track.run.A, outlook = facts.known, outlook._replace(kinds=None)
             outlook = outlook._replace(ahead=outlook.ahead * track.run.step_work / step)
         return self._paused(track)
 
@@ -333,12 +340,16 @@ class _Solve:
             track.next_look = 2 * track.patience
         track.started, track.trial_end = True, _TRIAL
 
-    def _audit(self, track: Track) -> bool:
-        alternative = _RETURN_FEE * self.plain.ahead
-        if not (sound := audit(self.judge, track, alternative)):
-            self.monitor.note(f"A has directions that {track.method.title} cannot keep out of x.")
+    def _audit(self, track: Track) -> Verdict:
+        """Judge an answer that may have strayed into directions that its residual does not see."""
+        factor, track.audited = audit(self.judge, track, _RETURN_FEE * self.plain.ahead), True
+        if factor == 1 or not self.monitor.running:
+            return Verdict.SOLVED
+        self.monitor.note(f"A has directions that the residual hardly sees under {track.method.title}.")
+        if not factor:
             self.choice.only_clean = True
-        return sound
+            return Verdict.FAILED
+        return self.judge.tighten(track, factor)
 
     def _make_up(self, track: Track, verdict: Verdict) -> Track:
         """Give the plain track the steps that it would have had alone, where it may do better.

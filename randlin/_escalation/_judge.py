@@ -81,6 +81,10 @@ class Judge(ABC):
     def project(self) -> bool:
         """Move the accepted point to the one nearest x0, and tell whether that passes too."""
 
+    def tighten(self, track: Track, factor: float) -> Verdict:
+        """Let a track that has met the tolerance go on, if a lower level would bring x closer."""
+        return Verdict.SOLVED
+
     def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
         """Return how many of its `steps` the plain track gets, in case its answer is the better."""
         return 0

@@ -253,7 +253,8 @@ class LeastSquaresJudge(Judge):
     def _failed(self, track: Track) -> Verdict:
         """End a track, and the solve too if `conlim` would end any other."""
         sketch, ill = _sketch(track), track.notes.ill_conditioned
-        if (sketch and sketch.truncated) or (ill and not (track.plain and self.facts.may_weigh)):
+        curable = self.facts.may_weigh and (track.plain or self.facts.unevenness)
+        if (sketch and sketch.truncated) or (ill and not curable):
             self._stop_ill_conditioned()
             return Verdict.OVER
         return Verdict.FAILED

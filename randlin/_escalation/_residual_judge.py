@@ -127,6 +127,14 @@ class ResidualJudge(Judge):
         verdict = self._missed(track, point, end, estimate)
         return self._idle(track) if verdict is Verdict.GO_ON and end is End.CYCLE else verdict
 
+    def tighten(self, track: Track, factor: float) -> Verdict:
+        point = self.criterion.latest
+        track.slack *= max(factor, epsilon(point.x.dtype) / self.criterion.tolerance)
+        track.target = self._goal(track)
+        if not isinstance(track.run, CG):
+            self._restart(track, point)
+        return Verdict.GO_ON
+
     def _passed(self, track: Track, point: Point, end: End) -> Verdict:
         """Accept a success, unless x is in doubt and can still be improved."""
         criterion = self.criterion
@@ -137,6 +145,8 @@ class ResidualJudge(Judge):
             return Verdict.GO_ON
         if criterion.weights is not None and point.norm > criterion.trigger and weighed is None:
             return self._missed(track, point, end, min(track.lows[-1], point.norm))
+        if end is not End.GOAL and track.target < min(track.lows[-1], point.norm / 2):
+            return self._missed(track, point, end, track.lows[-1])  # Its goal has been tightened.
         if (doubt := self._doubt(track, point)) <= 1 or point.norm > 2 * track.lows[-1]:
             return Verdict.SOLVED
         track.slack *= max(point.norm / (2 * doubt), epsilon(point.x.dtype) * track.lows[0])
@@ -228,7 +238,7 @@ class ResidualJudge(Judge):
             return Verdict.GO_ON
         self.criterion.verify(self._nearest(track))
         facts.indefinite |= isinstance(run, CG) and not floored and facts.assume != "pos"
-        return self._failed(track, at_floor=floored and not self.careful)
+        return self._failed(track, at_floor=floored)
 
     def _diagnose(self, track: Track, end: End) -> Verdict:
         """Find the cause of trouble that a definite A would not give."""

@@ -70,7 +70,7 @@ class Track:
         self.steps = 0
         self.work = self.floor = self.target = self.next_look = self.trial_end = 0.0
         self.slack, self.ahead = 1.0, math.inf
-        self.started = self.failed = False
+        self.started = self.failed = self.audited = False
         self.clean = True
         self.notes: Any = None  # The judge's own.
 

@@ -47,7 +47,7 @@ class Bidiagonal(Recurrence):
     """
 
     facts: NormalAnalysis
-    takes = ("normal",)
+    takes = ("normal", "sketch")
     first_look = 6
     basis_size = 0
 

@@ -24,7 +24,7 @@ class LGMRES(GMRES):
 
     @property
     def midway(self) -> bool:
-        return not self.facts.known.stored  # Nothing else copes as well with noisy products.
+        return True  # Nothing else copes as well with noisy products.
 
     def _direction(self, j: int, V: Array, out: Array) -> None:
         if not j:

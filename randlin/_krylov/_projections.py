@@ -36,7 +36,7 @@ class Projections(Recurrence):
     """A step is a round. They end as soon as one gains little."""
 
     name = "kaczmarz"
-    alone = Spec("kaczmarz", "", "steps", _cost, keeps_invariants=True)
+    alone = Spec("kaczmarz", "", "sketch", _cost, keeps_invariants=True)
     final = True
 
     @staticmethod

@@ -196,5 +196,5 @@ def _build(facts: NormalAnalysis, _: object) -> SketchFactor:
 
 
 SKETCH = Spec(
-    "sketch", "sparse sign sketch", "normal", _cost, _build, keeps_invariants=True, named=True
+    "sketch", "sparse sign sketch", "sketch", _cost, _build, keeps_invariants=True, named=True
 )

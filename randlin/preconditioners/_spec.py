@@ -17,6 +17,7 @@ Kind = Literal[
     "weak",  # A general one that helps only over long cycles.
     "sweeps",  # Kaczmarz sweeps, which CG accelerates.
     "normal",  # An approximate inverse of the normal matrix.
+    "sketch",  # The same from a sketch, or projections on sketches.
     "entries",  # No preconditioner, but entries from which others can be built.
     "steps",  # Nothing: a recurrence runs alone.
 ]
