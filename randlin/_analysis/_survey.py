@@ -20,6 +20,8 @@ _DOMINANT = 1e-3
 NEAR_M_MATRIX = 0.35
 # Up to this mean shortfall of the diagonal, they do so too.
 _NEAR = 0.01
+# A graph is thin below this mean degree, and undamped below this mean surplus on the diagonal.
+_THIN, _UNDAMPED = 4.5, 0.01
 # A smaller surplus on the diagonal leaves a direction that a residual may not see.
 _VISIBLE = 1e-6
 
@@ -89,6 +91,13 @@ class Survey:
     def eliminable(self) -> bool:
         """Whether the matrix is near enough to a diagonally dominant M-matrix for its methods."""
         return bool(self.sign) and self.foreign <= NEAR_M_MATRIX and self.dominance.deficit <= _NEAR
+
+    @cached_property
+    def sluggish(self) -> bool:
+        """Whether its graph has long paths and nothing to damp them, so that no scaling will do."""
+        n = len(self.diagonal)
+        thin = self.A.work < (_THIN + 3) * n
+        return thin and self.eliminable and bool(self.dominance.excess.sum() < _UNDAMPED * n)
 
     def singular_components(self) -> tuple[Array, int, Array | None] | None:
         """Find the components whose rows all sum to zero, as `NullSpace.add_components` asks."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from randlin._analysis import Analysis
-from randlin._analysis._work import LOOK
+from randlin._analysis._work import LOOK, measured
 from randlin._checks import UnsuitableError
 from randlin._escalation._track import QUOTED, Method
 from randlin._krylov._base import Recurrence
@@ -117,7 +117,7 @@ class Choice:
         for place, (spec, recurrence) in enumerate(listed):
             if spec in (self.tried_now if failed else self.tried) and (failed or not spec.repeats):
                 continue
-            unclean = not spec.keeps_invariants and spec.gives not in ("entries", "steps")
+            unclean = not spec.keeps_invariants and spec.gives != "entries"
             if (outlook.kinds and spec.gives not in outlook.kinds) or (unclean and self.only_clean):
                 continue
             try:
@@ -166,4 +166,7 @@ class Choice:
     def build(self, spec: Spec) -> Preconditioner | None:
         """Build, with the help of what the same spec built for the last matrix."""
         old = self.old.M if self.old is not None and self.old.spec is spec else None
-        return spec.build(self.facts, old)
+        M: Preconditioner | None = spec.build(self.facts, old)
+        if M is not None:
+            M._work = measured(f"{spec.name}.step", M._work)
+        return M

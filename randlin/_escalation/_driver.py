@@ -238,12 +238,14 @@ class _Solve:
             self.tracks.append(self.plain)
         if not self.free:
             return None if self.plain is track else self.plain
+        if track.failed and (paused := self._paused(track)) is not None:
+            return paused
         named = escalation.precondition != "auto" and not track.method.stale
         if (named or track.run.final) and not track.failed:
             return None
         steps = math.inf if track.failed else track.forecast()
-        step, M = track.run.step_work, track.method.M
-        if not track.failed and (track.plain or (M is not None and M._work < step / 3)):
+        step = track.run.step_work
+        if not track.failed and (track.plain or track.method.diagonal):
             facts.steps = min(steps / max(track.left, 1) * QUOTED, 10 * max(facts.A.shape))
         elif track.plain and monitor.status is Status.MAX_ITERATIONS:
             facts.steps = max(facts.steps, track.steps)
@@ -315,7 +317,8 @@ class _Solve:
         self.monitor.allow(limit - track.steps)
         self.ran.append(track)
         if track.started:
-            track.trial_end = track.next_look = track.steps + min(track.steps, 10 * _TRIAL) + 1
+            trial = 1 if before and before.failed else min(track.steps, 10 * _TRIAL) + 1
+            track.trial_end = track.next_look = track.steps + trial
             return
         keeps = track.method.keeps_invariants
         track.clean = keeps or (self.facts.sparse is not None and self.facts.null_known())

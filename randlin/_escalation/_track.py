@@ -29,11 +29,16 @@ class Method(NamedTuple):
         return (title or "") + " (reused)" * (self.stale and self.M is not None)
 
     @property
+    def diagonal(self) -> bool:
+        """Whether its preconditioner is only a scaling."""
+        return self.M is not None and self.M._scaling_only
+
+    @property
     def keeps_invariants(self) -> bool:
         """Whether its steps stay where the caller's own method would have stayed."""
         spec, M = self.spec, self.M
         if spec is None or M is None:
-            return True
+            return spec is None or spec.keeps_invariants
         return M._left or (spec.keeps_invariants and not (M._skews or self.stale))
 
 

@@ -26,6 +26,8 @@ class Preconditioner(LinearOperator):
         What `Result.method` calls it, where that says more than its spec's title.
     _skews : bool
         Whether this one leaves the range of A, although those of its spec usually do not.
+    _scaling_only : bool
+        Whether it is diagonal, so that the steps under it tell how hard the system is.
     _left : bool
         Whether it serves a wide least-squares problem, for which it inverts ``A A^H + damp^2 I``.
     _null_space : NullSpace or None
@@ -34,7 +36,7 @@ class Preconditioner(LinearOperator):
 
     _work: float
     _title = ""
-    _hermitian = _skews = _left = False
+    _hermitian = _skews = _left = _scaling_only = False
     _null_space: NullSpace | None = None
 
     def __init__(self, A: Matrix) -> None:

@@ -44,7 +44,7 @@ class Jacobi(Preconditioner):
     array([0.5 , 0.25])
     """
 
-    _hermitian = True
+    _hermitian = _scaling_only = True
 
     def __init__(self, A: MatrixLike) -> None:
         facts = analyse(A)
@@ -82,7 +82,10 @@ def _cost(facts: Analysis) -> Cost | None:
     ratio, n = facts.partial["jacobi"], len(facts.diagonal)
     if ratio <= (2 if facts.sparse else DENSE_SPREAD):
         return None
-    return Cost(2 * n + 20_000, 0.7 * n, facts.steps * max(ratio**-0.2, 0.2), 8 * n)
+    steps = facts.steps * max(ratio**-0.2, 0.2)
+    if facts.sparse and facts.survey.sluggish:
+        steps = max(steps, 5 * n**0.5)
+    return Cost(2 * n + 20_000, 0.7 * n, steps, 8 * n)
 
 
 JACOBI = Spec("jacobi", "Jacobi", "definite", _cost, lambda facts, _: Jacobi(facts), named=True)

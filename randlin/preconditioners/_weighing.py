@@ -20,6 +20,8 @@ from randlin.preconditioners._spec import Cost, Spec
 class Scaling(Preconditioner):
     """The diagonal factor that brings the columns, or the rows, to unit length."""
 
+    _scaling_only = True
+
     def __init__(self, facts: NormalAnalysis, _: object = None) -> None:
         self._left, self._norms = facts.side
         LinearOperator.__init__(self, facts.A.dtype, (self._norms.size,) * 2)
@@ -37,6 +39,8 @@ class Sweeps(Scaling):
     With the normal matrix split as ``L + D + L^H``, its factor is ``(D + L^H)^-1 D^1/2``
     (Björck and Elfving, BIT 19, 1979).
     """
+
+    _scaling_only = False
 
     def __init__(self, facts: NormalAnalysis, _: object = None) -> None:
         if (A := facts.sparse) is None:
