@@ -9,7 +9,7 @@ from scipy import sparse
 from randlin import _kernels
 from randlin._analysis._facts import Analysis
 from randlin._checks import UnsuitableError
-from randlin._operators import Compressed, SparseMatrix
+from randlin._operators import Compressed, Matrix, SparseMatrix
 from randlin._typing import Array
 
 # Nodes with more neighbours than this multiple of sqrt(n) go last. Keeping them in the graph
@@ -155,6 +155,11 @@ def _product_graph(A: SparseMatrix) -> tuple[Array, Array, int]:
     pool = np.empty(min(4 * rows.nnz + n, _MOST_ENTRIES + n), np.uint32)
     pool[: rows.nnz], pool[rows.nnz : 2 * rows.nnz] = columns.indices + n, rows.indices
     return nodes, pool, 2 * rows.nnz
+
+
+def ordering_work(A: Matrix) -> float:
+    """Return what an ordering usually costs."""
+    return 40 * A.work + 150 * A.shape[0] + 500_000
 
 
 def ordering(facts: Analysis, most_flops: float = math.inf, *, pivoting: bool = False) -> Ordering:

@@ -2,46 +2,38 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 
 from randlin import _checks
 from randlin._analysis import Analysis, analyse
-from randlin._analysis._ordering import ordering
 from randlin._checks import UnsuitableError
-from randlin._operators import Matrix, SparseMatrix
 from randlin._threads import interruptible
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon, noise, norm
-from randlin.preconditioners import _rslab
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._lapack import banded_lu, dense_cholesky, dense_lu
+from randlin.preconditioners._factor_methods import affords_ordering, methods, symmetric
 from randlin.preconditioners._scaled import Method, Scaled, Solve
 from randlin.preconditioners._spec import Cost, Spec
-from randlin.preconditioners._superlu import diagonal_lu, pivoted_lu, superlu_cost
 
-_EPSILON = float(np.finfo(np.float64).eps)
+_EPSILON = epsilon(np.float64)
 # A trial must bring its error below this. It is also the chance of missing a null vector.
 _SOLVED = 1e-4
 # The most steps of a trial. More accept a worse factor, rather than pay for a better one.
 _TRIAL_STEPS = 6
 # A product that cancels to within this many roundings shows a null vector.
 _ROUNDINGS = 30
+# The relative shift when the null space is projected out. Less leaves more rounding in it, and
+# more blurs the lowest modes.
+_PROJECTED_SHIFT = 1e-12
 # The work above which a factorization runs beside the main thread, which then sees Ctrl-C.
 _LONG = 1e8
-# The share of its entries that a matrix with gaps on its diagonal must have mirrored to be tried
-# without pivoting. Less risks a wasted factorization, more the fill that pivoting brings.
-_MIRRORED = 0.5
-# The work of a flop in SuperLU and in rslab, which bounds the orderings that are worth finishing.
-_LEAST_FLOP_WORK = 0.3, 0.03
 # How much the work ahead must grow before an abandoned ordering is taken up again.
 _ASK_AGAIN = 1.2
-
-
-class _SingularError(np.linalg.LinAlgError):
-    """The matrix is singular to working precision."""
 
 
 class Factorization(Preconditioner):
@@ -79,7 +71,7 @@ class Factorization(Preconditioner):
     array([1., 1.])
     """
 
-    _pivoted = _singular = False
+    _singular = False
 
     def __init__(self, A: MatrixLike, *, rng: Seed = 0, memory: float | None = None) -> None:
         facts = analyse(A, rng, memory)
@@ -88,36 +80,41 @@ class Factorization(Preconditioner):
         if facts.dense is not None and facts.dense.mapped:
             raise UnsuitableError("the factors of a memory map would be a copy of it in memory")
         self._hermitian = facts.hermitian
-        S = Scaled.of(entries, alike=facts.hermitian or _symmetric(facts), definite=facts.definite)
+        S = Scaled.of(entries, alike=facts.hermitian or symmetric(facts), definite=facts.definite)
         self._rows, self._columns = S.rows, S.columns
-        if self._pivoted:
+        if self.shape[0]:
             self._factor(facts, S)
-        elif facts.null_known() and facts.null_space:
-            self._singular, self._null_space = True, facts.null_space
-            least = 1e4 * _EPSILON + 10 * epsilon(entries.dtype)
-            self._factor(facts, replace(S, shift=np.full(len(S.rows), _sign(S) * least)))
         else:
-            try:
-                self._factor(facts, S)
-                facts.null_complete = True
-            except _SingularError:
-                self._singular = True
-                self._factor(facts, _shifted(S))
+            self._solve, self._work = lambda B, _: B, 0.0
 
     def _factor(self, facts: Analysis, S: Scaled) -> None:
-        """Keep the first factors of `S` that pass their trial."""
-        for method in _methods(facts, self._pivoted):
-            _checks.within_memory(method.cost.bytes, "a complete factorization", facts.memory)
-            try:
-                long = method.cost.setup > _LONG
-                solve = interruptible(lambda m=method: m.factor(S)) if long else method.factor(S)
-            except np.linalg.LinAlgError:
-                continue
-            if _passes_trial(S, solve):
-                self._solve, self._title, self._work = solve, method.title, method.cost.step
+        projected = facts.null_known() and bool(facts.null_space)
+        if not facts.null_space and self._inverts(facts, S):
+            facts.null_complete = True
+            return
+        self._singular = True
+        if projected:
+            self._null_space = facts.null_space
+        for shift in _shifts(facts, S, projected):
+            if self._inverts(facts, replace(S, shift=shift)):
                 return
-            del solve
-        raise _SingularError("A is singular to working precision")
+        raise UnsuitableError("A is singular, and stays so under a small shift")
+
+    def _inverts(self, facts: Analysis, S: Scaled) -> bool:
+        """Keep the first factors of `S` that pass their trial. None do if it is singular."""
+        for method in methods(facts):
+            with suppress(np.linalg.LinAlgError):
+                self._take(method, facts, S)
+                if (outcome := _trial(S, self._solve)) != "poor":
+                    return outcome == "passed"
+        return False
+
+    def _take(self, method: Method, facts: Analysis, S: Scaled) -> None:
+        _checks.within_memory(method.cost.bytes, "a complete factorization", facts.memory)
+        vars(self).pop("_solve", None)  # Make room.
+        task = partial(method.factor, S)
+        self._solve = interruptible(task) if method.cost.setup > _LONG else task()
+        self._title, self._work = method.title, method.cost.step
 
     def _apply(self, r: Array, out: Array, adjoint: bool = False) -> None:
         if r.dtype.kind != self.dtype.kind:
@@ -139,110 +136,71 @@ class Factorization(Preconditioner):
         return {"method": repr(self._title), "singular": self._singular}
 
 
-def _passes_trial(S: Scaled, solve: Solve) -> bool:
-    """Refine a random guess at the solution of ``S z = 0``, and tell whether it vanishes.
+class PivotedFactorization(Factorization):
+    """LU with partial pivoting of A itself, for when nothing else is accurate enough.
 
-    What is left of it otherwise is a null vector, for which this raises, or the factors are poor.
+    It raises `LinAlgError` at a pivot that is exactly zero. If A is singular only to working
+    precision, it keeps the factors and sets `_singular`.
     """
-    rng = np.random.default_rng(0)
-    guess = z = noise(rng, len(S.rows), np.promote_types(S.A.dtype, np.float64))
+
+    def _factor(self, facts: Analysis, S: Scaled) -> None:
+        self._take(next(methods(facts, pivoted=True)), facts, S)
+        self._singular = _trial(S, self._solve) != "passed"
+
+
+def _trial(S: Scaled, solve: Solve) -> Literal["passed", "singular", "poor"]:
+    """Refine a random guess at the solution of ``S z = 0``.
+
+    It vanishes if the factors are good. Otherwise a null vector is left, or the factors are poor.
+    """
+    guess = z = noise(np.random.default_rng(0), len(S.rows), np.result_type(S.A.dtype, float))
+    # Factors in double precision also invert what only rounding to single has made regular.
+    single = epsilon(S.A.dtype) > _EPSILON
     rounding = _ROUNDINGS * _EPSILON + epsilon(S.A.dtype)
     with np.errstate(all="ignore"):
         image = S @ z
         for _ in range(_TRIAL_STEPS):
             z = z - solve(image, False)
             size = norm(z)
-            if size <= _SOLVED and rounding < 1e-10:
-                return True
+            if size <= _SOLVED and not single:
+                return "passed"
             if not size < math.inf:
                 break
             image = S @ z
             # Against the same product without cancellation, so that units do not matter.
             if norm(image) < rounding * norm(S @ (guess * z)):
-                raise _SingularError("A is singular to working precision")
+                return "singular"
             if size <= _SOLVED:
-                return True
-    return False
+                return "passed"
+    return "poor"
 
 
-def _sign(S: Scaled) -> float:
-    """Return the sign of a shift that moves eigenvalues away from zero."""
-    return -1.0 if S.diagonal().real.sum() < 0 else 1.0
-
-
-def _shifted(S: Scaled) -> Scaled:
-    """Add a multiple of the identity to A itself, which keeps the range that scaling would not."""
+def _shifts(facts: Analysis, S: Scaled, projected: bool) -> Iterator[Array]:
+    """Yield the shifts to try on a singular `S`, the smallest first."""
+    # The sign moves eigenvalues away from zero, or makes a saddle point quasi-definite.
+    diagonal, rounding = S.diagonal().real, epsilon(S.A.dtype)
+    saddle = facts.hermitian and not facts.signed
+    sign = -1.0 if (diagonal.sum() < 0) != saddle else 1.0
+    if projected:
+        yield np.full(len(diagonal), sign * (_PROJECTED_SHIFT + 10 * rounding))
+    # Only a multiple of the identity in A's own units keeps its range. Next to much larger rows
+    # than the typical one, that is lost in rounding.
     weights = S.rows * S.columns
-    sigma = math.sqrt(epsilon(S.A.dtype)) / np.median(weights)
-    return replace(S, shift=_sign(S) * sigma * weights)
-
-
-def _ordering_work(A: Matrix) -> float:
-    return 40 * A.work + 150 * A.shape[0] + 300_000
-
-
-def _symmetric(facts: Analysis) -> bool:
-    """Tell whether A is its own transpose, without conjugation."""
-    A = facts.known
-    if A.dtype.kind != "c":
-        return facts.hermitian
-    u = noise(np.random.default_rng(0), A.shape[0], A.dtype)
-    image = A.matvec(u)
-    return norm(image - A.rmatvec(u).conj()) <= epsilon(A.dtype) ** 0.6 * norm(image)
-
-
-def _diagonal_serves(facts: Analysis, A: SparseMatrix) -> bool:
-    """Tell whether each diagonal entry is there, or can be expected to fill in."""
-    if facts.hermitian or A.diagonal().all():
-        return True
-    pattern = A.csr.astype(bool)
-    return bool(pattern.multiply(pattern.T).nnz > _MIRRORED * pattern.nnz)
-
-
-def _methods(facts: Analysis, pivoted: bool, most_work: float = math.inf) -> Iterator[Method]:
-    """Yield the ways to factor the entries: the fastest first, and last one that pivots.
-
-    It ends early if an ordering shows that the next would take more than `most_work`.
-    """
-    if facts.dense is not None:
-        cholesky = dense_cholesky(facts.dense)
-        if not pivoted and cholesky.cost.bytes <= facts.memory and facts.definite:
-            yield cholesky
-        yield dense_lu(facts.dense)
-        return
-    A = facts.sparse
-    assert A is not None
-    band, least = banded_lu(A), superlu_cost(A, A.work / 2, 0).setup
-    if band.cost.setup < _ordering_work(A) + least and band.cost.bytes <= facts.memory:
-        yield band
-        return
-    if least > most_work:
-        return
-    most_flops = (most_work - least) / _LEAST_FLOP_WORK[_rslab.available()]
-    if not pivoted and _diagonal_serves(facts, A):
-        if not (order := ordering(facts, most_flops)).complete:
-            return
-        plain = diagonal_lu(A, order)
-        if _rslab.available():
-            extra = _rslab.supernodal(A, order, _symmetric(facts))
-            cap = max(facts.memory, plain.cost.bytes)
-            if extra.cost.setup < plain.cost.setup and extra.cost.bytes <= cap and _rslab.loads():
-                yield extra
-        yield plain
-    if (order := ordering(facts, most_flops, pivoting=True)).complete:
-        yield pivoted_lu(A, order)
+    for weight in np.median(weights), weights.min():
+        yield sign * math.sqrt(rounding) / weight * weights
 
 
 def _cost(facts: Analysis) -> Cost | None:
     """Price the first method. The ordering is sunk by then, so it is no part of the cost."""
-    if (A := facts.sparse) is None and (facts.dense is None or facts.dense.mapped):
+    if facts.sparse is None and (facts.dense is None or facts.dense.mapped):
         return None
-    cost, refused = facts.partial.get("factorization", (None, 0.0))
-    if cost is None and facts.ahead > _ASK_AGAIN * refused and facts.affords_diagonal():
-        ordered = A is None or "ordering" in facts.carried or facts.affords(_ordering_work(A))
-        method = next(_methods(facts, False, facts.ahead if ordered else 0.0), None)
-        cost = method and method.cost
-        facts.partial["factorization"] = cost, facts.ahead if ordered else 0.0
+    cost, refused = facts.partial.get("factorization", (None, -1.0))
+    if cost is None and facts.affords_diagonal():
+        most_work = facts.ahead if affords_ordering(facts) else 0.0
+        if most_work > _ASK_AGAIN * refused:
+            with suppress(StopIteration, UnsuitableError):
+                cost = next(methods(facts, most_work)).cost
+            facts.partial["factorization"] = cost, most_work
     return cost
 
 

@@ -10,6 +10,9 @@ from randlin._typing import Array
 from randlin.preconditioners._scaled import Method, Scaled, Solve, words
 from randlin.preconditioners._spec import Cost
 
+# The most work for a routine that holds the GIL, during which Ctrl-C goes unseen.
+_DEAF = 6e8
+
 
 def dense_lu(A: DenseMatrix) -> Method:
     """Return LU with partial pivoting."""
@@ -25,14 +28,17 @@ def dense_cholesky(A: DenseMatrix) -> Method:
     return Method("Cholesky (LAPACK)", Cost(setup, 0.5 * size, 1, 3 * 8 * size), _cholesky)
 
 
-def banded_lu(A: SparseMatrix) -> Method:
-    """Return LU with partial pivoting of the band that holds all entries."""
+def banded_lu(A: SparseMatrix) -> Method | None:
+    """Return LU with partial pivoting of the band that holds all entries, unless it is long."""
     n, indptr, indices = A.shape[0], A.csr.indptr, A.csr.indices
     filled = np.flatnonzero(indptr[1:] > indptr[:-1])
     below = int((filled - indices[indptr[filled]]).max(initial=0))
     above = int((indices[indptr[filled + 1] - 1] - filled).max(initial=0))
     size = words(A) * n * (2 * below + above + 1)
-    setup = 0.2 * words(A) ** 2 * n * below * above + 5 * size + 40 * A.work + 100 * n + 200_000
+    elimination = 0.2 * words(A) ** 2 * n * below * above + 2 * size + 40 * n
+    if elimination > _DEAF:
+        return None
+    setup = elimination + 3 * size + 25 * A.work + 60 * n + 300_000
     cost = Cost(setup, 0.8 * size + 30 * n, 1, 8 * size + 32 * A.work)
     return Method("banded LU (LAPACK)", cost, partial(_banded, below, above))
 

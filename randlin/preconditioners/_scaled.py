@@ -9,6 +9,7 @@ from scipy import sparse
 
 from randlin._operators import DenseMatrix, Matrix, SparseMatrix
 from randlin._typing import Array, Sparse
+from randlin._vectors import magnitude
 from randlin.preconditioners._equilibration import equilibrate
 from randlin.preconditioners._spec import Cost
 
@@ -19,6 +20,8 @@ Solve = Callable[[Array, bool], Array]
 # When rows are not exchanged, a diagonal entry below the first size is raised to the second. The
 # error of that is about the second, and the error of rounding is eps over it.
 _NEGLIGIBLE, _RAISED = 1e-12, 1e-8
+# A diagonal within this factor of the largest entry gives the scales, which spares a search.
+_EVEN = 1e-3
 
 
 def words(A: Matrix) -> int:
@@ -41,8 +44,9 @@ class Scaled:
     @classmethod
     def of(cls, A: DenseMatrix | SparseMatrix, *, alike: bool, definite: bool) -> "Scaled":
         """Bring the largest entry of each row and column near one, scaling both `alike` or not."""
-        if definite:
-            sizes = abs(A.diagonal()).astype(np.float64)
+        sizes = abs(A.diagonal()).astype(np.float64)
+        entries = A.arrays.data if isinstance(A, SparseMatrix) else A.array
+        if definite or sizes.min(initial=np.inf) > _EVEN * magnitude(entries):
             rows = _power_of_two(np.where(sizes > 0, sizes, sizes.max(initial=0) or 1) ** -0.5)
             return cls(A, rows, rows, np.zeros(len(rows)))
         rows, columns = equilibrate(A, thorough=False)

@@ -1,0 +1,84 @@
+"""Which library factors a matrix, and how."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from randlin._analysis import Analysis
+from randlin._analysis._ordering import ordering, ordering_work
+from randlin._operators import SparseMatrix
+from randlin._vectors import epsilon, noise, norm
+from randlin.preconditioners import _rslab
+from randlin.preconditioners._lapack import banded_lu, dense_cholesky, dense_lu
+from randlin.preconditioners._scaled import Method
+from randlin.preconditioners._superlu import diagonal_lu, pivoted_lu, superlu_cost
+
+# The share of its entries that a matrix with gaps on its diagonal must have mirrored to be tried
+# without pivoting. Less risks a wasted factorization, more the fill that pivoting brings.
+_MIRRORED = 0.5
+# The least work of a counted flop, without rslab and with it. It says when to abandon an ordering.
+_LEAST_FLOP_WORK = 0.08, 0.03
+
+
+def methods(
+    facts: Analysis, most_work: float = math.inf, *, pivoted: bool = False
+) -> Iterator[Method]:
+    """Yield the ways to factor the entries: the fastest first, and last one that pivots.
+
+    It ends early rather than finish an ordering for a method that takes more than `most_work`.
+    """
+    if facts.dense is not None:
+        cholesky = dense_cholesky(facts.dense)
+        if not pivoted and cholesky.cost.bytes <= facts.memory and facts.definite:
+            yield cholesky
+        yield dense_lu(facts.dense)
+        return
+    A = facts.sparse
+    assert A is not None
+    band, least = banded_lu(A), superlu_cost(A, A.work / 2, 0).setup
+    if band and band.cost.setup < ordering_work(A) + least and band.cost.bytes <= facts.memory:
+        yield band
+        return
+    if least > most_work:
+        return
+    most_flops = (most_work - least) / _LEAST_FLOP_WORK[_rslab.available()]
+    if not pivoted and _diagonal_serves(facts, A):
+        if not (order := ordering(facts, most_flops)).complete:
+            return
+        plain = diagonal_lu(A, order)
+        if _rslab.available():
+            extra = _rslab.supernodal(A, order, symmetric(facts))
+            cap = max(facts.memory, plain.cost.bytes)
+            if extra.cost.setup < plain.cost.setup and extra.cost.bytes <= cap and _rslab.loads():
+                yield extra
+        yield plain
+    if (order := ordering(facts, most_flops, pivoting=True)).complete:
+        yield pivoted_lu(A, order)
+
+
+def affords_ordering(facts: Analysis) -> bool:
+    """Tell whether `methods` may order the matrix now. One that was carried here is nearly free."""
+    carried = "ordering" in facts.carried or "column ordering" in facts.carried
+    return carried or facts.affords(ordering_work(facts.known))
+
+
+def symmetric(facts: Analysis) -> bool:
+    """Tell whether A is its own transpose, without conjugation."""
+    A = facts.known
+    if A.dtype.kind != "c":
+        return facts.hermitian
+    if "symmetric" not in facts.partial:
+        u = noise(np.random.default_rng(0), A.shape[0], A.dtype)
+        image = A.matvec(u)
+        defect = norm(image - A.rmatvec(u).conj())
+        facts.partial["symmetric"] = defect <= epsilon(A.dtype) ** 0.6 * norm(image)
+    return bool(facts.partial["symmetric"])
+
+
+def _diagonal_serves(facts: Analysis, A: SparseMatrix) -> bool:
+    """Tell whether each diagonal entry is there, or can be expected to fill in."""
+    if facts.hermitian or A.diagonal().all():
+        return True
+    pattern = A.csr.astype(bool)
+    return bool(pattern.multiply(pattern.T).nnz > _MIRRORED * pattern.nnz)
