@@ -2,6 +2,7 @@
 
 from randlin.preconditioners._approximate_cholesky import ApproximateCholesky
 from randlin.preconditioners._equilibration import Equilibration
+from randlin.preconditioners._factorization import Factorization
 from randlin.preconditioners._jacobi import Jacobi
 from randlin.preconditioners._kaczmarz import KaczmarzSweep
 from randlin.preconditioners._multigrid import Multigrid
@@ -13,6 +14,7 @@ from randlin.preconditioners._symmetric_sweep import SymmetricSweep
 __all__ = [
     "ApproximateCholesky",
     "Equilibration",
+    "Factorization",
     "Jacobi",
     "KaczmarzSweep",
     "Multigrid",

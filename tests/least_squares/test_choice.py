@@ -12,7 +12,6 @@ from scipy import sparse
 import randlin
 from randlin import _checks
 from randlin._operators import as_matrix
-from randlin._policy._least_squares import LeastSquaresPlan
 from randlin.preconditioners import SparseSignSketch
 from tests.least_squares.common import (
     LAYOUTS,
@@ -91,7 +90,7 @@ def test_scaling_keeps_the_solution_nearest_x0(solve, repeated):
     b, x0 = gaussian(2000), gaussian(A.shape[1])
     result = solve(A, b, 0, 1e-11, 1e-11, 1e8, 5000, x0=x0)
     assert result.converged
-    assert "trying scaling" in result.message
+    assert "Built scaling" in result.message
     assert result.itn < 200 or repeated > 32
     assert error(result.x, truth(A, b, x0=x0)) < 1e-6
 
@@ -187,26 +186,25 @@ def test_public_preconditioner_serves_scipys_cg():
     assert len(steps) < 30
 
 
-@pytest.mark.parametrize("shape", [(3000, 40), (40, 3000), (40, 40)])
+@pytest.mark.parametrize("shape", [(3000, 40), (40, 3000), (41, 40)])
 def test_a_plan_serves_many_right_hand_sides(shape):
     A = graded(*shape, 1e4, rank=35)
-    matrix = as_matrix(A)
-    plan = LeastSquaresPlan(matrix, "auto", np.random.default_rng(0))
+    plan = randlin.Solver(A)
     results = []
     for seed in range(3):
         b, x0 = gaussian(shape[0], seed=seed), gaussian(shape[1]) if seed == 1 else None
-        results.append(plan.solve(matrix, b, x0, rtol=1e-10))
+        results.append(plan.solve(b, x0, rtol=1e-10))
         x, info = results[-1]
         assert info == 0
         assert norm(A.T @ (b - A @ x)) <= 1e-10 * norm(A.T @ b)
         assert error(x, truth(A, b, x0=x0)) < 1e-4
-    assert "trying" in results[0].message
-    assert "trying" not in results[2].message
-    other = as_matrix(graded(*shape, 1e3, rank=20, seed=5))
+    assert "Built" in results[0].message
+    assert "Built" not in results[2].message
+    other = graded(*shape, 1e3, rank=20, seed=5)
     plan.update(other)
-    assert error(plan.solve(other, b, rtol=1e-10).x, truth(other.array, b)) < 1e-5
-    assert plan.solve(other, b, rtol=0).info > 0
-    assert not plan.solve(other, 0 * b, x).x.any()
+    assert error(plan.solve(b, rtol=1e-10).x, truth(other, b)) < 1e-5
+    assert plan.solve(b, rtol=0).info > 0
+    assert not plan.solve(0 * b, x).x.any()
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
