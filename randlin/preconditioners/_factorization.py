@@ -71,6 +71,7 @@ class Factorization(Preconditioner):
     array([1., 1.])
     """
 
+    _solve: Solve
     _singular = False
 
     def __init__(self, A: MatrixLike, *, rng: Seed = 0, memory: float | None = None) -> None:
@@ -85,7 +86,7 @@ class Factorization(Preconditioner):
         if self.shape[0]:
             self._factor(facts, S)
         else:
-            self._solve, self._work = lambda B, _: B, 0.0
+            self._solve, self._work = _unchanged, 0.0
 
     def _factor(self, facts: Analysis, S: Scaled) -> None:
         projected = facts.null_known() and bool(facts.null_space)
@@ -111,7 +112,7 @@ class Factorization(Preconditioner):
 
     def _take(self, method: Method, facts: Analysis, S: Scaled) -> None:
         _checks.within_memory(method.cost.bytes, "a complete factorization", facts.memory)
-        vars(self).pop("_solve", None)  # Make room.
+        self._solve = _unchanged  # Free the factors that failed.
         task = partial(method.factor, S)
         self._solve = interruptible(task) if method.cost.setup > _LONG else task()
         self._title, self._work = method.title, method.cost.step
@@ -146,6 +147,10 @@ class PivotedFactorization(Factorization):
     def _factor(self, facts: Analysis, S: Scaled) -> None:
         self._take(next(methods(facts, pivoted=True)), facts, S)
         self._singular = _trial(S, self._solve) != "passed"
+
+
+def _unchanged(B: Array, adjoint: bool) -> Array:
+    return B
 
 
 def _trial(S: Scaled, solve: Solve) -> Literal["passed", "singular", "poor"]:

@@ -18,14 +18,15 @@ def dense_lu(A: DenseMatrix) -> Method:
     """Return LU with partial pivoting."""
     n, size = A.shape[0], words(A) * A.array.size
     setup = 0.02 * words(A) * size * n + 25 * size + 200_000
-    return Method("LU (LAPACK)", Cost(setup, 0.5 * size, 1, 8 * size), _lu)
+    return Method("LU (LAPACK)", Cost(setup, 0.5 * size + 10_000, 1, 8 * size), _lu)
 
 
 def dense_cholesky(A: DenseMatrix) -> Method:
     """Return Cholesky's factorization, for a matrix that should be definite, of either sign."""
     n, size = A.shape[0], words(A) * A.array.size
     setup = 0.01 * words(A) * size * n + 25 * size + 200_000
-    return Method("Cholesky (LAPACK)", Cost(setup, 0.5 * size, 1, 3 * 8 * size), _cholesky)
+    cost = Cost(setup, 0.5 * size + 10_000, 1, 3 * 8 * size)
+    return Method("Cholesky (LAPACK)", cost, _cholesky)
 
 
 def banded_lu(A: SparseMatrix) -> Method | None:
@@ -39,7 +40,7 @@ def banded_lu(A: SparseMatrix) -> Method | None:
     if elimination > _DEAF:
         return None
     setup = elimination + 3 * size + 25 * A.work + 60 * n + 300_000
-    cost = Cost(setup, 0.8 * size + 30 * n, 1, 8 * size + 32 * A.work)
+    cost = Cost(setup, 1.2 * size + 30 * n + 10_000, 1, 8 * size + 32 * A.work)
     return Method("banded LU (LAPACK)", cost, partial(_banded, below, above))
 
 

@@ -80,8 +80,8 @@ def supernodal(A: SparseMatrix, order: Ordering, symmetric: bool) -> Method:
     """
     n, triangles = A.shape[0], 1 if symmetric else 2
     size = triangles * words(A) * order.entries
-    arithmetic = 0.03 * triangles * words(A) ** 2 * order.flops
-    setup = arithmetic + 35 * size + 150 * A.work + 800 * n + 2e6
+    arithmetic = 0.04 * triangles * words(A) ** 2 * order.flops
+    setup = arithmetic + 50 * size + 150 * A.work + 800 * n + 2e6
     cost = Cost(setup, 2.5 * size / triangles + 100 * n, 1, 16 * size + 100 * A.work + 400 * n)
     ordering = "metis" if order.flops > _DISSECT * A.work else "amf"
     title = "LDL (rslab)" if symmetric else "LU (rslab)"

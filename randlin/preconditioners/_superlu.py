@@ -24,7 +24,7 @@ def superlu_cost(A: SparseMatrix, entries: float, flops: float) -> Cost:
     n, size = A.shape[0], words(A) * entries
     setup = 0.35 * words(A) * flops + 45 * size + 60 * A.work + 500 * n + 1e6
     peak = (4 + 8 * words(A)) * (2 * entries + 3 * A.work) + 300 * n
-    return Cost(setup, 4 * size + 50 * n, 1, peak)
+    return Cost(setup, 4 * size + 50 * n + 30_000, 1, peak)
 
 
 def diagonal_lu(A: SparseMatrix, order: Ordering) -> Method:

@@ -13,7 +13,9 @@ def gradient(*sides):
     """The differences along the edges of a grid."""
     blocks = []
     for axis, side in enumerate(sides):
-        before, after = (sparse.eye_array(int(np.prod(s))) for s in (sides[:axis], sides[axis + 1 :]))
+        before, after = (
+            sparse.eye_array(int(np.prod(s))) for s in (sides[:axis], sides[axis + 1 :])
+        )
         step = sparse.eye_array(side - 1, side, k=1) - sparse.eye_array(side - 1, side)
         blocks.append(sparse.kron(sparse.kron(before, step), after))
     G = sparse.csr_array(sparse.vstack(blocks))

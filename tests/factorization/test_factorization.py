@@ -222,7 +222,9 @@ def test_a_memory_map_is_not_copied(tmp_path):
 def test_the_cost_looks_no_further_than_it_may():
     assert FACTORIZATION.cost(analyse(aslinearoperator(band()))) is None
     facts = analyse(laplacian(25, 25, 25))
-    for facts.allowance, facts.ahead in (10 * facts.A.work, math.inf), (math.inf, facts.A.work):
+    work = facts.A.work
+    for limits in (10 * work, math.inf), (math.inf, work):
+        facts.allowance, facts.ahead = limits
         assert FACTORIZATION.cost(facts) is None
         assert not facts.carried
     facts.ahead = 300 * facts.A.work
