@@ -10,7 +10,7 @@ from randlin import _kernels
 from randlin._analysis._facts import Analysis
 from randlin._checks import UnsuitableError
 from randlin._operators import Compressed, Matrix, SparseMatrix
-from randlin._typing import Array
+from randlin._typing import Array, Sparse
 
 # Nodes with more neighbours than this multiple of sqrt(n) go last. Keeping them in the graph
 # orders a little better, in quadratic time.
@@ -155,6 +155,23 @@ def _product_graph(A: SparseMatrix) -> tuple[Array, Array, int]:
     pool = np.empty(min(4 * rows.nnz + n, _MOST_ENTRIES + n), np.uint32)
     pool[: rows.nnz], pool[rows.nnz : 2 * rows.nnz] = columns.indices + n, rows.indices
     return nodes, pool, 2 * rows.nnz
+
+
+def structurally_singular(A: Sparse) -> bool:
+    """Tell whether no order of the rows of a square CSR matrix puts entries all down its diagonal.
+
+    SciPy's ``structural_rank`` can take minutes on a mesh whose rows are shuffled.
+    """
+    n = A.shape[0]
+    row_of = np.where(A.diagonal() != 0, np.arange(n), -1)
+    column_of, missing, backward = row_of.copy(), np.count_nonzero(row_of < 0), False
+    while missing:
+        scratch = np.zeros((3, n), np.int64)
+        pattern = Compressed.of(A)[:2]
+        if not (found := _kernels.ordering.augment(*pattern, row_of, column_of, scratch, backward)):
+            return True
+        missing, backward = missing - found, not backward
+    return False
 
 
 def ordering_work(A: Matrix) -> float:

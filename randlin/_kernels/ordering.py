@@ -274,3 +274,42 @@ def number(nodes: Array, pool: Array, history: Array, dense: Array, place: Array
                 nodes[i].mark = -1 - k
                 nodes[i].degree += 1
                 i = nodes[i].parent
+
+
+@kernel
+def augment(
+    indptr: Array, indices: Array, row_of: Array, column_of: Array, scratch: Array, backward: bool
+) -> int:
+    """Match more rows to columns along disjoint paths, and return how many. Unmatched is -1.
+
+    This is one phase of Pothen and Fan's search (1990). `scratch` starts as three rows of zeros.
+    """
+    path, tried, visited, found = scratch[0], scratch[1], scratch[2], 0
+    for root in range(row_of.size):
+        depth = 0 if column_of[root] < 0 else -1
+        path[0] = root
+        while depth >= 0:
+            i, free = path[depth], -1
+            start, stop = int64(indptr[i]), int64(indptr[i + 1])
+            if not tried[i]:
+                for k in range(start, stop):
+                    if row_of[indices[k]] < 0:
+                        free = int64(indices[k])
+                        break
+            if free >= 0:
+                for d in range(depth, -1, -1):
+                    row_of[free] = path[d]
+                    visited[free] = 1
+                    column_of[path[d]], free = free, column_of[path[d]]
+                found += 1
+                break
+            if tried[i] == stop - start:
+                depth -= 1
+                continue
+            j = indices[stop - 1 - tried[i] if backward else start + tried[i]]
+            tried[i] += 1
+            if not visited[j]:
+                visited[j] = 1
+                depth += 1
+                path[depth] = row_of[j]
+    return found

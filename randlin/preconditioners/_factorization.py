@@ -27,6 +27,9 @@ _SOLVED = 1e-4
 _TRIAL_STEPS = 6
 # A product that cancels to within this many roundings shows a null vector.
 _ROUNDINGS = 30
+# The relative error allowed in a solve with a shifted matrix, which no later step removes from
+# the null space. Less makes more saddle points pay for pivoting.
+_DRIFT = 1e-5
 # The relative shift when the null space is projected out. Less leaves more rounding in it, and
 # more blurs the lowest modes.
 _PROJECTED_SHIFT = 1e-12
@@ -89,24 +92,24 @@ class Factorization(Preconditioner):
             self._solve, self._work = _unchanged, 0.0
 
     def _factor(self, facts: Analysis, S: Scaled) -> None:
-        projected = facts.null_known() and bool(facts.null_space)
-        if not facts.null_space and self._inverts(facts, S):
+        projected = facts.definite and facts.null_known() and bool(facts.null_space)
+        if not (facts.definite and facts.null_space) and self._inverts(facts, S):
             facts.null_complete = True
             return
         self._singular = True
         if projected:
             self._null_space = facts.null_space
         for shift in _shifts(facts, S, projected):
-            if self._inverts(facts, replace(S, shift=shift)):
+            if self._inverts(facts, replace(S, shift=shift), strict=not facts.definite):
                 return
         raise UnsuitableError("A is singular, and stays so under a small shift")
 
-    def _inverts(self, facts: Analysis, S: Scaled) -> bool:
+    def _inverts(self, facts: Analysis, S: Scaled, *, strict: bool = False) -> bool:
         """Keep the first factors of `S` that pass their trial. None do if it is singular."""
         for method in methods(facts):
             with suppress(np.linalg.LinAlgError):
                 self._take(method, facts, S)
-                if (outcome := _trial(S, self._solve)) != "poor":
+                if (outcome := _trial(S, self._solve, strict=strict)) != "poor":
                     return outcome == "passed"
         return False
 
@@ -153,10 +156,13 @@ def _unchanged(B: Array, adjoint: bool) -> Array:
     return B
 
 
-def _trial(S: Scaled, solve: Solve) -> Literal["passed", "singular", "poor"]:
+def _trial(
+    S: Scaled, solve: Solve, *, strict: bool = False
+) -> Literal["passed", "singular", "poor"]:
     """Refine a random guess at the solution of ``S z = 0``.
 
     It vanishes if the factors are good. Otherwise a null vector is left, or the factors are poor.
+    If `strict`, each solve must be accurate by itself.
     """
     guess = z = noise(np.random.default_rng(0), len(S.rows), np.result_type(S.A.dtype, float))
     # Factors in double precision also invert what only rounding to single has made regular.
@@ -169,7 +175,7 @@ def _trial(S: Scaled, solve: Solve) -> Literal["passed", "singular", "poor"]:
             size = norm(z)
             if size <= _SOLVED and not single:
                 return "passed"
-            if not size < math.inf:
+            if not size < (_DRIFT * math.sqrt(len(z)) if strict else math.inf):
                 break
             image = S @ z
             # Against the same product without cancellation, so that units do not matter.

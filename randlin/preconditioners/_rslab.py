@@ -80,10 +80,13 @@ def supernodal(A: SparseMatrix, order: Ordering, symmetric: bool) -> Method:
     """
     n, triangles = A.shape[0], 1 if symmetric else 2
     size = triangles * words(A) * order.entries
+    dissect = order.flops > _DISSECT * A.work
+    # On large 3-D meshes dissection leaves this share of the flops.
+    share = max((_DISSECT * A.work / order.flops) ** 0.25, 0.5) if dissect else 1.0
     arithmetic = 0.04 * triangles * words(A) ** 2 * order.flops
-    setup = arithmetic + 50 * size + 150 * A.work + 800 * n + 2e6
-    cost = Cost(setup, 2.5 * size / triangles + 100 * n, 1, 16 * size + 100 * A.work + 400 * n)
-    ordering = "metis" if order.flops > _DISSECT * A.work else "amf"
+    setup = share * arithmetic + 50 * share**0.5 * size + 150 * A.work + 800 * n + 2e6
+    cost = Cost(setup, 2.5 * size / triangles + 100 * n, 1, 20 * size + 100 * A.work + 400 * n)
+    ordering = "metis" if dissect else "amf"
     title = "LDL (rslab)" if symmetric else "LU (rslab)"
     return Method(title, cost, partial(_factor, symmetric, ordering))
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from randlin._analysis._ordering import Ordering
+from randlin._analysis._ordering import Ordering, structurally_singular
 from randlin._operators import SparseMatrix
 from randlin._threads import superlu
 from randlin.preconditioners._scaled import Method, Scaled, Solve, words
@@ -42,8 +42,10 @@ def pivoted_lu(A: SparseMatrix, order: Ordering) -> Method:
 
 def _factor(ordering: Ordering, pivoting: bool, S: Scaled) -> Solve:
     place, order = ordering.place, ordering.order
-    # Rows move with the columns, since pivoting prefers the diagonal.
-    rows = (S.csr() if pivoting else S.regularised())[order]
+    entries = S.csr() if pivoting else S.regularised()
+    if structurally_singular(entries):  # SuperLU would call BLAS with negative sizes.
+        raise np.linalg.LinAlgError("A is singular whatever the values of its entries")
+    rows = entries[order]  # They move with the columns, since pivoting prefers the diagonal.
     pattern = place.take(rows.indices), rows.indptr.astype(np.intc, copy=False)
     permuted = sparse.csr_array((rows.data, *pattern), rows.shape).tocsc()
     try:

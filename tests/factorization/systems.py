@@ -71,6 +71,11 @@ def weak_diagonal():
     return plus(A + 0.5 * sparse.eye_array(576, format="csr")[rng.permutation(576)], 1e-11)
 
 
+def skew():
+    upper = sparse.triu(laplacian(25, 25), 1)
+    return sparse.csr_array(upper - upper.T)
+
+
 def band(n=300):
     diagonals = np.random.default_rng(6).standard_normal((4, n))
     diagonals[2] += 5
@@ -103,6 +108,7 @@ SINGULAR = {
     "gram": gram,
     "saddle": lambda: saddle(pinned=False),
     "empty row": lambda: shuffled(sparse.block_diag([plus(generator(), -1), [[0.0]]])),
+    "skew": skew,
     "path": lambda: sparse.csr_array(gradient(50).T @ gradient(50)),
     "ones": lambda: sparse.csr_array(np.ones((2, 2))),
 }

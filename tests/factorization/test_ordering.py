@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.csgraph import structural_rank
 
 from randlin._analysis import _ordering, analyse
-from randlin._analysis._ordering import ordering
+from randlin._analysis._ordering import ordering, structurally_singular
 from randlin._operators import as_square
 
 from .systems import bordered, laplacian, plus, shuffled
@@ -36,6 +37,15 @@ def test_the_counts_are_exact(pivoting):
         counts = eliminated(pattern.T @ pattern if pivoting else pattern, found.order).sum(axis=0)
         assert found.entries == counts.sum()
         assert found.flops == pytest.approx(counts @ counts)
+
+
+def test_structural_singularity():
+    rng, verdicts = np.random.default_rng(0), set()
+    for n in rng.integers(1, 30, 300):
+        A = sparse.csr_array(1.0 * (rng.random((n, n)) < 3 / n))
+        verdicts.add(verdict := structurally_singular(A))
+        assert verdict == (structural_rank(A) < n)
+    assert verdicts == {False, True}
 
 
 def test_a_tree_has_no_fill():
