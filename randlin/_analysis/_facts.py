@@ -11,7 +11,7 @@ from randlin._analysis._null_space import NullSpace
 from randlin._analysis._probing import Prober
 from randlin._analysis._reading import read_entries
 from randlin._analysis._survey import Survey, diagonal_sign
-from randlin._analysis._symmetry import DIFFERENCE_NOISE, asymmetry
+from randlin._analysis._symmetry import DIFFERENCE_NOISE, asymmetry, skewness
 from randlin._analysis._work import LOOK
 from randlin._operators import DenseMatrix, ImplicitMatrix, Matrix, SparseMatrix, as_square
 from randlin._typing import Array, MatrixLike, Seed
@@ -183,13 +183,15 @@ class Analysis:
     @cached_property
     def asymmetry(self) -> float:
         """An estimate of ``norm(A - A^H) / norm(A)``."""
-        return asymmetry(self.known, self.diagonal)
+        return 0.0 if self.sparse and self.hermitian else asymmetry(self.known, self.diagonal)
 
-    @property
+    @cached_property
     def hermitian(self) -> bool:
         """Whether `A` is Hermitian, within rounding or the noise of its products."""
-        noise = 0.0 if self.A.stored else DIFFERENCE_NOISE
-        return self.asymmetry <= max(noise, epsilon(self.A.dtype) ** 0.6)
+        level = skewness(self.sparse) if self.sparse else self.asymmetry
+        return level <= max(
+            0.0 if self.A.stored else DIFFERENCE_NOISE, epsilon(self.A.dtype) ** 0.6
+        )
 
     @cached_property
     def _one_sign(self) -> bool:

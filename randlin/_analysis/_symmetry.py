@@ -1,8 +1,12 @@
 """A cheap test of whether A is Hermitian."""
 
+import math
+
 import numpy as np
 
-from randlin._operators._base import Matrix
+from randlin import _kernels
+from randlin._operators import Matrix, SparseMatrix
+from randlin._threads import over_range
 from randlin._typing import Array
 from randlin._vectors import epsilon, noise, norm, unit_scale
 
@@ -34,6 +38,13 @@ def asymmetry(A: Matrix, diagonal: Array | None = None) -> float:
     # A complex symmetric matrix, or an imaginary diagonal, shows in the second term.
     defect = abs(np.sum(u * Av) - np.sum(v * Au).conj()) + abs(np.sum(u * Au).imag)
     return float(defect) / (size * scale)
+
+
+def skewness(A: SparseMatrix) -> float:
+    """Estimate the asymmetry of the entries off the diagonal, in one pass and only roughly."""
+    parts = over_range(_kernels.graph.skew, A.shape[0], A.work, *A.arrays)
+    total, size = map(sum, zip(*parts, strict=True))
+    return float(size and abs(total) * math.sqrt(len(A.arrays.data)) / size)
 
 
 def _damping(sizes: Array) -> Array:

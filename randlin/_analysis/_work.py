@@ -6,7 +6,12 @@ from randlin._costs import RATES
 LOOK = 200_000
 
 
+def line(key: str) -> tuple[float, float]:
+    """Return the fixed part and the rate that calibration fitted to a formula, if it did."""
+    return RATES.get(key, (0.0, 1.0, 0.0))[:2]
+
+
 def measured(key: str, size: float) -> float:
-    """Correct a formula's `size` by the line that calibration fitted to it, if there is one."""
-    fixed, rate, _ = RATES.get(key, (0.0, 1.0, 0.0))
+    """Correct a formula's `size` by its `line`."""
+    fixed, rate = line(key)
     return fixed + rate * size

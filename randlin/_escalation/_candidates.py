@@ -1,4 +1,7 @@
-"""The candidates. A new preconditioner is its own file and one line here."""
+"""The candidates. A new preconditioner is its own file and one line here.
+
+Those that are dear to price come last: they then need to look only as far as the best offer so far.
+"""
 
 from randlin.preconditioners import (
     _approximate_cholesky,
@@ -21,7 +24,6 @@ SPECS = [
     _entries.COPIED,
     _entries.PROBED,
     _entries.READ,
-    _factorization.FACTORIZATION,
     _jacobi.JACOBI,
     _approximate_cholesky.APPROXIMATE_CHOLESKY,
     _approximate_cholesky.SPLIT_CHOLESKY,
@@ -38,4 +40,5 @@ SPECS = [
     _sketch.SKETCH,
     _weighing.SCALING,
     _weighing.SWEEPS,
+    _factorization.FACTORIZATION,
 ]

@@ -23,6 +23,8 @@ _FACT_OF_AHEAD, _FACT_OF_SPENT = 0.25, 4
 _LEAST_SHARE = 0.35
 # A method that needs up to this many times the steps that are left still improves the answer.
 _HOPE = 5
+# After a failure any fact may be worked out, up to this much work: a few minutes.
+_ANY_FACT = 1e11
 
 Pair = tuple[Spec, type[Recurrence]]
 
@@ -40,12 +42,11 @@ class Outlook(NamedTuple):
 
 @cache
 def pairs(specs: tuple[Spec, ...], recurrences: tuple[type[Recurrence], ...]) -> list[Pair]:
-    """List each candidate with each recurrence that can run it, the first recurrence first."""
-    listed = [(spec, recurrences[0]) for spec in specs if spec.gives == "entries"]
-    for R in recurrences:
-        listed += [(spec, R) for spec in specs if spec.gives in R.takes]
-        if R.alone is not None and R is not recurrences[0]:
-            listed.append((R.alone, R))
+    """List each candidate with each recurrence that can run it."""
+    listed = [(R.alone, R) for R in recurrences[1:] if R.alone is not None]
+    for spec in specs:
+        takers = [R for R in recurrences if spec.gives in R.takes]
+        listed += [(spec, R) for R in (recurrences[:1] if spec.gives == "entries" else takers)]
     return listed
 
 
@@ -82,72 +83,85 @@ class Choice:
     ) -> Method | None:
         """Build the cheapest candidate that pays. Entries only open others, which may follow."""
         facts = self.facts
-        ahead = outlook.ahead * outlook.solves + self.earlier_work
-        if ahead < LOOK:
+        if outlook.ahead * outlook.solves + self.earlier_work < LOOK:
             return None
-        spent = outlook.spent * outlook.solves + self.earlier_work
-        facts.ahead = ahead
-        facts.allowance = min(_FACT_OF_AHEAD * ahead, _FACT_OF_SPENT * spent + LOOK)
-        if ahead == math.inf:
-            facts.allowance = 1000 * spent + 1e9
-        while (offer := self._cheapest(listed, outlook, spent)) is not None:
+        while (offer := self._cheapest(listed, outlook)) is not None:
             spec, recurrence, cost = offer
             self.tried.add(spec)
             self.tried_now.add(spec)
             if cost.bytes > facts.memory:
                 note(f"Went on without {spec.title}: it needs memory={cost.bytes:.2g}.")
-            elif (method := self._attempt(spec, recurrence, note)) is None:
-                self.earlier_work = self.earlier_gain = 0.0
-            elif spec.gives != "entries":
-                self.earlier_work = self.earlier_gain = 0.0
-                return method
-            else:
+                continue
+            self._open_budget(outlook, math.inf)
+            method = self._attempt(spec, recurrence, note)
+            if method is not None and spec.gives == "entries":
                 note(f"Moved to {spec.title}.")
                 self.tried, self.tried_now = {spec}, {spec}
+            else:
+                self.earlier_work = self.earlier_gain = 0.0
+            if method is not None:
                 return method
         return None
 
+    def _open_budget(self, outlook: Outlook, rival: float) -> float:
+        """Tell the facts what is at stake, given a `rival` offer. Return the work spent so far."""
+        facts, spent = self.facts, outlook.spent * outlook.solves + self.earlier_work
+        facts.ahead = min(outlook.ahead * outlook.solves + self.earlier_work, rival)
+        justified = _FACT_OF_SPENT * spent + LOOK if outlook.ahead < math.inf else _ANY_FACT
+        facts.allowance = min(_FACT_OF_AHEAD * facts.ahead, justified)
+        return spent
+
     def _cheapest(
-        self, listed: Sequence[Pair], outlook: Outlook, spent: float
+        self, listed: Sequence[Pair], outlook: Outlook
     ) -> tuple[Spec, type[Recurrence], Cost] | None:
-        facts, failed, offers = self.facts, outlook.ahead == math.inf, []
-        share = max(outlook.left / QUOTED, _LEAST_SHARE)
+        """Return the best offer, unless it is cheaper to wait for one than to build another now."""
+        facts, failed = self.facts, outlook.ahead == math.inf
+        share, spent = (
+            max(outlook.left / QUOTED, _LEAST_SHARE),
+            self._open_budget(outlook, math.inf),
+        )
         # A plateau within sight of the goal is the likelier to end by itself.
         caution = min(max(QUOTED / 2 / max(outlook.left, 1), 1), 4)
-        for place, (spec, recurrence) in enumerate(listed):
-            if spec in (self.tried_now if failed else self.tried) and (failed or not spec.repeats):
+        best, least, waits = None, math.inf, False
+        for spec, recurrence in listed:
+            if (cost := self._price(spec, outlook)) is None:
                 continue
-            unclean = not spec.keeps_invariants and spec.gives != "entries"
-            if (outlook.kinds and spec.gives not in outlook.kinds) or (unclean and self.only_clean):
-                continue
-            try:
-                cost = spec.price(facts)
-            except MemoryError:
-                continue
-            if cost is None or (spec in self.tried and cost.bytes > facts.memory):
-                continue
-            if outlook.kinds and cost.steps == math.inf:
-                continue
-            steps = self.paces.get(spec, cost.steps)
+            steps, setup = self.paces.get(spec, cost.steps), cost.setup
             whole = steps * (recurrence.plain_work(facts) + cost.step)
-            setup = cost.setup
-            if unclean and not (facts.affords_diagonal() and facts.null_known()):
+            if self._strays(spec) and not (facts.affords_diagonal() and facts.null_known()):
                 setup += AUDIT * whole
             lost = max(self.earlier_work - whole * self.earlier_gain / QUOTED, 0)
             pays = (outlook.ahead - share * whole) * outlook.solves + lost > setup
             fits = spec.gives == "entries" or share * steps <= _HOPE * outlook.steps_allowed
-            if failed or (pays and fits):
-                delay = max(caution * cost.wait * cost.setup - spent, 0.0)
-                delay *= not failed and cost.bytes <= facts.memory
-                offers.append((setup + delay + share * whole * outlook.solves, delay, place, cost))
-        for _, delay, place, cost in sorted(offers):
-            spec, recurrence = listed[place]
-            if delay and not any(offer[1] == 0 for offer in offers):
-                break
-            if self._suits(spec, recurrence):
-                # It may be cheaper to wait for this one than to build a lesser one now.
-                return None if delay else (spec, recurrence, cost)
-        return None
+            delay = max(caution * cost.wait * cost.setup - spent, 0.0)
+            delay *= not failed and cost.bytes <= facts.memory
+            total = setup + delay + share * whole * outlook.solves
+            better = total < least or (failed and best is None)
+            if (failed or (pays and fits)) and better and self._suits(spec, recurrence):
+                best, least, waits = (spec, recurrence, cost), total, delay > 0
+                self._open_budget(outlook, least)
+        return None if waits else best
+
+    def _price(self, spec: Spec, outlook: Outlook) -> Cost | None:
+        """Return the cost of a candidate that may be built now."""
+        failed = outlook.ahead == math.inf
+        if spec in (self.tried_now if failed else self.tried) and (failed or not spec.repeats):
+            return None
+        if outlook.kinds and spec.gives not in outlook.kinds:
+            return None
+        if self.only_clean and self._strays(spec):
+            return None
+        try:
+            cost = spec.price(self.facts)
+        except MemoryError:
+            return None
+        if cost is None or (spec in self.tried and cost.bytes > self.facts.memory):
+            return None
+        return None if outlook.kinds and cost.steps == math.inf else cost
+
+    @staticmethod
+    def _strays(spec: Spec) -> bool:
+        return not spec.keeps_invariants and spec.gives != "entries"
 
     def _suits(self, spec: Spec, recurrence: type[Recurrence]) -> bool:
         return self.facts.faithful if spec.gives == "entries" else recurrence.suits(self.facts)

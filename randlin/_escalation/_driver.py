@@ -348,7 +348,9 @@ class _Solve:
         factor, track.audited = audit(self.judge, track, _RETURN_FEE * self.plain.ahead), True
         if factor == 1 or not self.monitor.running:
             return Verdict.SOLVED
-        self.monitor.note(f"A has directions that the residual hardly sees under {track.method.title}.")
+        self.monitor.note(
+            f"A has directions that the residual hardly sees under {track.method.title}."
+        )
         if not factor:
             self.choice.only_clean = True
             return Verdict.FAILED

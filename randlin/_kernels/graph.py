@@ -53,6 +53,25 @@ def survey(
     return opposed, others, deficit, raised, lowered, margin
 
 
+@kernel
+def skew(start: int, stop: int, indptr: Array, indices: Array, data: Array) -> tuple[float, float]:
+    """Return a random sum in which the entries of a Hermitian matrix cancel, and its terms' size."""
+    total = size = 0.0
+    for i in range(np.uint64(start), np.uint64(stop)):
+        k, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
+        while k < end:
+            j = np.uint64(indices[k])
+            mixed = ((i * j) ^ (i + j + np.uint64(1))) * np.uint64(
+                0x9E3779B97F4A7C15
+            )  # Alike for (j, i).
+            weight = np.float64(np.int64(mixed)) * 2.0**-62
+            side = np.float64(j > i) - np.float64(j < i)
+            total += weight * (side * data[k].real + data[k].imag)
+            size += abs(side * data[k].real) + abs(data[k].imag)
+            k += np.uint64(1)
+    return total, size
+
+
 @inline
 def _root(parent: Array, i: int) -> int:
     while parent[i] != i:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 from randlin._analysis import Analysis
-from randlin._analysis._work import measured
+from randlin._analysis._work import line
 from randlin.preconditioners._base import Preconditioner
 
 # What a candidate builds. Each recurrence lists the kinds that it takes.
@@ -81,15 +82,15 @@ class Spec:
     repeats: bool = False
     reusable: bool = False
 
+    @cached_property
+    def _lines(self) -> list[tuple[float, float]]:
+        return [line(f"{self.name}.{part}") for part in ("setup", "step", "steps")]
+
     def price(self, facts: Analysis) -> Cost | None:
         """Return `cost` at the measured rates."""
         if (cost := self.cost(facts)) is None:
             return None
-        setup, step, steps, size, wait = cost
+        (a, b), (c, d), (e, f) = self._lines
         return Cost(
-            measured(f"{self.name}.setup", setup),
-            measured(f"{self.name}.step", step),
-            measured(f"{self.name}.steps", steps),
-            size,
-            wait,
+            a + b * cost.setup, c + d * cost.step, e + f * cost.steps, cost.bytes, cost.wait
         )

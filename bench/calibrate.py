@@ -1,0 +1,206 @@
+"""Measure what the candidates cost, and write ``randlin/_costs.py``.
+
+Each spec gives formulas for its set-up, its application and its steps. This times or counts the
+real thing on many matrices, and fits a line ``fixed + rate * formula`` to each. Work is in entries
+read by a sparse product. Every third matrix is left out of the fit, to check it.
+"""
+
+import argparse
+import math
+import os
+import time
+from collections import defaultdict
+
+import numpy as np
+from scipy.optimize import nnls
+
+from bench import calibration_problems
+from bench.__main__ import describe_machine
+from randlin import _costs, gallery
+from randlin._analysis import Analysis
+from randlin._analysis._normal import NormalAnalysis
+from randlin._checks import UnsuitableError
+from randlin._escalation import _candidates
+from randlin._escalation._choice import pairs
+from randlin._escalation._judge import Verdict
+from randlin._escalation._least_squares_judge import LeastSquaresJudge
+from randlin._escalation._residual_judge import ResidualJudge
+from randlin._escalation._track import QUOTED, Method, Track
+from randlin._krylov._bidiagonal import Bidiagonal
+from randlin._krylov._cg import CG
+from randlin._monitor import Monitor, ResidualCriterion
+from randlin._monitor._least_squares import NormalCriterion
+from randlin._operators import as_matrix
+from randlin._solvers._least_squares import least_squares_system
+from randlin._solvers._recurrences import CG_FIRST, GMRES_FIRST
+from randlin._system import make_system
+
+# The most work that one measurement may be forecast to take, and the most steps.
+MOST_WORK, MOST_STEPS = 1.5e9, 3000
+# A line that misses by more than this factor, in the root mean square of logarithms, is flagged.
+TOLERATED = 2.0
+
+
+def best_time(call, repeats=3):
+    times = []
+    while len(times) < repeats and sum(times) < 0.2:
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def entry_time(A):
+    """Return the seconds that a product with this `Matrix` takes for each unit of its work."""
+    x, out = np.ones(A.shape[1], A.dtype), np.empty(A.shape[0], A.dtype)
+    A.matvec(x, out)
+    return best_time(lambda: A.matvec(x, out), 20) / A.work
+
+
+class Problem:
+    """One matrix, with the means to run any method on it."""
+
+    def __init__(self, A, b, usual_unit):
+        self.A, self.b = as_matrix(A), b
+        self.square = A.shape[0] == A.shape[1]
+        # A large matrix sets its own unit, since threads and the cache bear on all its loops.
+        self.unit = entry_time(self.A) if self.A.work > 1e5 else usual_unit
+        self.steps = math.inf
+        self.recurrences = (Bidiagonal,)
+        if self.square:
+            self.recurrences = CG_FIRST if self.facts().definite else GMRES_FIRST
+        self.steps = self.run(self.facts(), Method(self.recurrences[0]))[0]
+
+    def facts(self):
+        kind = Analysis if self.square else NormalAnalysis
+        facts = kind(self.A, np.random.default_rng(0))
+        facts.steps, facts.ahead, facts.allowance = self.steps, 2 * MOST_WORK, MOST_WORK
+        self.judge(facts, 1).criterion.start()
+        return facts
+
+    def judge(self, facts, limit):
+        if self.square:
+            monitor = Monitor(make_system(self.A, self.b), maxiter=limit)
+            return ResidualJudge(ResidualCriterion(monitor, rtol=1e-8, atol=0), facts)
+        monitor = Monitor(least_squares_system(facts, self.b, None, 0), maxiter=limit)
+        return LeastSquaresJudge(NormalCriterion(monitor, facts, 1e-8, 0), facts)
+
+    def run(self, facts, method):
+        """Return the steps that a method needs for 1e-8, and the work of each."""
+        work = method.recurrence.plain_work(facts) + (method.M._work if method.M else 0)
+        limit = int(min(MOST_STEPS, max(MOST_WORK / work, 30)))
+        judge = self.judge(facts, limit)
+        track = Track(method, method.recurrence(facts, judge.monitor.system, method.M))
+        origin, start = judge.start(), time.perf_counter()
+        judge.begin(track, lambda: origin)
+        while judge.monitor.running:
+            progress = judge.step(track, min(judge.monitor.room(), 100))
+            if judge.judge(track, progress) is not Verdict.GO_ON:
+                break
+        each = (time.perf_counter() - start) / max(track.steps, 1) / self.unit
+        share = 1.0 if judge.criterion.accepted else max(track.gained / QUOTED, 0.1)
+        return max(track.steps, 1) / min(share, 1), each
+
+    def measure(self, spec, recurrence):
+        """Yield the name, the formula's value and the measured value of each part of a cost."""
+        facts = self.facts()
+        cost = spec.cost(facts)
+        if cost is None or not recurrence.suits(facts) or cost.bytes > facts.memory:
+            return
+        if not (0 < cost.steps < math.inf and cost.setup < MOST_WORK):
+            return
+        facts.ahead = 2 * cost.setup  # So that nothing is built larger than it was priced.
+        partial = dict(facts.partial)
+
+        def build():
+            facts.partial = dict(partial)
+            return spec.build(facts, None)
+
+        if (M := build()) is not None:
+            yield "setup", cost.setup, best_time(build) / self.unit
+            r, out = (np.ones(M.shape[0], self.b.dtype) for _ in range(2))
+            y = np.zeros(M._rank, r.dtype)
+            apply = (lambda: M._apply(r, out)) if self.square else (lambda: M._turn(r, 0.0, y, out))
+            yield "step", cost.step, best_time(apply, 10) / self.unit
+        steps = self.run(facts, Method(recurrence, spec, M))[0]
+        yield "steps", cost.steps, steps
+        if M is not None and M._scaling_only:
+            self.steps = min(self.steps, steps)
+
+
+def samples_of(problem):
+    if problem.recurrences[0] is CG and problem.steps > 50:
+        each = problem.run(problem.facts(), Method(CG))[1]
+        yield "vectors", 2 * problem.A.shape[0] + 6000, max(each - problem.A.work, 0.2 * each)
+    for spec, recurrence in pairs(tuple(_candidates.SPECS), problem.recurrences):
+        if spec.gives == "entries":  # They cost the caller's products, which cannot be timed here.
+            continue
+        try:
+            for part, formula, value in problem.measure(spec, recurrence):
+                yield f"{spec.name}.{part}", formula, value
+        except UnsuitableError:
+            continue
+
+
+def fit(key, samples):
+    """Return the line whose ratios to the measurements are nearest to one."""
+    formulas, values = np.array(samples).T
+    line = np.array([0.0, 1.0])
+    if not key.endswith(".steps") and len(samples) > 3:
+        line = nnls(np.column_stack([1 / values, formulas / values]), np.ones(len(values)))[0]
+    if not line[1]:
+        line = np.array([0.0, 1.0])
+    return line * math.exp(np.log(values / (line[0] + line[1] * formulas)).mean())
+
+
+def spread(line, samples):
+    formulas, values = np.array(samples).T
+    return math.exp(math.sqrt(np.mean(np.log(values / (line[0] + line[1] * formulas)) ** 2)))
+
+
+def write(rates):
+    rows = [
+        f'    "{key}": ({fixed:.2e}, {rate:.3g}, {miss:.2f}),\n'
+        for key, (fixed, rate, miss) in sorted(rates.items())
+    ]
+    machine = describe_machine().split(". ")[0]
+    with open(_costs.__file__, "w", encoding="utf-8") as file:
+        file.write(
+            '"""Measured costs. ``python -m bench.calibrate`` writes this file.\n\n'
+            f'{machine}.\n"""\n\n'
+            "# For each formula: the fixed part, the rate, and the factor by which the line misses.\n"
+            f"RATES: dict[str, tuple[float, float, float]] = {{\n{''.join(rows)}}}\n"
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m bench.calibrate", description=__doc__)
+    parser.add_argument("--check", action="store_true", help="print the fit, and write nothing")
+    parser.add_argument("--verbose", action="store_true", help="print every measurement")
+    arguments = parser.parse_args()
+    os.environ["RANDLIN_DIRECT"] = "0"
+    _costs.RATES.clear()
+    usual_unit = entry_time(as_matrix(gallery.diffusion((150, 150))))
+    fitted, held_out = defaultdict(list), defaultdict(list)
+    for index, (name, A, b) in enumerate(calibration_problems.problems()):
+        for key, formula, value in samples_of(Problem(A, b, usual_unit)):
+            (held_out if index % 3 == 2 else fitted)[key].append((formula, value))
+            if arguments.verbose:
+                print(f"{name:28} {key:32} {formula:9.2e} {value / formula:7.2f}", flush=True)
+
+    rates = {}
+    print(f"An entry takes {1e9 * usual_unit:.2f} ns.\n")
+    print(f"{'formula':32} {'samples':>7} {'fixed':>9} {'rate':>7} {'spread':>6} {'held out':>8}")
+    for key, samples in sorted(fitted.items()):
+        line = fit(key, samples)
+        rates[key] = *line, spread(line, samples)
+        checked = spread(line, held_out[key]) if held_out[key] else math.nan
+        flag = " misses" if checked > TOLERATED else ""
+        figures = f"{line[0]:9.2e} {line[1]:7.3g} {rates[key][2]:6.2f} {checked:8.2f}"
+        print(f"{key:32} {len(samples):7} {figures}{flag}")
+    if not arguments.check:
+        write(rates)
+
+
+if __name__ == "__main__":
+    main()
