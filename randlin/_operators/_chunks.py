@@ -116,7 +116,11 @@ class Chunks:
         """Compute the values, and leave them where they are for as long as the result lives."""
         import dask
 
-        kept: Chunks = dask.persist(self, optimize_graph=False)[0]
+        kept: Chunks
+        if (client := _client()) is None:
+            (kept,) = dask.persist(self, optimize_graph=False)
+        else:  # Older releases of `dask.persist` fetch the values unless the client is the default.
+            kept = client.persist(self, optimize_graph=False)
         return kept
 
     def __dask_graph__(self) -> Any:
