@@ -161,6 +161,8 @@ def fold(
         level = level.grouped(combine or add, _FAN_IN)
     if only is not None:
         level = level.only(level.keys)
+    if (client := _client()) is not None:  # It spares the task that `dask.compute` would add.
+        return client.get(level.graph, level.keys)[0]
     return dask.compute(level, optimize_graph=False)[0]
 
 

@@ -174,10 +174,7 @@ def test_the_cluster_keeps_the_long_vectors_and_a_small_graph(client, monkeypatc
 
     def watched(*arguments, **keywords):
         values = gather(*arguments, **keywords)
-        for v in values:
-            while isinstance(v, (list, tuple)):
-                v = v[0]
-            received.append(np.size(v))
+        received.extend(np.size(v[0] if isinstance(v, tuple) else v) for v in values)
         return values
 
     monkeypatch.setattr(client, "gather", watched)
