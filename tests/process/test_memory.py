@@ -72,7 +72,7 @@ def test_solves_that_factor_do_not_grow_the_process():
     calls = {
         "solve": "randlin.solve(A, B, rtol=1e-12)",
         "solve, nonsymmetric": "randlin.solve(A + sparse.eye_array(n, k=1), B, rtol=1e-12)",
-        "blocks": "randlin.preconditioners.KaczmarzSweep(sparse.block_diag([A] * 3))",
+        "blocks": "randlin.preconditioners.KaczmarzSweep(randlin.gallery.poisson((170, 170)))",
         "a geometry": "randlin.sketch_and_project(A, B[:, 0], B=A, maxiter=1, sweep=1)",
     }
     assert growing(calls) == ""
