@@ -48,6 +48,11 @@ def strict_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, fastmath=False)
 
 
+def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Do as `kernel` without reference counts, which cost a loop that unpacks tuples dearly."""
+    return _compile(function, fastmath=_VECTORISE, _nrt=False)
+
+
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a small function that only kernels call, to be expanded in place."""
     return numba.njit(inline="always", error_model="numpy")(function)

@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from randlin._kernels._compile import kernel, real_dot, strict_kernel
+from randlin._kernels._compile import inline, kernel, real_dot, strict_kernel
 from randlin._typing import Array
+
+# The unknown that each column eliminates; and the starts, rows and values of the columns.
+Triangle = tuple[Array, Array, Array, Array]
 
 
 @kernel
@@ -29,6 +32,37 @@ def reorder(
         new_starts[j + 1] = filled
 
 
+@inline
+def _solve(
+    lower: Triangle, inverse_pivots: Array, upper: Triangle, r: Array, y: Array, z: Array
+) -> float:
+    one = np.uint64(1)
+    pivots, starts, rows, values = lower
+    for j in range(y.size):
+        y[j] = r[pivots[j]]
+    rho = 0.0
+    k = np.uint64(0)
+    for j in range(y.size):
+        entry, end = y[j], starts[j + 1]
+        while k < end:
+            y[rows[k]] += values[k] * entry
+            k += one
+        y[j] = entry * inverse_pivots[j]
+        rho += real_dot(entry, y[j])
+    pivots, starts, rows, values = upper
+    column = np.uint64(y.size)
+    k = np.uint64(starts[column])
+    while column:
+        column -= one
+        entry, end = y[column], starts[column]
+        while k > end:
+            k -= one
+            entry += values[k] * y[rows[k]]
+        y[column] = entry
+        z[pivots[column]] = entry
+    return rho
+
+
 @strict_kernel
 def solve(
     pivots: Array,
@@ -41,28 +75,16 @@ def solve(
     z: Array,
 ) -> float:
     """Solve for `r` into `z`, through the permuted vector `y`, and return ``r^H z``."""
-    one = np.uint64(1)
-    for j in range(y.size):
-        y[j] = r[pivots[j]]
-    rho = 0.0
-    k = np.uint64(0)
-    for j in range(y.size):
-        entry, end = y[j], starts[j + 1]
-        while k < end:
-            y[rows[k]] += values[k] * entry
-            k += one
-        y[j] = entry * inverse_pivots[j]
-        rho += real_dot(entry, y[j])
-    column = np.uint64(y.size)
-    while column:
-        column -= one
-        entry, end = y[column], starts[column]
-        while k > end:
-            k -= one
-            entry += values[k] * y[rows[k]]
-        y[column] = entry
-        z[pivots[column]] = entry
-    return rho
+    L = pivots, starts, rows, values
+    return _solve(L, inverse_pivots, L, r, y, z)
+
+
+@kernel
+def solve_pair(
+    L: Triangle, inverse_pivots: Array, U: Triangle, r: Array, y: Array, z: Array
+) -> float:
+    """Do as `solve` with ``(I - L) D (I - U)^T``. The result is ``r^H z`` if U is ``conj(L)``."""
+    return _solve(L, inverse_pivots, U, r, y, z)
 
 
 @kernel

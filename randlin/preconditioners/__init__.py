@@ -2,6 +2,8 @@
 
 from randlin.preconditioners._approximate_cholesky import ApproximateCholesky
 from randlin.preconditioners._equilibration import Equilibration
+from randlin.preconditioners._incomplete_cholesky import IncompleteCholesky
+from randlin.preconditioners._incomplete_lu import IncompleteLU
 from randlin.preconditioners._jacobi import Jacobi
 from randlin.preconditioners._kaczmarz import KaczmarzSweep
 from randlin.preconditioners._multigrid import Multigrid
@@ -13,6 +15,8 @@ from randlin.preconditioners._symmetric_sweep import SymmetricSweep
 __all__ = [
     "ApproximateCholesky",
     "Equilibration",
+    "IncompleteCholesky",
+    "IncompleteLU",
     "Jacobi",
     "KaczmarzSweep",
     "Multigrid",

@@ -1,0 +1,199 @@
+"""What incomplete Cholesky and LU share: the order, the factors, and the tightening of a retry."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from randlin import _checks, _kernels
+from randlin._analysis import Analysis
+from randlin._operators import Compressed, Matrix
+from randlin._typing import Array, Sparse
+from randlin._vectors import epsilon
+from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._spec import Cost
+
+# The drop tolerance of a first attempt. Smaller ones save steps and cost fill.
+TOLERANCE = 3e-3
+# Each further attempt divides it by this, down to the last. Finer stages waste more set-ups.
+_TIGHTENING, _TIGHTEST = 6, 1e-6
+# The given order is kept if its mean bandwidth is below this share of n. It is then usually that
+# of a grid or a flow, which serves better than any that a search finds.
+_BANDED = 0.1
+# Multiplications in one call of the kernel, which bounds the time until Ctrl-C is seen.
+_BATCH = 20_000_000
+# What one of them costs, in entries of a product.
+_UPDATE = 3.0
+
+
+def scaled(A: Sparse, rows: Array, columns: Array) -> Sparse:
+    """Return ``diag(rows) A diag(columns)`` in double precision. It shares A's indices."""
+    data = A.data * np.repeat(rows, np.diff(A.indptr))
+    data *= columns[A.indices]
+    return sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
+
+
+def banded_order(A: Sparse, *, symmetric: bool) -> Array:
+    """Return an order of elimination in which neighbours follow each other closely."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    n, filled = A.shape[0], np.flatnonzero(np.diff(A.indptr))
+    widths = A.indices[A.indptr[filled + 1] - 1] - A.indices[A.indptr[filled]]
+    if widths.sum(dtype=float) <= 2 * _BANDED * n * n:
+        return np.arange(n, dtype=np.uint32)
+    graph = sparse.csr_array((np.ones(A.nnz, bool), A.indices, A.indptr), shape=A.shape)
+    return np.asarray(reverse_cuthill_mckee(graph, symmetric), np.uint32)
+
+
+class _Side(NamedTuple):
+    """L or U while it is made, as `_kernels.crout` describes."""
+
+    source: tuple[Array, ...]
+    triangle: tuple[Array, Array, Array]
+    lists: Array
+
+    @classmethod
+    def of(cls, lines: Sparse, picks: Array, across: Array) -> "_Side":
+        n = len(picks)
+        rank = np.empty_like(across)
+        rank[across] = np.arange(n)
+        triangle = np.zeros(n + 1, np.uint32), np.empty(0, np.uint32), np.empty(0, lines.dtype)
+        lists = np.full((n, 3), _kernels.crout.END, np.uint32)
+        return cls((*Compressed.of(lines), picks, rank), triangle, lists)
+
+    def resize(self, room: int) -> None:
+        for values in self.triangle[1:]:
+            values.resize(room, refcheck=False)  # In place, so no second copy is ever held.
+
+
+class IncompleteFactors(Preconditioner):
+    """The inverse of ``(I - L) D (I - U)^T``, which is near a scaled and permuted A."""
+
+    _rows: Array
+    _columns: Array
+
+    def __init__(self, A: Matrix, tolerance: float, memory: float) -> None:
+        super().__init__(A)
+        self._tolerance, self._setup_work = tolerance, 0.0
+        self._entry_bytes, self._held = _bytes(A)
+        self._memory = memory
+        self._require(0)
+
+    def _require(self, entries: float) -> None:
+        size = self._held + self._entry_bytes * entries
+        _checks.within_memory(size, f"a factor with tolerance={self._tolerance:g}", self._memory)
+
+    def _factorize(
+        self, B: Sparse, by_columns: Sparse | None, orders: tuple[Array, Array], shift: float
+    ) -> bool:
+        """Factor the scaled `B` with its rows and columns in these `orders`, and tell if it could.
+
+        Without a copy `by_columns`, B is Hermitian if this is, and otherwise symmetric.
+        """
+        n, (rows, columns) = self.shape[0], orders
+        sides = [_Side.of(B, rows, columns)]
+        if by_columns is not None:
+            sides.insert(0, _Side.of(by_columns, columns, rows))
+        pair = tuple(sides[0]), tuple(sides[-1])
+        rules = self._hermitian, self._tolerance, shift, epsilon(self.dtype) ** 0.75
+        pivots = np.empty(n, B.dtype)
+        scratch = np.zeros(n, B.dtype), np.zeros(n, bool), np.empty(n + 1, np.uint32)
+        done = work = 0
+        while 0 <= done < n:
+            self._make_room(sides, done, B.nnz // 2)
+            done, spent = _kernels.crout.factor(
+                done, _BATCH, pair, len(sides), rules, pivots, scratch
+            )
+            work += spent
+        if done < 0:
+            return False
+        for side in sides:
+            side.resize(int(side.triangle[0][n]))
+        self._entries = sum(len(side.triangle[1]) for side in sides)
+        self._lower, self._upper = (rows, *sides[0].triangle), (columns, *sides[-1].triangle)
+        if self._hermitian and B.dtype.kind == "c":
+            self._require(2 * self._entries)
+            self._lower = (*self._upper[:3], self._upper[3].conj())
+        self._inverse_pivots, self._shift = 1 / pivots, shift
+        self._setup_work = _UPDATE * work
+        self._work = 2.0 * self._entries / len(sides) + 10 * n
+        return True
+
+    def _make_room(self, sides: list[_Side], done: int, least: int) -> None:
+        """Let each side hold at least one more column, and half as much again if the cap allows."""
+        needs = [int(side.triangle[0][done]) + 2 * self.shape[0] for side in sides]
+        self._require(sum(needs))
+        spare = ((self._memory - self._held) / self._entry_bytes - sum(needs)) / len(sides)
+        for side, need in zip(sides, needs, strict=True):
+            if need >= _kernels.crout.END:
+                raise _checks.UnsuitableError("the factor has too many entries to index")
+            if need > len(side.triangle[1]):
+                side.resize(int(min(need + min(max(need / 2, least), spare), _kernels.crout.END)))
+
+    def _solve(
+        self, first: tuple[Any, Array], last: tuple[Any, Array], r: Array, out: Array
+    ) -> float:
+        y = r * first[1]
+        rho = _kernels.triangular.solve_pair(
+            first[0], self._inverse_pivots, last[0], y, np.empty_like(y), y
+        )
+        with np.errstate(all="ignore"):
+            np.multiply(y, last[1], out=out, casting="same_kind")
+        return float(rho)
+
+    def _apply(self, r: Array, out: Array) -> float | None:
+        rho = self._solve((self._lower, self._rows), (self._upper, self._columns), r, out)
+        return rho if self._hermitian else None
+
+    def _apply_adjoint(self, r: Array, out: Array) -> None:
+        self._solve((self._upper, self._columns), (self._lower, self._rows), r.conj(), out)
+        np.conjugate(out, out=out)
+
+    def _details(self) -> dict[str, Any]:
+        shift = {"shift": f"{self._shift:.1g}"} if self._shift else {}
+        return {"tolerance": f"{self._tolerance:g}", "entries": self._entries, **shift}
+
+
+def _bytes(A: Matrix) -> tuple[int, float]:
+    """Return the bytes for each entry of a factor, and those that the set-up holds besides."""
+    size = 20 if A.dtype.kind == "c" else 12
+    return size, 2 * size * A.work + 100 * A.shape[0]
+
+
+class _Attempt(NamedTuple):
+    """The tolerance of the next attempt, and its size as the last one foretells it."""
+
+    tolerance: float
+    updates: float
+    step: float
+    gain: float  # The factor by which it should need fewer steps than the first.
+
+
+def attempt_cost(facts: Analysis, name: str, sides: int, steps: float) -> Cost | None:
+    """Return the cost of the next attempt, where the first should need this many `steps`."""
+    A, n = facts.known, facts.A.shape[0]
+    first = _Attempt(TOLERANCE, 45 * sides * A.work, 1.7 * A.work + 10 * n, 1)
+    if (attempt := facts.partial.get(name, first)) is None:
+        return None
+    entry, held = _bytes(A)
+    setup = attempt.updates + sides * (25 * A.work + 100 * n) + 400_000
+    size = held + entry * sides * (attempt.step - 10 * n) / 2
+    wait = 0.1 if attempt is first else 0.3
+    return Cost(setup, attempt.step, max(steps / attempt.gain, 3), size, wait)
+
+
+def next_attempt(
+    facts: Analysis, name: str, build: Callable[..., IncompleteFactors]
+) -> IncompleteFactors:
+    """Build with the tolerance that is due, and leave a tighter one for next time."""
+    tolerance, _, _, gain = facts.partial.get(name) or (TOLERANCE, 0, 0, 1)
+    facts.partial[name] = None
+    M = build(facts, tolerance=tolerance)
+    if tolerance / _TIGHTENING > _TIGHTEST:
+        # On meshes the fill grows, and the steps fall, nearly as the root of the tightening.
+        growth = _TIGHTENING**0.45
+        facts.partial[name] = _Attempt(
+            tolerance / _TIGHTENING, growth**2 * M._setup_work, growth * M._work, growth * gain
+        )
+    return M

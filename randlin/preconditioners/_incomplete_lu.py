@@ -1,0 +1,143 @@
+"""Incomplete LU factorization with a drop tolerance."""
+
+import numpy as np
+from scipy import sparse
+
+from randlin import _checks
+from randlin._analysis import Analysis, analyse
+from randlin._threads import interruptible
+from randlin._typing import Array, MatrixLike, Seed, Sparse
+from randlin._vectors import epsilon, magnitude
+from randlin.preconditioners._equilibration import equilibrate
+from randlin.preconditioners._incomplete import (
+    TOLERANCE,
+    IncompleteFactors,
+    attempt_cost,
+    banded_order,
+    next_attempt,
+    scaled,
+)
+from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._stability import stable
+
+# Rows are matched to columns if an equilibrated diagonal entry is below this. A larger bound
+# avoids more bad pivots, and gives up the symmetry of more patterns.
+_WEAK = 1e-3
+# The matching tells apart this many sizes in a factor of e. More take it longer.
+_GRADES = 4
+# Shifts of the diagonal, tried in turn until the factors are stable. Each costs a factorization.
+_SHIFTS = (0.0, 0.03, 0.3)
+
+
+class IncompleteLU(IncompleteFactors):
+    """LU factors from which small entries are dropped as they are made.
+
+    It suits a sparse matrix whose complete factors are too large. `A` is equilibrated, and
+    reordered unless it is banded already. If its diagonal has zeros or tiny entries, the rows are
+    first permuted to bring large ones there. Unstable factors are made again with a larger
+    diagonal. A symmetric matrix, real or complex, needs only one factor.
+
+    Parameters
+    ----------
+    A : array, sparse matrix or operator
+        A square matrix. The entries of an operator are recovered by probing, or else read at one
+        product a column.
+    tolerance : float, optional
+        Entries of the scaled factors up to this size are dropped. Zero drops none.
+    rng : seed or Generator, optional
+        The source of randomness for probing and for the test of stability.
+    memory : float, optional
+        The most bytes that the set-up may take, by default 2 GiB.
+
+    Raises
+    ------
+    ValueError
+        If `A` is singular by its pattern alone, or the factors stay unstable or pass `memory`.
+
+    References
+    ----------
+    N. Li, Y. Saad and E. Chow, "Crout versions of ILU for general sparse matrices", 2003.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import gmres
+    >>> from randlin import gallery, preconditioners
+    >>> A = gallery.convection_diffusion((15, 15, 15), peclet=1.0)
+    >>> M = preconditioners.IncompleteLU(A)
+    >>> gmres(A, np.ones(3375), M=M, restart=10, maxiter=2)[1]
+    0
+    """
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        *,
+        tolerance: float = TOLERANCE,
+        rng: Seed = 0,
+        memory: float | None = None,
+    ) -> None:
+        tolerance = _checks.nonnegative(tolerance, "tolerance", finite=True)
+        facts = analyse(A, rng, memory)
+        entries = facts.require_entries(by_columns=True)
+        super().__init__(entries, tolerance, facts.memory)
+        csr, partners = entries.csr, np.arange(self.shape[0], dtype=np.uint32)
+        rows, columns = equilibrate(entries, thorough=False)
+        diagonal = abs(csr.diagonal()) * rows * columns
+        if matched := diagonal.min(initial=1) < _WEAK:
+            rows, columns = equilibrate(entries)
+            sizes = abs(scaled(csr, rows, columns))
+            partners = _matching(sizes)
+            diagonal = sizes[partners].diagonal()
+        rows[partners] /= np.sqrt(diagonal)
+        columns /= np.sqrt(diagonal)
+        if symmetric := not matched and _symmetric(csr, entries.csc):
+            rows = columns = np.sqrt(rows * columns)
+        self._rows, self._columns = rows, columns
+        B = scaled(csr, rows, columns)
+        order = banded_order(B[partners] if matched else B, symmetric=symmetric)
+        by_columns = None if symmetric else B.tocsc()
+        for shift in _SHIFTS:
+            self._factorize(B, by_columns, (partners[order], order), shift)
+            if stable(self, facts):
+                return
+        raise _checks.UnsuitableError("the incomplete factors of A are unstable")
+
+
+def _symmetric(csr: Sparse, csc: Sparse) -> bool:
+    if not (np.array_equal(csr.indptr, csc.indptr) and np.array_equal(csr.indices, csc.indices)):
+        return False
+    return bool((abs(csr.data - csc.data) <= epsilon(csr.dtype) ** 0.5 * abs(csr.data)).all())
+
+
+def _matching(sizes: Sparse) -> Array:
+    """Return a row for each column, such that the product of their entries is about largest."""
+    from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
+
+    graph = sparse.csr_array(sizes, copy=True)
+    graph.eliminate_zeros()
+    if (maximum_bipartite_matching(graph) < 0).any():
+        raise _checks.UnsuitableError("A is singular: no order of its rows fills the diagonal")
+    # Whole numbers, since rounding can send the search round in circles.
+    graph.data = 1 + np.rint(_GRADES * np.log(magnitude(graph.data) / graph.data))
+    rows, columns = interruptible(lambda: min_weight_full_bipartite_matching(graph))
+    return np.asarray(rows[np.argsort(columns)], np.uint32)
+
+
+def _cost(facts: Analysis) -> Cost | None:
+    if facts.sparse is None:
+        return None
+    steps = min(facts.steps / 10, 0.2 * facts.A.shape[0] ** 0.5)
+    return attempt_cost(facts, INCOMPLETE_LU.name, 2, steps)
+
+
+INCOMPLETE_LU = Spec(
+    "incomplete_lu",
+    "incomplete LU",
+    "general",
+    _cost,
+    lambda facts, _: next_attempt(facts, "incomplete_lu", IncompleteLU),
+    named=True,
+    repeats=True,
+    reusable=True,
+)

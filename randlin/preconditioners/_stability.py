@@ -1,0 +1,21 @@
+"""A test for preconditioners of general matrices, which nothing keeps from blowing up."""
+
+import numpy as np
+
+from randlin._analysis import Analysis
+from randlin._vectors import noise, norm
+from randlin.preconditioners._base import Preconditioner
+
+# A preconditioner whose A M magnifies a random vector by more than this is unstable. More lets
+# through some that GMRES can still use, and wastes a trial on the others.
+_UNSTABLE = 1e4
+
+
+def stable(M: Preconditioner, facts: Analysis, limit: float = _UNSTABLE) -> bool:
+    """Tell whether ``A M`` magnifies a random vector by at most `limit`."""
+    A = facts.known
+    v = A.matvec(noise(facts.rng, A.shape[0], A.dtype))  # It has the units of the equations.
+    z = np.empty_like(v)
+    with np.errstate(all="ignore"):
+        M._apply(v, z)
+        return norm(A.matvec(z)) <= limit * norm(v)
