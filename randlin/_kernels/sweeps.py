@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import kernel
+from randlin._kernels._compile import kernel, lean_kernel
 from randlin._kernels._rows import foresee, row_add, row_dot
 from randlin._typing import Array
 
@@ -26,6 +26,21 @@ def descend(
         x[i] += weights[i] * r
         if seen.size:
             seen[k] = r
+
+
+@lean_kernel
+def descend_halves(
+    L: Any, U: Any, backward: bool, weights: Array, b: Array, x: Array, r: Array
+) -> None:
+    """Sweep through ``A = L + D + U^H``, for strictly lower L and U, taking ``U^H x`` from `r`.
+
+    Forward from ``x = 0``, this adds the residual to `r`. Backward, `r` must be `b` itself. A
+    Hermitian matrix has one half, so a sweep and its residual read each entry once.
+    """
+    for k in range(x.size):
+        i = np.uint64(x.size - 1 - k if backward else k)
+        x[i] = weights[i] * (b[i] - row_dot(L, i, x))
+        row_add(U, i, -x[i], r)
 
 
 @kernel

@@ -1,13 +1,11 @@
 """Incomplete LU factorization with a drop tolerance."""
 
 import numpy as np
-from scipy import sparse
 
 from randlin import _checks
 from randlin._analysis import Analysis, analyse
-from randlin._threads import interruptible
-from randlin._typing import Array, MatrixLike, Seed, Sparse
-from randlin._vectors import epsilon, magnitude
+from randlin._typing import MatrixLike, Seed, Sparse
+from randlin._vectors import epsilon
 from randlin.preconditioners._equilibration import equilibrate
 from randlin.preconditioners._incomplete import (
     TOLERANCE,
@@ -17,14 +15,13 @@ from randlin.preconditioners._incomplete import (
     next_attempt,
     scaled,
 )
+from randlin.preconditioners._matching import matching
 from randlin.preconditioners._spec import Cost, Spec
 from randlin.preconditioners._stability import stable
 
 # Rows are matched to columns if an equilibrated diagonal entry is below this. A larger bound
 # avoids more bad pivots, and gives up the symmetry of more patterns.
 _WEAK = 1e-3
-# The matching tells apart this many sizes in a factor of e. More take it longer.
-_GRADES = 4
 # Shifts of the diagonal, tried in turn until the factors are stable. Each costs a factorization.
 _SHIFTS = (0.0, 0.03, 0.3)
 
@@ -87,7 +84,7 @@ class IncompleteLU(IncompleteFactors):
         if matched := diagonal.min(initial=1) < _WEAK:
             rows, columns = equilibrate(entries)
             sizes = abs(scaled(csr, rows, columns))
-            partners = _matching(sizes)
+            partners = matching(sizes)
             diagonal = sizes[partners].diagonal()
         rows[partners] /= np.sqrt(diagonal)
         columns /= np.sqrt(diagonal)
@@ -108,20 +105,6 @@ def _symmetric(csr: Sparse, csc: Sparse) -> bool:
     if not (np.array_equal(csr.indptr, csc.indptr) and np.array_equal(csr.indices, csc.indices)):
         return False
     return bool((abs(csr.data - csc.data) <= epsilon(csr.dtype) ** 0.5 * abs(csr.data)).all())
-
-
-def _matching(sizes: Sparse) -> Array:
-    """Return a row for each column, such that the product of their entries is about largest."""
-    from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
-
-    graph = sparse.csr_array(sizes, copy=True)
-    graph.eliminate_zeros()
-    if (maximum_bipartite_matching(graph) < 0).any():
-        raise _checks.UnsuitableError("A is singular: no order of its rows fills the diagonal")
-    # Whole numbers, since rounding can send the search round in circles.
-    graph.data = 1 + np.rint(_GRADES * np.log(magnitude(graph.data) / graph.data))
-    rows, columns = interruptible(lambda: min_weight_full_bipartite_matching(graph))
-    return np.asarray(rows[np.argsort(columns)], np.uint32)
 
 
 def _cost(facts: Analysis) -> Cost | None:

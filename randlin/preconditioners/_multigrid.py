@@ -1,52 +1,73 @@
-"""Algebraic multigrid: PyAMG's hierarchies under a cycle of randlin's own sweeps."""
+"""Algebraic multigrid: a hierarchy of coarser matrices, and a cycle of sweeps through it."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from randlin import _checks, _kernels
 from randlin._analysis import Analysis, analyse
 from randlin._analysis._survey import NEAR_M_MATRIX
-from randlin._operators import SparseMatrix
-from randlin._threads import interruptible
+from randlin._analysis._work import LOOK
+from randlin._operators import Compressed
 from randlin._typing import Array, MatrixLike, Seed, Sparse
-from randlin._vectors import combine
+from randlin.preconditioners import _coarsening
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._entries import definite_survey
 from randlin.preconditioners._jacobi import inverse_diagonal
+from randlin.preconditioners._nodes import Nodes, find_nodes
 from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._stability import stable
+from randlin.preconditioners._symmetric_sweep import _part
 
-# Unknowns on the level that is solved densely: more save levels, and cost their cube.
-_COARSEST = 60
+# Unknowns on the level that is solved densely: this many, or that multiple of the cube root of
+# the entries of A. More save steps, and cost their cube.
+_COARSEST, _COARSEST_GROWTH = 60, 2.0
 # Eigenvalues of that level below this, relative to its diagonal, count as a null space.
 _NULL = 1e-10
+# So does a coarse unknown whose diagonal entry has cancelled to this share of its terms.
+_CANCELLED = 1e-13
+# Coarsening ends before a level has this many times the entries of A, as on graphs with hubs.
+_DENSEST = 8
+# Bytes for each entry of A that the set-up usually takes at its peak.
+_BYTES = 50
 
 
 class _Level(NamedTuple):
-    A: SparseMatrix
+    """``A = L + D + U^H``, and the prolongation from the level below if there is one."""
+
+    L: tuple[Array, ...]
+    U: tuple[Array, ...]
     weights: Array
-    forward: Array
-    backward: Array
-    P: SparseMatrix | None
-    R: SparseMatrix | None
+    P: Compressed | None = None
 
 
 class Multigrid(Preconditioner):
-    """One V-cycle of algebraic multigrid on a hierarchy that PyAMG builds.
+    """One V-cycle of algebraic multigrid.
 
     Each level takes a forward sweep of coordinate descent on the way down, and a backward one on
-    the way up. The set-up draws no random number, so it is repeatable and leaves NumPy's global
-    generator alone.
+    the way up. The set-up is repeatable and leaves NumPy's global generator alone.
+
+    Elasticity in two or three dimensions is recognised from the matrix, whether a node's unknowns
+    are adjacent or each component is stored in one piece. All components are then interpolated
+    alike, by weights that nearly reproduce rotations too. Giving the rigid-body modes halves the
+    steps and doubles the set-up, so it pays over several solves.
 
     Parameters
     ----------
     A : array, sparse matrix or operator
-        Hermitian and semidefinite, of either sign. An operator is read by rows or probed.
-    method : {"classical", "aggregation"}, optional
-        Ruge-Stuben coarsening, for real matrices near an M-matrix; or smoothed aggregation.
+        Hermitian and semidefinite, of either sign; or near an M-matrix. An operator is read by
+        rows or probed.
+    method : {"aggregation", "classical"}, optional
+        Smoothed aggregation; or Ruge-Stuben coarsening, for real matrices, which copes better with
+        convection and anisotropy. By default the second serves scalar nonsymmetric problems.
+    near_null : array of shape (n,) or (n, k), optional
+        Vectors that `A` nearly annihilates, such as rigid-body modes. Aggregation then keeps them
+        on every level. By default they are the constants of each component.
+    block_size : int, optional
+        The adjacent unknowns that belong to one node. By default it is found from `A`.
     rng : seed or Generator, optional
         The source of randomness for probing.
     memory : float, optional
@@ -60,132 +81,200 @@ class Multigrid(Preconditioner):
     >>> A = gallery.poisson((50, 50))
     >>> cg(A, np.ones(2500), M=preconditioners.Multigrid(A), maxiter=10)[1]
     0
+
+    >>> from pyamg.gallery import linear_elasticity
+    >>> K, modes = linear_elasticity((30, 30))
+    >>> preconditioners.Multigrid(K, near_null=modes)
+    <Multigrid n=1800, dtype=float64, method=aggregation, levels=3, block_size=2>
     """
 
     def __init__(
         self,
         A: MatrixLike,
         *,
-        method: str = "classical",
+        method: str | None = None,
+        near_null: ArrayLike | None = None,
+        block_size: int | None = None,
         rng: Seed = 0,
         memory: float | None = None,
     ) -> None:
-        self._method = _checks.choice(method, ["classical", "aggregation"], "method")
+        _checks.choice(method, ["classical", "aggregation", None], "method")
         facts = analyse(A, rng, memory)
         survey = definite_survey(facts)
         super().__init__(survey.A)
         self._hermitian, self._null_space = facts.hermitian, facts.null_space
+        self._nodes = _given_nodes(facts, block_size)
+        self._wide = np.promote_types(self.dtype, np.float64)
+        B = None if near_null is None else _vectors(near_null, self.shape[0], self._wide)
         if method == "classical" and self.dtype.kind == "c":
             raise TypeError("A is complex, which only method='aggregation' takes")
-        csr = survey.A.csr
-        _checks.within_memory(100 * csr.nnz, "a multigrid hierarchy of A", facts.memory)
-        # PyAMG wants 32-bit indices and writes to its input. Its thresholds assume entries near 1.
-        self._factor = survey.sign / (abs(survey.diagonal).max(initial=0) or 1.0)
-        data = np.multiply(csr.data, self._factor, dtype=np.promote_types(self.dtype, np.float64))
-        own = sparse.csr_array(
-            (data, csr.indices.astype(np.int32), csr.indptr.astype(np.int32)), shape=csr.shape
-        )
-        levels = interruptible(lambda: _hierarchy(own, method)) if own.nnz else [(own, None, None)]
-        self._levels = [_level(*parts) for parts in levels]
-        self._coarsest = _pseudoinverse(levels[-1][0]) if len(levels) > 1 else None
-        self._work = sum(
-            3.6 * level.A.work + (2 * level.P.work if level.P else 0) + 15_000
-            for level in self._levels
-        )
+        if method == "classical" and B is not None:
+            raise ValueError("near_null needs method='aggregation'")
+        scalar = B is None and self._nodes.size == 1
+        flows = scalar and not self._hermitian and self.dtype.kind != "c"
+        self._method = method or ("classical" if flows else "aggregation")
+        if scalar and self._method == "aggregation" and survey.dominance.v is not None:
+            B = _vectors(survey.dominance.v, self.shape[0], self._wide)
+        csr, self._sign = survey.A.csr, survey.sign
+        _checks.within_memory(_bytes(facts), "a multigrid hierarchy of A", facts.memory)
+        data = (csr.data if self._sign > 0 else -csr.data).astype(self._wide, copy=False)
+        indices = (index.astype(np.int32, copy=False) for index in (csr.indices, csr.indptr))
+        with np.errstate(all="ignore"):
+            self._build(sparse.csr_array((data, *indices), shape=csr.shape), B, facts.memory)
+
+    def _build(self, A: Sparse, B: Array | None, memory: float) -> None:
+        n, entry, densest = A.shape[0], A.dtype.itemsize + 4, _DENSEST * A.nnz
+        coarsest = min(max(_COARSEST, _COARSEST_GROWTH * A.nnz ** (1 / 3)), n // 2 + 1)
+        size = 1 if self._nodes.stacked else self._nodes.size
+        terms = abs(A.diagonal())
+        self._levels: list[_Level] = []
+        self._coarsest, self._work = None, 0.0
+        while True:
+            _checks.finite(A.data, "a multigrid level of A")
+            # A whole component of a Laplacian can shrink to one unknown, which holds only noise.
+            diagonal = A.diagonal()
+            weights = inverse_diagonal(diagonal * (diagonal.real > _CANCELLED * terms))
+            self._levels.append(_level(A, weights, self._hermitian))
+            self._work += 1.8 * A.nnz + 10 * A.shape[0] + 10_000
+            if A.shape[0] <= coarsest:
+                self._coarsest = _pseudoinverse(A, weights, self._hermitian)
+                return
+            memory -= entry * A.nnz
+            limit = min(densest, memory / entry / 3)
+            try:
+                P, B = self._prolongation(A, B, size, limit)
+                if not P.nnz or P.shape[1] > 0.8 * P.shape[0]:
+                    return  # Little is coupled strongly, so sweeps will do.
+                R = P.T.tocsr().conj(copy=False)
+                A = _coarsening.product(R, _coarsening.product(A, P, limit), limit)
+            except _coarsening.TooDenseError:
+                _checks.within_memory(3 * entry * densest, "a multigrid level of A", max(memory, 0))
+                return
+            self._levels[-1] = self._levels[-1]._replace(P=Compressed.of(P))
+            self._work += 2 * P.nnz + 6 * P.shape[0]
+            size, terms = size if B is None else B.shape[1], abs(R) ** 2 @ terms
+
+    def _prolongation(
+        self, A: Sparse, B: Array | None, size: int, limit: float
+    ) -> tuple[Sparse, Array | None]:
+        if B is not None:
+            return _coarsening.fitted(A, B, size, limit)
+        trace = self._nodes.trace(A)
+        if self._method == "classical":
+            return self._nodes.each(_coarsening.classical(trace)), None
+        return self._nodes.each(_coarsening.aggregation(trace, limit)), None
 
     def _apply(self, r: Array, out: Array) -> None:
-        if r.dtype != self._levels[0].A.dtype:
-            self._apply_as(self._levels[0].A.dtype, r, out)
+        if r.dtype != self._wide:
+            self._apply_as(self._wide, r, out)
         else:
-            self._cycle(0, r, out)
-            out *= self._factor
+            self._cycle(0, r * self._sign, out)
 
     def _cycle(self, depth: int, b: Array, x: Array) -> None:
-        A, weights, forward, backward, P, R = self._levels[depth]
+        """Write the approximate solution on this level into `x`, and overwrite `b`."""
+        L, U, weights, P = self._levels[depth]
         if P is None and self._coarsest is not None:
             np.matmul(self._coarsest, b, out=x)
             return
-        descend, rows = _kernels.sweeps.descend, tuple(A.arrays)
-        x.fill(0)
-        descend(rows, forward, forward, weights, b, x, x[:0])
-        if P is not None and R is not None:
-            r = A.matvec(x)
-            combine(1.0, b, -1.0, r)
-            correction = np.empty(P.shape[1], x.dtype)
-            self._cycle(depth + 1, R.matvec(r), correction)
-            combine(1.0, P.matvec(correction, r), 1.0, x)
-        descend(rows, backward, backward, weights, b, x, x[:0])
+        r = np.zeros_like(b)
+        _kernels.sweeps.descend_halves(L, U, False, weights, b, x, r)
+        if P is not None:
+            coarse_b, correction = np.zeros((2, len(self._levels[depth + 1].weights)), b.dtype)
+            _kernels.sparse.scatter(0, len(b), *P, r.conj(), coarse_b)
+            self._cycle(depth + 1, coarse_b.conj(), correction)
+            _kernels.sparse.gather(0, len(b), *P, correction, r)
+            x += r
+        _kernels.sweeps.descend_halves(L, U, True, weights, b, x, b)
 
     def _details(self) -> dict[str, Any]:
-        return {"method": self._method, "levels": len(self._levels)}
+        blocks = {"block_size": self._nodes.size} if self._nodes.size > 1 else {}
+        return {"method": self._method, "levels": len(self._levels), **blocks}
 
 
-def _hierarchy(A: Sparse, method: str) -> list[tuple[Sparse, Sparse, Sparse]]:
-    import pyamg
-
-    options: dict[str, Any] = {
-        "max_coarse": min(_COARSEST, A.shape[0] // 2 + 1),
-        "presmoother": None,
-        "postsmoother": None,
-    }
-    with np.errstate(all="ignore"):
-        if method == "classical":
-            solver = pyamg.ruge_stuben_solver(A, interpolation="direct", **options)
-        else:
-            # The default weight comes from an eigenvalue estimate with a global random start.
-            smooth = ("jacobi", {"weighting": "local", "omega": 1.6})
-            strength = ("symmetric", {"theta": 0.02})
-            solver = pyamg.smoothed_aggregation_solver(
-                A, smooth=smooth, strength=strength, **options
-            )
-    return [(at.A, getattr(at, "P", None), getattr(at, "R", None)) for at in solver.levels]
+def _vectors(near_null: ArrayLike, n: int, dtype: np.dtype[Any]) -> Array:
+    B = _checks.array(near_null, "near_null")
+    if B.ndim not in (1, 2) or len(B) != n or 0 in B.shape[1:]:
+        raise ValueError(f"near_null has shape {B.shape}; expected ({n},) or ({n}, k)")
+    if B.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError("near_null is complex, but A is real")
+    B = np.ascontiguousarray(B[:, None] if B.ndim == 1 else B, dtype)
+    peaks = abs(B).max(axis=0, initial=0)
+    return np.asarray(B / np.where(peaks > 0, peaks, 1))
 
 
-def _level(A: Sparse, P: Sparse, R: Sparse) -> _Level:
-    def wrapped(matrix: Sparse) -> SparseMatrix:
-        result = SparseMatrix(matrix.tocsr(), "a multigrid level of A", rescale=False)
-        result.require_finite()
-        return result
-
-    forward = np.arange(A.shape[0])
-    diagonal = A.diagonal().real
-    # A whole component of a Laplacian can shrink to one unknown, whose diagonal is rounding noise.
-    weights = inverse_diagonal(diagonal * (diagonal > 1e-14))
-    transfers = (None, None) if P is None else (wrapped(P), wrapped(R))
-    return _Level(wrapped(A), weights, forward, forward[::-1].copy(), *transfers)
+def _nodes(facts: Analysis) -> Nodes:
+    if "nodes" not in facts.partial:
+        facts.partial["nodes"] = find_nodes(facts.survey.A)
+    return facts.partial["nodes"]
 
 
-def _pseudoinverse(A: Sparse) -> Array | None:
-    if A.shape[0] > _COARSEST:
-        return None  # Coarsening stalled, so nothing is coupled strongly and sweeps will do.
-    dense = A.toarray()
-    diagonal = dense.diagonal().real
-    scaling = np.sqrt(inverse_diagonal(diagonal * (diagonal > 1e-14)))
-    values, vectors = np.linalg.eigh(scaling[:, None] * dense * scaling)
-    vectors = scaling[:, None] * vectors[:, values > _NULL]
+def _given_nodes(facts: Analysis, block_size: int | None) -> Nodes:
+    if block_size is None:
+        return _nodes(facts)
+    size, n = _checks.count(block_size, "block_size", least=1), facts.A.shape[0]
+    if n % size:
+        raise ValueError(f"block_size={size} does not divide the {n} unknowns")
+    return Nodes(size)
+
+
+def _level(A: Sparse, weights: Array, hermitian: bool) -> _Level:
+    order = np.arange(A.shape[0])
+    L = _part(Compressed.of(A), order, -1)
+    return _Level(L, L if hermitian else _part(Compressed.of(A.T.conj().tocsr()), order, -1), weights)
+
+
+def _pseudoinverse(A: Sparse, weights: Array, hermitian: bool) -> Array:
+    root = np.sqrt(abs(weights))
+    dense = root[:, None] * A.toarray() * root
+    if not hermitian:
+        return np.asarray(root[:, None] * np.linalg.pinv(dense, _NULL) * root)
+    values, vectors = np.linalg.eigh(dense)
+    vectors = root[:, None] * vectors[:, values > _NULL]
     return np.asarray(vectors / values[values > _NULL] @ vectors.conj().T)
 
 
-def _classical(facts: Analysis) -> bool:
-    return facts.survey.foreign <= NEAR_M_MATRIX and facts.A.dtype.kind != "c"
+def _bytes(facts: Analysis) -> float:
+    return _BYTES * facts.known.work * (2 if facts.A.dtype.kind == "c" else 1)
 
 
-def _cost(definite: bool, facts: Analysis) -> Cost | None:
-    A = facts.sparse
-    if A is None or not (facts.affords_diagonal() and facts.signed):
+def _components(facts: Analysis) -> int:
+    """Return the unknowns of a node, or 0 if multigrid does not apply or it is too soon to say."""
+    if facts.sparse is None or not (facts.affords_diagonal() and facts.signed):
+        return 0
+    return _nodes(facts).size if "nodes" in facts.partial or facts.affords(5 * LOOK) else 0
+
+
+def _cost(facts: Analysis) -> Cost | None:
+    if _components(facts) != 1:
         return None
-    if not (definite or facts.survey.eliminable):
+    A, n = facts.known, facts.A.shape[0]
+    steps, wait = (18, 0.1) if facts.survey.foreign <= NEAR_M_MATRIX else (150, 1.0)
+    return Cost(60 * A.work + 400 * n + 3e6, 2.5 * A.work + 20 * n + 5e4, steps, _bytes(facts), wait)
+
+
+def _block_cost(facts: Analysis) -> Cost | None:
+    if _components(facts) < 2:
         return None
-    steps, wait = (15, 0.3) if facts.survey.eliminable else (150, 1.0)
-    return Cost(250 * A.work + 4e6, 9 * A.work + 80_000, steps, 100 * A.work, wait)
+    A, n = facts.known, facts.A.shape[0]
+    return Cost(50 * A.work + 400 * n + 5e6, 2.2 * A.work + 20 * n + 5e4, 35, _bytes(facts))
+
+
+def _general_cost(facts: Analysis) -> Cost | None:
+    if not (_components(facts) and facts.survey.eliminable):
+        return None
+    A, n = facts.known, facts.A.shape[0]
+    return Cost(130 * A.work + 400 * n + 4e6, 6 * A.work + 30 * n + 8e4, 15, 2 * _bytes(facts), 0.3)
 
 
 def _build(facts: Analysis, _: object) -> Multigrid:
-    definite_survey(facts)
-    return Multigrid(facts, method="classical" if _classical(facts) else "aggregation")
+    M = Multigrid(facts)
+    if not (facts.hermitian or stable(M, facts)):
+        raise _checks.UnsuitableError("its sweeps are unstable")
+    return M
 
 
-MULTIGRID = Spec(
-    "multigrid", "multigrid", "definite", partial(_cost, True), _build, named=True, reusable=True
+MULTIGRID = Spec("multigrid", "multigrid", "definite", _cost, _build, named=True, reusable=True)
+BLOCK_MULTIGRID = Spec(
+    "block_multigrid", "multigrid by nodes", "definite", _block_cost, _build, reusable=True
 )
-GENERAL_MULTIGRID = replace(MULTIGRID, gives="general", cost=partial(_cost, False))
+GENERAL_MULTIGRID = replace(MULTIGRID, gives="general", cost=_general_cost)
