@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 from randlin import _checks
 from randlin._analysis._symmetry import is_hermitian
 from randlin._operators import DenseMatrix, Matrix, SparseMatrix, as_matrix
-from randlin._threads import interruptible
+from randlin._threads import interruptible, superlu
 from randlin._typing import Array, MatrixLike
 from randlin._vectors import epsilon
 
@@ -50,10 +50,10 @@ def inverse(B: Matrix) -> Solve:
     array = B.array if isinstance(B, DenseMatrix) else B.columns(np.arange(n))
     array = _checks.array(array, "B").astype(np.promote_types(B.dtype, np.float64), copy=False)
     try:
-        factor = interruptible(lambda: scipy.linalg.cho_factor(array, check_finite=False))
+        upper = interruptible(lambda: np.linalg.cholesky(array).conj().T)
     except np.linalg.LinAlgError:
         raise ValueError(_NOT_DEFINITE) from None
-    return lambda W: scipy.linalg.cho_solve(factor, W, check_finite=False)
+    return lambda W: scipy.linalg.cho_solve((upper, False), W, check_finite=False)
 
 
 def _sparse_inverse(B: Any) -> Solve:
@@ -63,9 +63,7 @@ def _sparse_inverse(B: Any) -> Solve:
     if B.count_nonzero() == diagonal.size:
         return lambda W: W / diagonal[:, None]
     try:  # Without pivoting, the diagonal of U has the signs of the eigenvalues.
-        factor = interruptible(
-            lambda: splu(B, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        )
+        factor = superlu(lambda: splu(B, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}))
     except RuntimeError:
         raise ValueError(_NOT_DEFINITE) from None
     if (factor.perm_r != factor.perm_c).any() or not (factor.U.diagonal().real > 0).all():

@@ -1,0 +1,173 @@
+"""An order of elimination that keeps the factors sparse, and their size under it."""
+
+import math
+import weakref
+
+import numpy as np
+from scipy import sparse
+
+from randlin import _kernels
+from randlin._analysis._facts import Analysis
+from randlin._checks import UnsuitableError
+from randlin._operators import Compressed, SparseMatrix
+from randlin._typing import Array
+
+# Nodes with more neighbours than this multiple of sqrt(n) go last. Keeping them in the graph
+# orders a little better, in quadratic time.
+_DENSE = 10
+# Entries that one call of the kernel reads, between looks at Ctrl-C and at the work predicted.
+_VISITS = 200_000
+# Buckets in which equal lists meet, a power of two. More mean fewer comparisons and more misses.
+_BUCKETS = 4096
+# The most entries in the pool, so that its positions fit 32 bits with room for an element.
+_MOST_ENTRIES = 2**30
+
+_NODE = np.dtype(
+    [
+        ("mark", np.int64),  # Scratch, measured from the stamp. 0 for an absorbed element.
+        ("start", np.int32),  # Its list in the pool.
+        ("length", np.int32),
+        ("elements", np.int32),  # Those in a variable's list; or the variables of a pivot.
+        ("weight", np.int32),  # The variables that it stands for; 0 if it is not in the graph.
+        ("degree", np.int32),  # The weight of its neighbours: a bound, but exact for an element.
+        ("parent", np.int32),  # What absorbed it, or -1.
+        ("next", np.int32),  # Its queue. The first has -1 - score for its previous one.
+        ("previous", np.int32),
+    ],
+    align=True,
+)
+_STATE = np.dtype(
+    [
+        ("left", np.int64),  # Variables still to eliminate.
+        ("free", np.int64),  # The first unused place in the pool.
+        ("stamp", np.int64),  # Above all marks.
+        ("least", np.int64),  # No queue below this one holds anything.
+        ("retired", np.int64),  # The length of the history of eliminated and merged nodes.
+        ("flops", np.float64),  # As in `Ordering`, so far.
+    ],
+    align=True,
+)
+
+
+class Ordering:
+    """An order of elimination for the pattern of ``A + A^T``, worked out as far as is asked.
+
+    With `pivoting` it is for that of ``A^T A``, whose factor holds those of `A` whichever rows are
+    exchanged (George and Ng, 1985). Dense rows are then left out. The counts are exact for the
+    pattern, except that dense columns can leave them a little high.
+
+    Attributes
+    ----------
+    complete : bool
+        Whether it has been worked out to the end.
+    place, order : ndarray
+        Once it is complete, the position of each column, and the column at each position.
+    entries : float
+        Those below the diagonal of the triangular factor.
+    flops : float
+        The sum over its columns of their squared counts: the multiplications of an LU
+        factorization. While the ordering is incomplete, a low estimate of that.
+    """
+
+    def __init__(self, A: SparseMatrix, pivoting: bool) -> None:
+        n = A.shape[0]
+        if 2 * (A.csr.nnz + n) > _MOST_ENTRIES:
+            raise UnsuitableError("A has too many entries for a complete factorization")
+        self._pattern = A.csr.indptr.copy(), A.csr.indices.copy()
+        self._seen = weakref.ref(A)
+        self.complete = False
+        self.entries = self.flops = 0.0
+        self._nodes, self._pool, free = (_product_graph if pivoting else _sum_graph)(A)
+        self._nodes["parent"], self._nodes["mark"] = -1, 1
+        self._dense = np.flatnonzero(self._nodes["weight"][:n] == 0)
+        self._queues = np.full(n + 1, -1, np.int32)
+        _kernels.ordering.begin(self._nodes, self._queues)
+        self._history = np.empty(n - len(self._dense), np.int32)
+        self._state = np.array([(len(self._history), free, 2, 0, 0, 0.0)], _STATE)
+
+    def fits(self, A: SparseMatrix) -> bool:
+        """Tell whether `A` has the pattern that this ordering is for."""
+        if A is not self._seen():
+            if not all(map(np.array_equal, self._pattern, (A.csr.indptr, A.csr.indices))):
+                return False
+            self._seen = weakref.ref(A)
+        return True
+
+    def advance(self, most_flops: float = math.inf) -> None:
+        """Go on until the ordering is complete, or its factor would take more than `most_flops`."""
+        state = self._state[0]
+        while not self.complete and self.flops <= most_flops:
+            left, flops, nodes = int(state["left"]), float(state["flops"]), self._nodes
+            if not left:
+                self._finish()
+                return
+            if state["free"] + left > len(self._pool):
+                size = min(2 * (nodes["length"].sum() + left), _MOST_ENTRIES + left)
+                fresh = np.empty(size, np.uint32)
+                state["free"] = _kernels.ordering.compact(nodes, self._pool, fresh)
+                self._pool = fresh
+            buckets = np.full(_BUCKETS, -1, np.int32)
+            graph = nodes, self._pool, self._queues, buckets, self._history
+            _kernels.ordering.eliminate(*graph, self._state, _VISITS)
+            # Columns grow until the rest is dense, and there they average a third of the first.
+            recent = (state["flops"] - flops) / (left - state["left"])
+            self.flops = float(state["flops"] + recent * state["left"] / 3)
+
+    def _finish(self) -> None:
+        nodes, place = self._nodes, np.empty(len(self._queues) - 1, np.int32)
+        _kernels.ordering.number(nodes, self._pool, self._history, self._dense, place)
+        pivots = self._history[nodes["elements"][self._history] > 0]
+        width = np.append(nodes["elements"][pivots], len(self._dense)).astype(float)
+        below = np.append(nodes["degree"][pivots], 0).astype(float)
+        self.entries = float(np.sum(width * (below + (width - 1) / 2)))
+        squares = below * (below + width - 1) + (width - 1) * (width - 0.5) / 3
+        self.flops = float(np.sum(width * squares))
+        self.place, self.order, self.complete = place, np.empty(len(place), np.intp), True
+        self.order[place] = np.arange(len(place))
+        del self._nodes, self._pool, self._queues, self._history
+
+
+def _sum_graph(A: SparseMatrix) -> tuple[Array, Array, int]:
+    """Return the nodes and the pool for ``A + A^T``, and how much of the pool is used."""
+    n = A.shape[0]
+    nodes, pool = np.zeros(n, _NODE), np.empty(2 * (A.csr.nnz + n), np.uint32)
+    free = _kernels.ordering.join(*Compressed.of(A.csr)[:2], *Compressed.of(A.csc)[:2], nodes, pool)
+    nodes["degree"] = nodes["length"]
+    nodes["weight"] = nodes["length"] <= _DENSE * math.sqrt(n)
+    return nodes, pool, free
+
+
+def _product_graph(A: SparseMatrix) -> tuple[Array, Array, int]:
+    """Return the same for ``A^T A``, without forming it: each row starts as an element."""
+    n = A.shape[0]
+    limit = _DENSE * math.sqrt(n)
+    rows = sparse.csr_array((np.ones(A.csr.nnz, bool), A.csr.indices, A.csr.indptr), A.shape)
+    rows = rows[np.diff(rows.indptr) <= limit]
+    columns = rows.T.tocsr()
+    nodes = np.zeros(n + rows.shape[0], _NODE)
+    variables, elements = nodes[:n], nodes[n:]
+    variables["start"], elements["start"] = columns.indptr[:-1], rows.nnz + rows.indptr[:-1]
+    variables["length"] = variables["elements"] = np.diff(columns.indptr)
+    elements["length"] = np.diff(rows.indptr)
+    variables["weight"] = variables["length"] <= limit
+    elements["degree"] = rows @ variables["weight"]
+    variables["degree"] = np.clip(columns @ (elements["degree"] - 1.0), 0, n)
+    pool = np.empty(min(4 * rows.nnz + n, _MOST_ENTRIES + n), np.uint32)
+    pool[: rows.nnz], pool[rows.nnz : 2 * rows.nnz] = columns.indices + n, rows.indices
+    return nodes, pool, 2 * rows.nnz
+
+
+def ordering(facts: Analysis, most_flops: float = math.inf, *, pivoting: bool = False) -> Ordering:
+    """Return the ordering of the sparse entries, complete unless it passes `most_flops`.
+
+    It is carried to the next matrix, and serves that too if the pattern is the same.
+    """
+    A, key = facts.sparse, "column ordering" if pivoting else "ordering"
+    assert A is not None
+    # It is taken out meanwhile, so that Ctrl-C leaves none behind in an unknown state.
+    found: Ordering | None = facts.carried.pop(key, None)
+    if found is None or not found.fits(A):
+        found = Ordering(A, pivoting)
+    found.advance(most_flops)
+    facts.carried[key] = found
+    return found
