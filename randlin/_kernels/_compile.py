@@ -34,7 +34,7 @@ def strict_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Do as `kernel` without reference counts, which cost a loop that unpacks tuples dearly."""
-    return _compile(function, fastmath=_VECTORISE, _nrt=False)
+    return _compile(function, fastmath=VECTORISE, _nrt=False)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

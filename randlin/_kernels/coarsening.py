@@ -34,7 +34,11 @@ def multiply(start: int, budget: int, A: Any, B: Any, C: Any, scratch: Any) -> i
 
     Returns the next row. The scratch, a sum and a flag for each column, starts and ends as zeros.
     """
-    (indptr, indices, data), (starts, columns, values), (new_indptr, new_indices, new_data) = A, B, C
+    (indptr, indices, data), (starts, columns, values), (new_indptr, new_indices, new_data) = (
+        A,
+        B,
+        C,
+    )
     sums, seen = scratch
     one = np.uint64(1)
     for i in range(start, indptr.size - 1):

@@ -1,11 +1,16 @@
 """Incomplete LU factorization with a drop tolerance."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from randlin import _checks
 from randlin._analysis import Analysis, analyse
-from randlin._typing import MatrixLike, Seed, Sparse
-from randlin._vectors import epsilon
+from randlin._operators import SparseMatrix
+from randlin._typing import Array, MatrixLike, Seed, Sparse
+from randlin._vectors import epsilon, reciprocal
+from randlin.preconditioners._constraints import constraints
 from randlin.preconditioners._equilibration import equilibrate
 from randlin.preconditioners._incomplete import (
     TOLERANCE,
@@ -30,9 +35,10 @@ class IncompleteLU(IncompleteFactors):
     """LU factors from which small entries are dropped as they are made.
 
     It suits a sparse matrix whose complete factors are too large. `A` is equilibrated, and
-    reordered unless it is banded already. If its diagonal has zeros or tiny entries, the rows are
-    first permuted to bring large ones there. Unstable factors are made again with a larger
-    diagonal. A symmetric matrix, real or complex, needs only one factor.
+    reordered unless it is banded already. The constraints of a saddle point are eliminated after
+    their neighbours. Other zeros or tiny entries on the diagonal are replaced by permuting the
+    rows. Unstable factors are made again with a larger diagonal. A symmetric matrix, real or
+    complex, needs only one factor.
 
     Parameters
     ----------
@@ -78,27 +84,64 @@ class IncompleteLU(IncompleteFactors):
         facts = analyse(A, rng, memory)
         entries = facts.require_entries(by_columns=True)
         super().__init__(entries, tolerance, facts.memory)
-        csr, partners = entries.csr, np.arange(self.shape[0], dtype=np.uint32)
-        rows, columns = equilibrate(entries, thorough=False)
-        diagonal = abs(csr.diagonal()) * rows * columns
-        if matched := diagonal.min(initial=1) < _WEAK:
-            rows, columns = equilibrate(entries)
-            sizes = abs(scaled(csr, rows, columns))
-            partners = matching(sizes)
-            diagonal = sizes[partners].diagonal()
-        rows[partners] /= np.sqrt(diagonal)
-        columns /= np.sqrt(diagonal)
-        if symmetric := not matched and _symmetric(csr, entries.csc):
-            rows = columns = np.sqrt(rows * columns)
-        self._rows, self._columns = rows, columns
-        B = scaled(csr, rows, columns)
-        order = banded_order(B[partners] if matched else B, symmetric=symmetric)
-        by_columns = None if symmetric else B.tocsc()
-        for shift in _SHIFTS:
-            self._factorize(B, by_columns, (partners[order], order), shift)
-            if stable(self, facts):
-                return
+        csr = entries.csr
+        mirrored = _symmetric(csr, entries.csc)
+        for rows, columns, partners, late, shifts in _arrangements(facts, entries):
+            if symmetric := mirrored and partners is None:
+                rows = columns = np.sqrt(rows) * np.sqrt(columns)
+            self._rows, self._columns = rows, columns
+            B = scaled(csr, rows, columns)
+            order = banded_order(B if partners is None else B[partners], symmetric=symmetric)
+            if late is not None:
+                order = _delayed(order, B, late)
+            orders = order if partners is None else partners[order], order
+            by_columns = None if symmetric else B.tocsc()
+            for shift in shifts:
+                self._factorize(B, by_columns, orders, shift)
+                if stable(self, facts):
+                    return
         raise _checks.UnsuitableError("the incomplete factors of A are unstable")
+
+
+class _Arrangement(NamedTuple):
+    """Scales and an order under which the pivots should have sizes near one."""
+
+    rows: Array
+    columns: Array
+    partners: Array | None = None  # The row that is matched to each column.
+    late: Array | None = None  # Marks the unknowns that must follow their neighbours.
+    shifts: tuple[float, ...] = _SHIFTS
+
+
+def _arrangements(facts: Analysis, A: SparseMatrix) -> Iterator[_Arrangement]:
+    """Yield the arrangements to try, those that keep more of the structure first."""
+    rows, columns = equilibrate(A, thorough=False)
+    pivots = abs(A.diagonal()) * rows * columns
+    if pivots.min(initial=1) >= _WEAK:
+        yield _Arrangement(rows / np.sqrt(pivots), columns / np.sqrt(pivots))
+        return
+    if (late := constraints(facts)) is not None:
+        sizes = abs(scaled(A.csr, rows, columns))
+        pivots[late] += sizes[late].multiply(sizes[:, late].T) @ reciprocal(pivots * ~late)
+        if pivots.all():
+            yield _Arrangement(
+                rows / np.sqrt(pivots), columns / np.sqrt(pivots), None, late, (0.0,)
+            )
+    rows, columns = equilibrate(A)
+    sizes = abs(scaled(A.csr, rows, columns))
+    partners = matching(sizes)
+    roots = np.sqrt(sizes[partners].diagonal())
+    rows[partners] /= roots
+    yield _Arrangement(rows, columns / roots, partners)
+
+
+def _delayed(order: Array, A: Sparse, late: Array) -> Array:
+    """Move each `late` unknown behind its other neighbours, whose elimination fills its pivot."""
+    places, rows = np.empty(len(order)), A[late]
+    places[order] = np.arange(len(order))
+    behind = np.where(late, 0, places + 0.5)[rows.indices]
+    places[late] = np.maximum(places[late], np.maximum.reduceat(behind, rows.indptr[:-1]))
+    return np.argsort(places, kind="stable").astype(order.dtype)
 
 
 def _symmetric(csr: Sparse, csc: Sparse) -> bool:

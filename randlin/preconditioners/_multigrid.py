@@ -220,7 +220,9 @@ def _given_nodes(facts: Analysis, block_size: int | None) -> Nodes:
 def _level(A: Sparse, weights: Array, hermitian: bool) -> _Level:
     order = np.arange(A.shape[0])
     L = _part(Compressed.of(A), order, -1)
-    return _Level(L, L if hermitian else _part(Compressed.of(A.T.conj().tocsr()), order, -1), weights)
+    return _Level(
+        L, L if hermitian else _part(Compressed.of(A.T.conj().tocsr()), order, -1), weights
+    )
 
 
 def _pseudoinverse(A: Sparse, weights: Array, hermitian: bool) -> Array:
@@ -249,7 +251,9 @@ def _cost(facts: Analysis) -> Cost | None:
         return None
     A, n = facts.known, facts.A.shape[0]
     steps, wait = (18, 0.1) if facts.survey.foreign <= NEAR_M_MATRIX else (150, 1.0)
-    return Cost(60 * A.work + 400 * n + 3e6, 2.5 * A.work + 20 * n + 5e4, steps, _bytes(facts), wait)
+    return Cost(
+        60 * A.work + 400 * n + 3e6, 2.5 * A.work + 20 * n + 5e4, steps, _bytes(facts), wait
+    )
 
 
 def _block_cost(facts: Analysis) -> Cost | None:

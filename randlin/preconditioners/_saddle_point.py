@@ -5,12 +5,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from randlin import _checks
 from randlin._analysis import Analysis, analyse
 from randlin._analysis._work import LOOK
-from randlin._typing import Array, MatrixLike, Seed, Sparse
+from randlin._typing import Array, MatrixLike, Seed
 from randlin.preconditioners._approximate_cholesky import ApproximateCholesky
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._constraints import constraints
@@ -20,7 +19,6 @@ from randlin.preconditioners._incomplete_lu import IncompleteLU
 from randlin.preconditioners._jacobi import inverse_diagonal
 from randlin.preconditioners._multigrid import Multigrid
 from randlin.preconditioners._spec import Cost, Spec
-from randlin.preconditioners._stability import stable
 
 # The first block is taken for its diagonal if its rows sum to this share of it, as a mass matrix's
 # do. Less saves a multigrid hierarchy more often, and costs steps.
@@ -140,7 +138,9 @@ class SaddlePoint(Preconditioner):
         out[self._first], out[self._second] = u, p
 
     def _details(self) -> dict[str, Any]:
-        first, complement = ("diagonal" if M is None else type(M).__name__ for M in (self._F, self._S))
+        first, complement = (
+            "diagonal" if M is None else type(M).__name__ for M in (self._F, self._S)
+        )
         return {"constraints": len(self._second), "first": first, "complement": complement}
 
 
@@ -164,7 +164,9 @@ def _bytes(facts: Analysis, blocks: _Blocks) -> float:
 
 def _cost(viscous: bool, facts: Analysis) -> Cost | None:
     A = facts.sparse
-    if A is None or not ("saddle_point" in facts.partial or facts.affords(_LOOKING * A.work + LOOK)):
+    if A is None or not (
+        "saddle_point" in facts.partial or facts.affords(_LOOKING * A.work + LOOK)
+    ):
         return None
     if (blocks := _blocks(facts)) is None or viscous != (blocks.mass < _MASS_LIKE):
         return None
