@@ -23,8 +23,11 @@ _TIGHTENING, _TIGHTEST = 6, 1e-6
 _BANDED = 0.1
 # Multiplications in one call of the kernel, which bounds the time until Ctrl-C is seen.
 _BATCH = 20_000_000
-# What one of them costs, in entries of a product.
-_UPDATE = 3.0
+# What one of them costs, and an entry of a triangular solve, in entries of a product.
+_UPDATE, _READ = 3.0, 1.3
+# A factor is given up if its first half costs this multiple of the solve that it should shorten.
+# More trusts the forecast of that solve less.
+_PATIENCE = 1.0
 
 
 def scaled(A: Sparse, rows: Array, columns: Array) -> Sparse:
@@ -73,11 +76,11 @@ class IncompleteFactors(Preconditioner):
     _rows: Array
     _columns: Array
 
-    def __init__(self, A: Matrix, tolerance: float, memory: float) -> None:
-        super().__init__(A)
+    def __init__(self, facts: Analysis, tolerance: float) -> None:
+        super().__init__(facts.known)
         self._tolerance, self._setup_work = tolerance, 0.0
-        self._entry_bytes, self._held = _bytes(A)
-        self._memory = memory
+        self._entry_bytes, self._held = _bytes(facts.known)
+        self._memory, self._worth = facts.memory, _PATIENCE * facts.ahead
         self._require(0)
 
     def _require(self, entries: float) -> None:
@@ -106,6 +109,8 @@ class IncompleteFactors(Preconditioner):
                 done, _BATCH, pair, len(sides), rules, pivots, scratch
             )
             work += spent
+            if _UPDATE * work > self._worth and 0 <= done < n / 2:
+                raise _checks.UnsuitableError("its factor costs more than the steps it would save")
         if done < 0:
             return False
         for side in sides:
@@ -117,7 +122,7 @@ class IncompleteFactors(Preconditioner):
             self._lower = (*self._upper[:3], self._upper[3].conj())
         self._inverse_pivots, self._shift = 1 / pivots, shift
         self._setup_work = _UPDATE * work
-        self._work = 2.0 * self._entries / len(sides) + 10 * n
+        self._work = _READ * 2 * self._entries / len(sides) + 10 * n
         return True
 
     def _make_room(self, sides: list[_Side], done: int, least: int) -> None:
@@ -173,12 +178,12 @@ class _Attempt(NamedTuple):
 def attempt_cost(facts: Analysis, name: str, sides: int, steps: float) -> Cost | None:
     """Return the cost of the next attempt, where the first should need this many `steps`."""
     A, n = facts.known, facts.A.shape[0]
-    first = _Attempt(TOLERANCE, 45 * sides * A.work, 1.7 * A.work + 10 * n, 1)
+    first = _Attempt(TOLERANCE, 60 * sides * A.work, 3 * A.work + 10 * n, 1)
     if (attempt := facts.partial.get(name, first)) is None:
         return None
     entry, held = _bytes(A)
-    setup = attempt.updates + sides * (25 * A.work + 100 * n) + 400_000
-    size = held + entry * sides * (attempt.step - 10 * n) / 2
+    setup = attempt.updates + sides * (30 * A.work + 200 * n) + 400_000
+    size = held + entry * sides * (attempt.step - 10 * n) / (2 * _READ)
     wait = 0.1 if attempt is first else 0.3
     return Cost(setup, attempt.step, max(steps / attempt.gain, 3), size, wait)
 

@@ -15,6 +15,7 @@ from randlin.preconditioners._incomplete import (
     scaled,
 )
 from randlin.preconditioners._jacobi import inverse_diagonal
+from randlin.preconditioners._mesh import affordable_mesh
 from randlin.preconditioners._spec import Cost, Spec
 
 # The first shift after a breakdown, over the tolerance; and the factor by which later ones grow.
@@ -71,7 +72,7 @@ class IncompleteCholesky(IncompleteFactors):
         tolerance = _checks.nonnegative(tolerance, "tolerance", finite=True)
         facts = analyse(A, rng, memory)
         survey = definite_survey(facts)
-        super().__init__(survey.A, tolerance, facts.memory)
+        super().__init__(facts, tolerance)
         self._null_space = facts.null_space
         self._rows = self._columns = inverse_diagonal(np.sqrt(abs(survey.diagonal)))
         B = scaled(survey.A.csr, survey.sign * self._rows, self._columns)
@@ -84,9 +85,13 @@ class IncompleteCholesky(IncompleteFactors):
 
 
 def _cost(facts: Analysis) -> Cost | None:
-    if facts.sparse is None or not (facts.affords_diagonal() and facts.signed):
+    if (found := affordable_mesh(facts)) is None:
         return None
-    steps = min(facts.steps / 10, facts.A.shape[0] ** 0.5)
+    if found.nodes.size > 1 or not facts.survey.eliminable:
+        pace = 0.7  # Structures, plates and edge elements.
+    else:  # In diffusion, positive couplings mean anisotropy, under which fill decays quickly.
+        pace = 0.09 if facts.survey.foreign > 0.1 else 0.22
+    steps = min(facts.steps / 5, pace * facts.A.shape[0] ** 0.5)
     return attempt_cost(facts, INCOMPLETE_CHOLESKY.name, 1, steps)
 
 

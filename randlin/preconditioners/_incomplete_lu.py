@@ -83,7 +83,7 @@ class IncompleteLU(IncompleteFactors):
         tolerance = _checks.nonnegative(tolerance, "tolerance", finite=True)
         facts = analyse(A, rng, memory)
         entries = facts.require_entries(by_columns=True)
-        super().__init__(entries, tolerance, facts.memory)
+        super().__init__(facts, tolerance)
         csr = entries.csr
         mirrored = _symmetric(csr, entries.csc)
         for rows, columns, partners, late, shifts in _arrangements(facts, entries):
@@ -153,7 +153,7 @@ def _symmetric(csr: Sparse, csc: Sparse) -> bool:
 def _cost(facts: Analysis) -> Cost | None:
     if facts.sparse is None:
         return None
-    steps = min(facts.steps / 10, 0.2 * facts.A.shape[0] ** 0.5)
+    steps = min(facts.steps / 10, 0.15 * facts.A.shape[0] ** 0.5)
     return attempt_cost(facts, INCOMPLETE_LU.name, 2, steps)
 
 

@@ -1,5 +1,6 @@
 """Algebraic multigrid: a hierarchy of coarser matrices, and a cycle of sweeps through it."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,15 +10,13 @@ from scipy import sparse
 
 from randlin import _checks, _kernels
 from randlin._analysis import Analysis, analyse
-from randlin._analysis._survey import NEAR_M_MATRIX
-from randlin._analysis._work import LOOK
 from randlin._operators import Compressed
 from randlin._typing import Array, MatrixLike, Seed, Sparse
 from randlin.preconditioners import _coarsening
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._entries import definite_survey
 from randlin.preconditioners._jacobi import inverse_diagonal
-from randlin.preconditioners._nodes import Nodes, find_nodes
+from randlin.preconditioners._mesh import Nodes, affordable_mesh, mesh
 from randlin.preconditioners._spec import Cost, Spec
 from randlin.preconditioners._stability import stable
 from randlin.preconditioners._symmetric_sweep import _part
@@ -135,7 +134,7 @@ class Multigrid(Preconditioner):
             diagonal = A.diagonal()
             weights = inverse_diagonal(diagonal * (diagonal.real > _CANCELLED * terms))
             self._levels.append(_level(A, weights, self._hermitian))
-            self._work += 1.8 * A.nnz + 10 * A.shape[0] + 10_000
+            self._work += 1.8 * A.nnz + 12 * A.shape[0] + 10_000
             if A.shape[0] <= coarsest:
                 self._coarsest = _pseudoinverse(A, weights, self._hermitian)
                 return
@@ -202,15 +201,9 @@ def _vectors(near_null: ArrayLike, n: int, dtype: np.dtype[Any]) -> Array:
     return np.asarray(B / np.where(peaks > 0, peaks, 1))
 
 
-def _nodes(facts: Analysis) -> Nodes:
-    if "nodes" not in facts.partial:
-        facts.partial["nodes"] = find_nodes(facts.survey.A)
-    return facts.partial["nodes"]
-
-
 def _given_nodes(facts: Analysis, block_size: int | None) -> Nodes:
     if block_size is None:
-        return _nodes(facts)
+        return mesh(facts).nodes
     size, n = _checks.count(block_size, "block_size", least=1), facts.A.shape[0]
     if n % size:
         raise ValueError(f"block_size={size} does not divide the {n} unknowns")
@@ -239,35 +232,33 @@ def _bytes(facts: Analysis) -> float:
     return _BYTES * facts.known.work * (2 if facts.A.dtype.kind == "c" else 1)
 
 
-def _components(facts: Analysis) -> int:
-    """Return the unknowns of a node, or 0 if multigrid does not apply or it is too soon to say."""
-    if facts.sparse is None or not (facts.affords_diagonal() and facts.signed):
-        return 0
-    return _nodes(facts).size if "nodes" in facts.partial or facts.affords(5 * LOOK) else 0
-
-
 def _cost(facts: Analysis) -> Cost | None:
-    if _components(facts) != 1:
+    if (found := affordable_mesh(facts)) is None or found.nodes.size > 1:
         return None
-    A, n = facts.known, facts.A.shape[0]
-    steps, wait = (18, 0.1) if facts.survey.foreign <= NEAR_M_MATRIX else (150, 1.0)
-    return Cost(
-        60 * A.work + 400 * n + 3e6, 2.5 * A.work + 20 * n + 5e4, steps, _bytes(facts), wait
-    )
+    A, n, survey = facts.known, facts.A.shape[0], facts.survey
+    # Positive couplings and jumps both defeat the constants. Jumps also make the levels dense.
+    steps = min(11 * math.exp(10 * survey.foreign + min(found.roughness, 5)), 300)
+    density = 1 + min(found.roughness, 3) ** 2
+    setup, step = density * (60 * A.work + 500 * n), density * (2 * A.work + 25 * n)
+    return Cost(setup + 3e6, step + 5e4, steps, _bytes(facts), 0.1 if survey.eliminable else 1.0)
 
 
 def _block_cost(facts: Analysis) -> Cost | None:
-    if _components(facts) < 2:
+    if (found := affordable_mesh(facts)) is None or found.nodes.size == 1:
         return None
     A, n = facts.known, facts.A.shape[0]
-    return Cost(50 * A.work + 400 * n + 5e6, 2.2 * A.work + 20 * n + 5e4, 35, _bytes(facts))
+    # Shells and frames have translations too, but their rotations make the diagonal rough.
+    steps = min(30 * math.exp(min(found.roughness, 5)), 300)
+    return Cost(60 * A.work + 500 * n + 5e6, 2 * A.work + 25 * n + 5e4, steps, _bytes(facts))
 
 
 def _general_cost(facts: Analysis) -> Cost | None:
-    if not (_components(facts) and facts.survey.eliminable):
+    if affordable_mesh(facts) is None or not facts.survey.eliminable:
         return None
     A, n = facts.known, facts.A.shape[0]
-    return Cost(130 * A.work + 400 * n + 4e6, 6 * A.work + 30 * n + 8e4, 15, 2 * _bytes(facts), 0.3)
+    # Convection makes couplings positive long before it makes the sweeps unstable.
+    steps = min(12 * math.exp(25 * facts.survey.foreign), 300)
+    return Cost(230 * A.work + 4e6, 7 * A.work + 20 * n + 8e4, steps, 2 * _bytes(facts), 0.3)
 
 
 def _build(facts: Analysis, _: object) -> Multigrid:

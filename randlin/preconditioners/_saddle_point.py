@@ -10,6 +10,7 @@ from randlin import _checks
 from randlin._analysis import Analysis, analyse
 from randlin._analysis._work import LOOK
 from randlin._typing import Array, MatrixLike, Seed
+from randlin._vectors import noise
 from randlin.preconditioners._approximate_cholesky import ApproximateCholesky
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._constraints import constraints
@@ -25,6 +26,11 @@ from randlin.preconditioners._spec import Cost, Spec
 _MASS_LIKE = 0.2
 # Below this share the sums are taken for zero, which saves forming the Schur complement.
 _NO_MASS = 1e-5
+# The quantile of the sums that counts. It lies above the vertices of quadratic elements, which
+# have no mass, and below the rows on a boundary.
+_TYPICAL = 0.35
+# A skew part of F beyond this share of its diagonal is convection, which takes many more steps.
+_SKEW = 0.03
 # Under viscosity, the inverse Schur complement over that of the diagonal of H D^-1 G.
 _VISCOUS = 0.4
 # Up to this share of positive couplings, random elimination beats an incomplete factor.
@@ -37,20 +43,27 @@ class _Blocks(NamedTuple):
     """What sets the method and its cost."""
 
     second: Array  # Marks the constraints.
-    mass: float  # The median share of its diagonal entry that a row of F sums to.
+    mass: float  # The share of its diagonal entry that a typical row of F sums to.
+    hermitian: bool  # Whether F nearly is.
     terms: float  # The multiplications that form H D^-1 G.
 
 
 def _blocks(facts: Analysis) -> _Blocks | None:
     if "saddle_point" not in facts.partial:
-        facts.partial["saddle_point"] = None
-        if (second := constraints(facts)) is not None:
-            A, first = facts.survey.A.csr, ~second
-            with np.errstate(all="ignore"):
-                mass = np.median(abs((A @ first.astype(A.dtype))[first] / A.diagonal()[first]))
-            counts = np.bincount(A[second].indices, minlength=len(first))[first].astype(float)
-            facts.partial["saddle_point"] = _Blocks(second, float(mass), float(counts @ counts))
+        second = constraints(facts)
+        facts.partial["saddle_point"] = None if second is None else _measured(facts, second)
     return facts.partial["saddle_point"]
+
+
+def _measured(facts: Analysis, second: Array) -> _Blocks:
+    A, first = facts.survey.A.csr, ~second
+    diagonal, v = A.diagonal()[first], first * noise(np.random.default_rng(0), len(first), float)
+    with np.errstate(all="ignore"):
+        sums = abs((A @ first.astype(A.dtype))[first] / diagonal)
+        skew = abs((A @ v - (A.T @ v).conj())[first] / diagonal)
+        mass, hermitian = np.quantile(sums, _TYPICAL, method="lower"), skew.mean() < _SKEW
+    counts = np.bincount(A[second].indices, minlength=len(first))[first].astype(float)
+    return _Blocks(second, float(mass), bool(hermitian), float(counts @ counts))
 
 
 class SaddlePoint(Preconditioner):
@@ -171,11 +184,13 @@ def _cost(viscous: bool, facts: Analysis) -> Cost | None:
     if (blocks := _blocks(facts)) is None or viscous != (blocks.mass < _MASS_LIKE):
         return None
     n, size = A.shape[0], _bytes(facts, blocks)
-    if not viscous:
-        setup, step = 30 * A.work + 150 * blocks.terms + 3e6, A.work + 3 * blocks.terms + 12 * n
-        return Cost(setup, step + 4e4, 25, size)
-    steps = 40 if facts.hermitian else 300
-    return Cost(100 * A.work + 400 * n + 6e6, 3 * A.work + 30 * n + 1e5, steps, size)
+    if viscous:
+        setup, step, steps = 100 * A.work + 400 * n + 6e6, 3 * A.work + 25 * n + 1e5, 40
+    else:
+        setup = 25 * A.work + 110 * blocks.terms + 3e6
+        step = A.work + 2 * blocks.terms + 8 * n + 4e4
+        steps = 14 if blocks.mass == 1 else 27  # A diagonal F is inverted exactly.
+    return Cost(setup, step, steps if blocks.hermitian else 300, size)
 
 
 def _build(facts: Analysis, _: object) -> SaddlePoint:

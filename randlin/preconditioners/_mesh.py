@@ -1,12 +1,13 @@
-"""Nodes that carry several unknowns, such as the displacements of elasticity."""
+"""What a few rows tell of the mesh behind a matrix: the unknowns of a node, and how even it is."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from randlin._operators import SparseMatrix
-from randlin._typing import Sparse
+from randlin._analysis import Analysis
+from randlin._analysis._work import LOOK
+from randlin._typing import Array, Sparse
 from randlin._vectors import epsilon
 
 # Rows that are looked at. More are surer where many lie on a boundary.
@@ -41,15 +42,40 @@ class Nodes(NamedTuple):
         return sparse.kron(*((one, P) if self.stacked else (P, one)), format="csr")
 
 
-def find_nodes(A: SparseMatrix) -> Nodes:
+class Mesh(NamedTuple):
+    """The nodes, and the mean logarithm of the ratio of coupled unknowns' diagonal entries."""
+
+    nodes: Nodes
+    roughness: float
+
+
+def affordable_mesh(facts: Analysis) -> Mesh | None:
+    """Return `mesh` if A is sparse, its diagonal has one sign, and a look may be taken now."""
+    if facts.sparse is None or not (facts.affords_diagonal() and facts.signed):
+        return None
+    return mesh(facts) if "mesh" in facts.partial or facts.affords(4 * LOOK) else None
+
+
+def mesh(facts: Analysis) -> Mesh:
+    """Look at a sample of the rows of sparse entries, once."""
+    if not (n := facts.A.shape[0]):
+        return Mesh(Nodes(), 0.0)
+    if "mesh" not in facts.partial:
+        picked = (np.arange(_SAMPLE) * _GOLDEN % 1 * n).astype(np.intp)
+        rows, diagonal = facts.survey.A.csr[picked], facts.survey.diagonal
+        owner = np.repeat(np.arange(_SAMPLE), np.diff(rows.indptr))
+        with np.errstate(all="ignore"):
+            jumps = abs(np.log(diagonal[picked[owner]] / diagonal[rows.indices]))
+            nodes = _find_nodes(rows, picked, owner)
+        roughness = jumps[np.isfinite(jumps)].sum() / max(rows.nnz - _SAMPLE, 1)
+        facts.partial["mesh"] = Mesh(nodes, float(roughness))
+    return facts.partial["mesh"]
+
+
+def _find_nodes(rows: Sparse, picked: Array, owner: Array) -> Nodes:
     """Find the components from this: translating one exerts no force in another's direction."""
-    n = A.shape[0]
-    if not n:
-        return Nodes()
-    picked = (np.arange(_SAMPLE) * _GOLDEN % 1 * n).astype(np.intp)
-    rows = A.csr[picked]
-    owner = np.repeat(np.arange(_SAMPLE), np.diff(rows.indptr))
-    noise = epsilon(A.dtype) ** 0.6 * abs(rows).sum(axis=1)
+    n = rows.shape[1]
+    noise = epsilon(rows.dtype) ** 0.6 * np.bincount(owner, abs(rows.data), _SAMPLE)
     for nodes in (Nodes(3), Nodes(2), Nodes(3, True), Nodes(2, True)):
         if n % nodes.size:
             continue
