@@ -22,6 +22,11 @@ class Nodes(NamedTuple):
     size: int = 1
     stacked: bool = False
 
+    def locate(self, unknowns: Array, n: int) -> tuple[Array, Array]:
+        """Return the node and the component of each of these unknowns out of `n`."""
+        major, minor = np.divmod(unknowns, n // self.size if self.stacked else self.size)
+        return (minor, major) if self.stacked else (major, minor)
+
     def trace(self, A: Sparse) -> Sparse:
         """Return the traces of the blocks that couple nodes. Elasticity gives a Laplacian."""
         if self.size == 1:
@@ -79,15 +84,14 @@ def _find_nodes(rows: Sparse, picked: Array, owner: Array) -> Nodes:
     for nodes in (Nodes(3), Nodes(2), Nodes(3, True), Nodes(2, True)):
         if n % nodes.size:
             continue
-        mine, theirs = (
-            i // (n // nodes.size) if nodes.stacked else i % nodes.size
-            for i in (picked[owner], rows.indices)
-        )
-        foreign = mine != theirs
+        node, component = nodes.locate(rows.indices, n)
+        foreign = component != nodes.locate(picked, n)[1][owner]
         forces = np.zeros((_SAMPLE, nodes.size), rows.dtype)
-        np.add.at(forces, (owner[foreign], theirs[foreign]), rows.data[foreign])
+        np.add.at(forces, (owner[foreign], component[foreign]), rows.data[foreign])
         coupled = np.bincount(owner, foreign, _SAMPLE) > 0
-        balanced = abs(forces).max(axis=1) <= noise
-        if (coupled & balanced).mean() > 0.5:
-            return nodes
+        if (coupled & (abs(forces).max(axis=1) <= noise)).mean() > 0.5:
+            # Forces also balance across a wrong cut of a stack, but then come from other nodes.
+            links = owner * n + node
+            if np.isin(links[foreign], links[~foreign]).mean() > 0.25:
+                return nodes
     return Nodes()

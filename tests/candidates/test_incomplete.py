@@ -1,0 +1,147 @@
+"""Incomplete Cholesky and LU, against dense formulas."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.csgraph import structural_rank
+
+from randlin import gallery
+from randlin._analysis import analyse
+from randlin.preconditioners import IncompleteCholesky, IncompleteLU, _incomplete, _matching
+from randlin.preconditioners._incomplete_cholesky import INCOMPLETE_CHOLESKY
+from randlin.preconditioners._incomplete_lu import INCOMPLETE_LU
+from tests.candidates.problems import dense, flow, gaussian, shuffled, steps, with_phases
+
+GRID = gallery.diffusion((7, 8))
+WIND = gallery.convection_diffusion((7, 8), peclet=1.5)
+GENERAL = {
+    "nonsymmetric": WIND,
+    "shuffled": shuffled(WIND),
+    "complex": with_phases(WIND),
+    "hermitian": with_phases(GRID),
+    "complex symmetric": GRID - (1 + 0.5j) * sp.eye_array(56),
+    "saddle point": shuffled(flow(5)),
+    "zero diagonal": WIND[np.random.default_rng(0).permutation(56)],
+}
+each_class = pytest.mark.parametrize("build", [IncompleteCholesky, IncompleteLU])
+
+
+@pytest.mark.parametrize("A", [GRID, -GRID, shuffled(GRID), with_phases(GRID)])
+def test_cholesky_without_dropping_is_the_inverse(A):
+    assert_allclose(dense(IncompleteCholesky(A, tolerance=0)) @ A, np.eye(56), atol=1e-10)
+
+
+@pytest.mark.parametrize("name", GENERAL)
+def test_lu_without_dropping_is_the_inverse(name):
+    A = GENERAL[name]
+    assert_allclose(dense(IncompleteLU(A, tolerance=0)) @ A, np.eye(A.shape[0]), atol=1e-8)
+
+
+@pytest.mark.parametrize("name", GENERAL)
+def test_the_adjoint_is_true(name):
+    M = IncompleteLU(GENERAL[name], tolerance=0.03)
+    assert_allclose(dense(M.H), dense(M).conj().T, atol=1e-10)
+
+
+@pytest.mark.parametrize("phases", [False, True])
+def test_cholesky_drops_the_small_entries_of_the_scaled_factor(phases):
+    A = gallery.diffusion((30, 4))
+    A = with_phases(A) if phases else A
+    root = np.sqrt(A.diagonal().real)
+    B = A.toarray() / root / root[:, None]
+    L = np.zeros_like(B)
+    for k in range(len(B)):
+        column = B[k:, k] - L[k:] @ L[k].conj()
+        column /= np.sqrt(column[0].real)
+        L[k:, k] = column * (abs(column) > 0.02)
+    L *= root[:, None]
+    M = IncompleteCholesky(A, tolerance=0.02)
+    assert_allclose(dense(M) @ L @ L.conj().T, np.eye(120), atol=1e-10)
+    assert_allclose(dense(M.H), dense(M), atol=1e-12)
+
+
+def test_a_breakdown_shifts_the_diagonal():
+    A = gallery.poisson((12, 12))
+    A = A @ A
+    M = IncompleteCholesky(A, tolerance=0.03)
+    assert "shift" in repr(M)
+    assert np.linalg.eigvalsh(dense(M))[0] > 0
+    assert steps(A, M) < 45
+
+
+def test_a_singular_laplacian_with_an_isolated_vertex():
+    A = sp.block_diag([gallery.weighted_grid((6, 6), decades=1), [[0.0]]], format="csr")
+    expected = np.linalg.pinv(A.toarray())
+    assert_allclose(dense(IncompleteCholesky(A, tolerance=0)), expected, atol=1e-9)
+
+
+def test_lu_ignores_units():
+    A = gallery.convection_diffusion((20, 20), peclet=1.5)
+    rows, columns = (sp.diags_array(10 ** gaussian(400, seed)) for seed in (0, 1))
+    assert steps(rows @ A @ columns, IncompleteLU(rows @ A @ columns)) < 12
+
+
+def test_a_symmetric_matrix_keeps_one_factor():
+    assert IncompleteLU(GRID)._entries == IncompleteCholesky(GRID)._entries
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_matching_is_complete_whenever_it_can_be(seed, monkeypatch):
+    monkeypatch.setattr(_matching, "_BATCH", 10)
+    rng = np.random.default_rng(seed)
+    sizes = sp.csr_array(rng.random((30, 30)) ** 4 * (rng.random((30, 30)) < 0.14))
+    if structural_rank(sizes) < 30:
+        with pytest.raises(ValueError, match="singular"):
+            _matching.matching(sizes)
+    else:
+        rows = _matching.matching(sizes)
+        assert_array_equal(np.sort(rows), np.arange(30))
+        assert sizes[rows].diagonal().all()
+
+
+@each_class
+def test_pausing_changes_no_bit(build, monkeypatch):
+    A = GRID if build is IncompleteCholesky else WIND
+    expected = dense(build(A))
+    monkeypatch.setattr(_incomplete, "_BATCH", 5)
+    assert_array_equal(dense(build(A)), expected)
+
+
+@each_class
+def test_the_cap_holds_while_the_factor_grows(build):
+    A = gallery.poisson((12, 12, 12))
+    assert 12 * build(A, memory=1.2e6)._entries < 1.2e6
+    with pytest.raises(ValueError, match=r"tolerance=0 needs .* memory"):
+        build(A, tolerance=0, memory=1.2e6)
+
+
+@each_class
+@pytest.mark.parametrize("tolerance", [-1, np.nan, np.inf, "small"])
+def test_bad_tolerances(build, tolerance):
+    with pytest.raises(ValueError, match="tolerance"):
+        build(GRID, tolerance=tolerance)
+
+
+def test_cholesky_refuses_what_is_far_from_definite():
+    with pytest.raises(ValueError, match="not definite"):
+        IncompleteCholesky(np.array([[1.0, 100], [100, 1]]))
+
+
+@pytest.mark.parametrize("spec", [INCOMPLETE_CHOLESKY, INCOMPLETE_LU], ids=lambda spec: spec.name)
+def test_each_attempt_is_tighter_until_none_is_left(spec):
+    A = gallery.poisson((40, 40))
+    facts, counts = analyse(A), []
+    while spec.cost(facts) is not None:
+        counts.append(steps(A, spec.build(facts, None)))
+    assert len(counts) > 2
+    assert counts == sorted(counts, reverse=True)
+    assert counts[-1] < counts[0] / 4
+
+
+def test_a_factor_dearer_than_the_solve_is_given_up(monkeypatch):
+    monkeypatch.setattr(_incomplete, "_BATCH", 1000)
+    facts = analyse(gallery.poisson((12, 12, 12)))
+    facts.ahead = 1e4
+    with pytest.raises(ValueError, match="costs more"):
+        INCOMPLETE_CHOLESKY.build(facts, None)

@@ -1,0 +1,121 @@
+"""Multigrid: its cycle against the dense formula, and what it finds in elasticity."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+from randlin import gallery
+from randlin._analysis import analyse
+from randlin.preconditioners import Multigrid, _coarsening
+from randlin.preconditioners._mesh import Nodes, mesh
+from tests.candidates.problems import beam, dense, gaussian, permuted, shuffled, steps, with_phases
+
+
+def stacked(A, size):
+    return permuted(A, np.arange(A.shape[0]).reshape(-1, size).T.ravel())
+
+
+def cycle(A, levels):
+    if levels[0].P is None:
+        return np.linalg.inv(A)
+    indptr, indices, data = levels[0].P
+    P = sp.csr_array((data, indices, indptr), shape=(len(A), len(levels[1].weights))).toarray()
+    M = np.linalg.inv(np.tril(A))
+    for step in (P @ cycle(P.conj().T @ A @ P, levels[1:]) @ P.conj().T, np.linalg.inv(np.triu(A))):
+        M = M + step @ (np.eye(len(A)) - A @ M)
+    return M
+
+
+@pytest.mark.parametrize(
+    ("A", "options"),
+    [
+        (gallery.diffusion((18, 18)), {}),
+        (gallery.diffusion((15, 15)), {"method": "classical"}),
+        (gallery.convection_diffusion((15, 15), peclet=0.3), {}),
+        (with_phases(gallery.poisson((12, 12))), {}),
+        (with_phases(gallery.convection_diffusion((12, 12), peclet=0.3)), {}),
+        (beam(12, 6)[0], {}),
+        (beam(12, 6)[0], {"near_null": beam(12, 6)[1]}),
+    ],
+)
+def test_is_a_v_cycle_with_galerkin_levels(A, options):
+    M = Multigrid(A, **options)
+    assert len(M._levels) > 1
+    assert_allclose(dense(M), cycle(A.toarray(), M._levels), atol=1e-8)
+
+
+def test_the_adjoint_of_a_nonsymmetric_cycle_is_refused():
+    with pytest.raises(NotImplementedError):
+        Multigrid(gallery.convection_diffusion((12, 12))).rmatvec(np.ones(144))
+
+
+@pytest.mark.parametrize("cells", [(48, 12), (18, 6, 6)])
+def test_elasticity(cells):
+    (A, modes), size = beam(*cells), len(cells)
+    assert mesh(analyse(A)).nodes == Nodes(size)
+    assert mesh(analyse(A.astype(np.float32))).nodes == Nodes(size)
+    assert mesh(analyse(A + sp.eye_array(A.shape[0]))).nodes == Nodes(size)
+    assert mesh(analyse(stacked(A, size))).nodes == Nodes(size, stacked=True)
+    found = steps(A, Multigrid(A))
+    assert steps(A, Multigrid(A, near_null=modes)) < found < steps(A, Multigrid(A, block_size=1))
+    assert found < 30
+    assert steps(stacked(A, size), Multigrid(stacked(A, size))) < 1.3 * found
+
+
+@pytest.mark.parametrize("shape", [(60,), (12, 12), (6, 6, 6), (2, 3, 30)])
+def test_scalar_problems_have_no_blocks(shape):
+    for A in (gallery.poisson(shape), shuffled(gallery.diffusion(shape))):
+        assert mesh(analyse(A)).nodes == Nodes()
+
+
+def test_a_complex_vector_is_kept():
+    A, phases = with_phases(gallery.poisson((40, 40))), np.exp(1j * gaussian(1600))
+    assert steps(A, Multigrid(A, near_null=phases)) < 12 < steps(A, Multigrid(A))
+
+
+def test_dependent_vectors_do_no_harm():
+    A = gallery.poisson((30, 30))
+    assert steps(A, Multigrid(A, near_null=np.ones((900, 3)) * [1, 0, 1e-20])) < 12
+
+
+def test_rescaled_unknowns_and_penalty_rows():
+    A, D = gallery.poisson((40, 40)), sp.diags_array(10 ** gaussian(1600))
+    assert steps(D @ A @ D, Multigrid(D @ A @ D)) < 14
+    A = A + sp.diags_array(1e30 * (np.arange(1600) < 40))
+    x = gaussian(1600) * (np.arange(1600) >= 40)
+    error = x - Multigrid(A) @ (A @ x)
+    assert np.linalg.norm(error) < 0.3 * np.linalg.norm(x)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"block_size": 7}, ValueError, "does not divide"),
+        ({"block_size": 0}, ValueError, "block_size"),
+        ({"near_null": np.ones(99)}, ValueError, "near_null has shape"),
+        ({"near_null": np.ones((100, 0))}, ValueError, "near_null has shape"),
+        ({"near_null": np.full(100, np.nan)}, ValueError, "near_null contains NaN"),
+        ({"near_null": np.full(100, 1j)}, TypeError, "complex"),
+        ({"near_null": np.ones(100), "method": "classical"}, ValueError, "aggregation"),
+        ({"memory": 1000}, ValueError, "memory"),
+    ],
+)
+def test_bad_arguments(options, error, message):
+    with pytest.raises(error, match=message):
+        Multigrid(gallery.poisson((10, 10)), **options)
+
+
+def test_the_product_pauses_and_obeys_its_limit(monkeypatch):
+    monkeypatch.setattr(_coarsening, "_BATCH", 50)
+    A, B = (sp.csr_array(X * (X > 1)) for X in (gaussian((40, 30)), gaussian((30, 20), 1)))
+    assert_allclose(_coarsening.product(A, B, (A @ B).nnz).toarray(), (A @ B).toarray())
+    with pytest.raises(_coarsening.TooDenseError):
+        _coarsening.product(A, B, (A @ B).nnz // 2)
+
+
+def test_coarsening_ends_before_a_level_is_dense(monkeypatch):
+    monkeypatch.setattr("randlin.preconditioners._multigrid._DENSEST", 0.1)
+    A = gallery.poisson((12, 12)).toarray()
+    expected = np.linalg.inv(np.triu(A)) * 4 @ np.linalg.inv(np.tril(A))
+    assert_allclose(dense(Multigrid(A)), expected, atol=1e-12)
