@@ -47,7 +47,7 @@ def multiply(start: int, budget: int, A: Any, B: Any, C: Any, scratch: Any) -> i
             return i
         for k in range(indptr[i], indptr[i + 1]):
             weight, at, end = data[k], np.uint64(starts[indices[k]]), starts[indices[k] + one]
-            budget -= np.int64(end) - np.int64(at)
+            budget -= int(np.int64(end) - np.int64(at))
             while at < end:
                 j = new_indices[filled] = columns[at]
                 sums[j] += weight * values[at]

@@ -29,7 +29,7 @@ def _gather(
     (indptr, indices, data, picks, rank), (starts, rows, values), lists = side
     other_values, other_lists = other[1][2], other[2]
     sums, seen, pattern = scratch
-    length, work = np.uint64(0), 0
+    length, work = np.uint64(0), np.int64(0)
     seen[k] = True
     for entry in range(indptr[picks[k]], indptr[picks[k] + 1]):
         i = rank[indices[entry]]
@@ -68,8 +68,8 @@ def _store(k: int, side: Any, length: int, least: float, pivot: Any, scratch: An
         end += np.uint64(keep)
         sums[i] *= keep
         seen[i] = False
-    for entry in range(first + one, end):
-        i, at = rows[entry], entry
+    for place in range(first + one, end):
+        i, at = rows[place], np.uint64(place)
         while at > first and rows[at - one] > i:
             rows[at] = rows[at - one]
             at -= one

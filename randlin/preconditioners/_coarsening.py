@@ -29,16 +29,23 @@ class TooDenseError(Exception):
 def product(A: Sparse, B: Sparse, limit: float) -> Sparse:
     """Return ``A B`` with unsorted rows. Unlike SciPy's, it takes one pass and obeys a `limit`."""
     (m, _), (_, n) = A.shape, B.shape
-    room = int(min(limit, m * n, 2**31 - n - 2)) + n + 1
+    most = int(min(limit, 2**31 - n - 2)) + n + 1
+    room = min(A.nnz + B.nnz + n + 1, most)
     C = np.zeros(m + 1, np.uint32), np.empty(room, np.uint32), np.empty(room, A.dtype)
     arguments = tuple(Compressed.of(A)), tuple(Compressed.of(B)), C
     scratch, done = (np.zeros(n, A.dtype), np.zeros(n, bool)), 0
+
+    def resize(size: int) -> None:
+        for values in C[1:]:
+            values.resize(size, refcheck=False)
+
     while done < m:
-        if int(C[0][done]) + n >= room:
+        if (need := int(C[0][done]) + n + 1) > most:
             raise TooDenseError
+        if need > len(C[1]):
+            resize(min(3 * need // 2, most))
         done = _kernels.coarsening.multiply(done, _BATCH, *arguments, scratch)
-    for values in C[1:]:
-        values.resize(int(C[0][m]), refcheck=False)
+    resize(int(C[0][m]))
     return sparse.csr_array((C[2], C[1].view(np.int32), C[0].view(np.int32)), shape=(m, n))
 
 

@@ -75,11 +75,13 @@ class IncompleteFactors(Preconditioner):
 
     _rows: Array
     _columns: Array
+    _lower: tuple[Array, ...]
+    _upper: tuple[Array, ...]
 
-    def __init__(self, facts: Analysis, tolerance: float) -> None:
+    def __init__(self, facts: Analysis, tolerance: float, sides: int) -> None:
         super().__init__(facts.known)
         self._tolerance, self._setup_work = tolerance, 0.0
-        self._entry_bytes, self._held = _bytes(facts.known)
+        self._entry_bytes, self._held = _bytes(facts.known, sides)
         self._memory, self._worth = facts.memory, _PATIENCE * facts.ahead
         self._require(0)
 
@@ -95,6 +97,7 @@ class IncompleteFactors(Preconditioner):
         Without a copy `by_columns`, B is Hermitian if this is, and otherwise symmetric.
         """
         n, (rows, columns) = self.shape[0], orders
+        self._lower = self._upper = ()  # Factors that proved unstable make room.
         sides = [_Side.of(B, rows, columns)]
         if by_columns is not None:
             sides.insert(0, _Side.of(by_columns, columns, rows))
@@ -160,10 +163,10 @@ class IncompleteFactors(Preconditioner):
         return {"tolerance": f"{self._tolerance:g}", "entries": self._entries, **shift}
 
 
-def _bytes(A: Matrix) -> tuple[int, float]:
+def _bytes(A: Matrix, sides: int) -> tuple[int, float]:
     """Return the bytes for each entry of a factor, and those that the set-up holds besides."""
     size = 20 if A.dtype.kind == "c" else 12
-    return size, 2 * size * A.work + 100 * A.shape[0]
+    return size, sides * (1.7 * size * A.work + 70 * A.shape[0])
 
 
 class _Attempt(NamedTuple):
@@ -181,7 +184,7 @@ def attempt_cost(facts: Analysis, name: str, sides: int, steps: float) -> Cost |
     first = _Attempt(TOLERANCE, 60 * sides * A.work, 3 * A.work + 10 * n, 1)
     if (attempt := facts.partial.get(name, first)) is None:
         return None
-    entry, held = _bytes(A)
+    entry, held = _bytes(A, sides)
     setup = attempt.updates + sides * (30 * A.work + 200 * n) + 400_000
     size = held + entry * sides * (attempt.step - 10 * n) / (2 * _READ)
     wait = 0.1 if attempt is first else 0.3

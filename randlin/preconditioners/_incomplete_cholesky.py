@@ -72,7 +72,7 @@ class IncompleteCholesky(IncompleteFactors):
         tolerance = _checks.nonnegative(tolerance, "tolerance", finite=True)
         facts = analyse(A, rng, memory)
         survey = definite_survey(facts)
-        super().__init__(facts, tolerance)
+        super().__init__(facts, tolerance, sides=1)
         self._null_space = facts.null_space
         self._rows = self._columns = inverse_diagonal(np.sqrt(abs(survey.diagonal)))
         B = scaled(survey.A.csr, survey.sign * self._rows, self._columns)

@@ -83,7 +83,7 @@ class IncompleteLU(IncompleteFactors):
         tolerance = _checks.nonnegative(tolerance, "tolerance", finite=True)
         facts = analyse(A, rng, memory)
         entries = facts.require_entries(by_columns=True)
-        super().__init__(facts, tolerance)
+        super().__init__(facts, tolerance, sides=2)
         csr = entries.csr
         mirrored = _symmetric(csr, entries.csc)
         for rows, columns, partners, late, shifts in _arrangements(facts, entries):
@@ -116,23 +116,26 @@ class _Arrangement(NamedTuple):
 def _arrangements(facts: Analysis, A: SparseMatrix) -> Iterator[_Arrangement]:
     """Yield the arrangements to try, those that keep more of the structure first."""
     rows, columns = equilibrate(A, thorough=False)
-    pivots = abs(A.diagonal()) * rows * columns
-    if pivots.min(initial=1) >= _WEAK:
-        yield _Arrangement(rows / np.sqrt(pivots), columns / np.sqrt(pivots))
+    roots = np.sqrt(abs(A.diagonal()) * rows * columns)
+    if roots.min(initial=1) ** 2 >= _WEAK:
+        yield _Arrangement(rows / roots, columns / roots)
         return
     if (late := constraints(facts)) is not None:
-        sizes = abs(scaled(A.csr, rows, columns))
-        pivots[late] += sizes[late].multiply(sizes[:, late].T) @ reciprocal(pivots * ~late)
-        if pivots.all():
-            yield _Arrangement(
-                rows / np.sqrt(pivots), columns / np.sqrt(pivots), None, late, (0.0,)
-            )
+        roots = np.sqrt(_filled(abs(scaled(A.csr, rows, columns)), late))
+        if roots.all():
+            yield _Arrangement(rows / roots, columns / roots, late=late, shifts=(0.0,))
     rows, columns = equilibrate(A)
-    sizes = abs(scaled(A.csr, rows, columns))
-    partners = matching(sizes)
-    roots = np.sqrt(sizes[partners].diagonal())
+    partners = matching(abs(scaled(A.csr, rows, columns)))
+    roots = np.sqrt(abs(A.csr[partners].diagonal()) * rows[partners] * columns)
     rows[partners] /= roots
     yield _Arrangement(rows, columns / roots, partners)
+
+
+def _filled(sizes: Sparse, late: Array) -> Array:
+    """Return the sizes of the pivots, if the `late` unknowns follow their neighbours."""
+    pivots = sizes.diagonal()
+    pivots[late] += sizes[late].multiply(sizes[:, late].T) @ reciprocal(pivots * ~late)
+    return np.asarray(pivots)
 
 
 def _delayed(order: Array, A: Sparse, late: Array) -> Array:
