@@ -17,6 +17,7 @@ Kind = Literal[
     "weak",  # A general one that helps only over long cycles.
     "sweeps",  # Kaczmarz sweeps, which CG accelerates.
     "normal",  # An approximate inverse of the normal matrix.
+    "sketch",  # The same from a sketch, or projections on sketches.
     "entries",  # No preconditioner, but entries from which others can be built.
     "steps",  # Nothing: a recurrence runs alone.
 ]
@@ -65,7 +66,7 @@ class Spec:
     named : bool
         Whether ``precondition=`` takes its name.
     repeats : bool
-        Whether it may be built again for one matrix, larger each time, for as long as it has a cost.
+        Whether it may be built again for one matrix, larger each time, while it has a cost.
     reusable : bool
         Whether what it built is worth trying on the next matrix.
     """
