@@ -258,7 +258,9 @@ def _general_cost(facts: Analysis) -> Cost | None:
     A, n = facts.known, facts.A.shape[0]
     # Convection makes couplings positive long before it makes the sweeps unstable.
     steps = min(12 * math.exp(25 * facts.survey.foreign), 300)
-    return Cost(230 * A.work + 4e6, 7 * A.work + 20 * n + 8e4, steps, 2 * _bytes(facts), 0.3)
+    density = min(max(A.work / (7 * n + 1), 1) ** 3, 2)  # Coarse levels fill in three dimensions.
+    setup, step = 280 * density * A.work + 4e6, 10 * density * A.work + 8e4
+    return Cost(setup, step, steps, 2 * _bytes(facts), 0.3)
 
 
 def _build(facts: Analysis, _: object) -> Multigrid:
