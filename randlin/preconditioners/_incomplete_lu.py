@@ -154,9 +154,10 @@ def _symmetric(csr: Sparse, csc: Sparse) -> bool:
 
 
 def _cost(facts: Analysis) -> Cost | None:
-    if facts.sparse is None:
+    if facts.sparse is None or not facts.affords_diagonal():
         return None
-    steps = min(facts.steps / 10, 0.15 * facts.A.shape[0] ** 0.5)
+    pace = 0.15 if facts.signed else 0.3  # Saddle points are slower.
+    steps = min(facts.steps / 8, pace * facts.A.shape[0] ** 0.5)
     return attempt_cost(facts, INCOMPLETE_LU.name, 2, steps)
 
 
