@@ -51,8 +51,8 @@ class Multigrid(Preconditioner):
 
     Elasticity in two or three dimensions is recognised from the matrix, whether a node's unknowns
     are adjacent or each component is stored in one piece. All components are then interpolated
-    alike, by weights that nearly reproduce rotations too. Giving the rigid-body modes halves the
-    steps and doubles the set-up, so it pays over several solves.
+    alike, by weights that nearly reproduce rotations too. Giving the rigid-body modes saves a
+    third of the steps or more, but more than doubles the set-up, so it pays over several solves.
 
     Parameters
     ----------
