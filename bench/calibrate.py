@@ -36,14 +36,16 @@ from randlin._solvers._recurrences import CG_FIRST, GMRES_FIRST
 from randlin._system import make_system
 
 # The most work that one measurement may be forecast to take, and the most steps.
-MOST_WORK, MOST_STEPS = 1.5e9, 3000
+MOST_WORK, MOST_STEPS = 6e8, 1500
 # A line that misses by more than this factor, in the root mean square of logarithms, is flagged.
 TOLERATED = 2.0
 
 
-def best_time(call, repeats=3):
+def best_time(call, repeats=3, warm=False):
+    if not warm:  # It may have to compile.
+        call()
     times = []
-    while len(times) < repeats and sum(times) < 0.2:
+    while len(times) < repeats and sum(times) < 0.03:
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)
@@ -53,7 +55,6 @@ def best_time(call, repeats=3):
 def entry_time(A):
     """Return the seconds that a product with this `Matrix` takes for each unit of its work."""
     x, out = np.ones(A.shape[1], A.dtype), np.empty(A.shape[0], A.dtype)
-    A.matvec(x, out)
     return best_time(lambda: A.matvec(x, out), 20) / A.work
 
 
@@ -85,10 +86,10 @@ class Problem:
         monitor = Monitor(least_squares_system(facts, self.b, None, 0), maxiter=limit)
         return LeastSquaresJudge(NormalCriterion(monitor, facts, 1e-8, 0), facts)
 
-    def run(self, facts, method):
+    def run(self, facts, method, most=MOST_STEPS):
         """Return the steps that a method needs for 1e-8, and the work of each."""
         work = method.recurrence.plain_work(facts) + (method.M._work if method.M else 0)
-        limit = int(min(MOST_STEPS, max(MOST_WORK / work, 30)))
+        limit = int(min(most, max(MOST_WORK / work, 30)))
         judge = self.judge(facts, limit)
         track = Track(method, method.recurrence(facts, judge.monitor.system, method.M))
         origin, start = judge.start(), time.perf_counter()
@@ -117,8 +118,8 @@ class Problem:
             return spec.build(facts, None)
 
         if (M := build()) is not None:
-            yield "setup", cost.setup, best_time(build) / self.unit
-            r, out = (np.ones(M.shape[0], self.b.dtype) for _ in range(2))
+            yield "setup", cost.setup, best_time(build, warm=True) / self.unit
+            r, out = np.random.default_rng(0).standard_normal((2, M.shape[0])).astype(self.b.dtype)
             y = np.zeros(M._rank, r.dtype)
             apply = (lambda: M._apply(r, out)) if self.square else (lambda: M._turn(r, 0.0, y, out))
             yield "step", cost.step, best_time(apply, 10) / self.unit
@@ -129,15 +130,15 @@ class Problem:
 
 
 def samples_of(problem):
-    if problem.recurrences[0] is CG and problem.steps > 50:
-        each = problem.run(problem.facts(), Method(CG))[1]
+    if problem.recurrences[0] is CG and problem.steps > 200:
+        each = problem.run(problem.facts(), Method(CG), 200)[1]
         yield "vectors", 2 * problem.A.shape[0] + 6000, max(each - problem.A.work, 0.2 * each)
     for spec, recurrence in pairs(tuple(_candidates.SPECS), problem.recurrences):
         if spec.gives == "entries":  # They cost the caller's products, which cannot be timed here.
             continue
         try:
             for part, formula, value in problem.measure(spec, recurrence):
-                yield f"{spec.name}.{part}", formula, value
+                yield f"{spec.key}.{part}", formula, value
         except UnsuitableError:
             continue
 
@@ -150,7 +151,7 @@ def fit(key, samples):
         line = nnls(np.column_stack([1 / values, formulas / values]), np.ones(len(values)))[0]
     if not line[1]:
         line = np.array([0.0, 1.0])
-    return line * math.exp(np.log(values / (line[0] + line[1] * formulas)).mean())
+    return line * math.exp(np.median(np.log(values / (line[0] + line[1] * formulas))))
 
 
 def spread(line, samples):
@@ -186,18 +187,18 @@ def main():
         for key, formula, value in samples_of(Problem(A, b, usual_unit)):
             (held_out if index % 3 == 2 else fitted)[key].append((formula, value))
             if arguments.verbose:
-                print(f"{name:28} {key:32} {formula:9.2e} {value / formula:7.2f}", flush=True)
+                print(f"{name:28} {key:44} {formula:9.2e} {value / formula:7.2f}", flush=True)
 
     rates = {}
     print(f"An entry takes {1e9 * usual_unit:.2f} ns.\n")
-    print(f"{'formula':32} {'samples':>7} {'fixed':>9} {'rate':>7} {'spread':>6} {'held out':>8}")
+    print(f"{'formula':44} {'samples':>7} {'fixed':>9} {'rate':>7} {'spread':>6} {'held out':>8}")
     for key, samples in sorted(fitted.items()):
         line = fit(key, samples)
         rates[key] = *line, spread(line, samples)
         checked = spread(line, held_out[key]) if held_out[key] else math.nan
         flag = " misses" if checked > TOLERATED else ""
         figures = f"{line[0]:9.2e} {line[1]:7.3g} {rates[key][2]:6.2f} {checked:8.2f}"
-        print(f"{key:32} {len(samples):7} {figures}{flag}")
+        print(f"{key:44} {len(samples):7} {figures}{flag}")
     if not arguments.check:
         write(rates)
 

@@ -1,4 +1,4 @@
-"""The matrices on which costs are measured: each kind that the candidates are for, in several sizes."""
+"""The matrices on which costs are measured: each kind that has candidates, in several sizes."""
 
 import numpy as np
 
@@ -7,16 +7,16 @@ from randlin import gallery
 from tests import matrices
 
 # The applications are built smaller than in the benchmarks, and from another seed.
-SCALE, SEED = 0.3, 1
+SCALE, SEED = 0.2, 1
 
 
 def _gallery():
     rng = np.random.default_rng(0)
-    for side in (30, 100, 300):
+    for side in (30, 80, 220):
         yield f"weighted grid {side}", gallery.weighted_grid((side, side), rng=1)
         yield f"diffusion {side}", gallery.diffusion((side, side), rng=1)
         yield f"convection {side}", gallery.convection_diffusion((side, side), peclet=0.2)
-    for side in (12, 32):
+    for side in (12, 28):
         yield f"Poisson {side}^3", gallery.poisson((side,) * 3)
         yield f"convection {side}^3", gallery.convection_diffusion((side,) * 3, peclet=0.2)
     for n in (100, 400, 1200):
@@ -33,7 +33,8 @@ def _gallery():
 def problems():
     """Yield a name, A and b."""
     for name, A in _gallery():
-        yield name, A, A @ np.random.default_rng(1).standard_normal(A.shape[1])
+        rng, (m, n) = np.random.default_rng(1), A.shape
+        yield name, A, A @ rng.standard_normal(n) if m == n else rng.standard_normal(m)
     kinds = "spd", "graph", "nonsymmetric", "indefinite", "least-squares", "regression"
     for name in matrices.names(*kinds):
         yield name, *matrices.load(name)

@@ -76,7 +76,7 @@ class NullSpace:
             part -= means if vector is None else vector * means
         for u in self.vectors:
             part = np.sum(u.conj() * x) * u
-            x -= part if x.dtype.kind == "c" else part.real
+            np.subtract(x, part if x.dtype.kind == "c" else part.real, out=x, casting="same_kind")
 
     def nearest(self, x: Array, x0: Array) -> Array:
         """Return `x`, moved within the null space to lie nearest `x0`."""

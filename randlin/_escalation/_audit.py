@@ -8,6 +8,7 @@ accurate than preconditioned ones.
 """
 
 import math
+from dataclasses import replace
 
 from randlin._escalation._judge import Judge
 from randlin._escalation._track import Track
@@ -41,13 +42,16 @@ class _Probe:
         self._judge, self._null = judge, judge.facts.null_space
         self.first, self.weights = judge.random_point()
         self._null.remove(self.first)
-        self._run = track.method.recurrence(judge.facts, judge.criterion.system, track.method.M)
+        system = judge.criterion.system
+        system = replace(system, b=system.b.astype(self.first.dtype, copy=False))
+        self._run = track.method.recurrence(judge.facts, system, track.method.M)
         point, self._goal = judge.homogeneous(self.first)
         self._run.restart(point)
         self._batch, self._limit = min(1 + track.steps // 12, 50), 6 * track.steps + 300
         self.left, self.steps, self._level = self.first, 0, point.norm
         self.depth, self.size = float(point.norm > 0), norm(self.weights * self.left)
         self.gap, self.floor = self.depth, 1e3 * epsilon(point.x.dtype)
+        self.deep = max(_DEEP, 100 * epsilon(judge.facts.A.dtype))
         self._trail = [(self.depth, self.size)]
 
     @property
@@ -76,7 +80,7 @@ class _Probe:
     def settles(self, tolerance: float) -> bool:
         """Tell whether it has shown as much as a solve to `tolerance` needs to know."""
         if self.gap < 1:  # The gap has reached the null space, or it has ended.
-            return self.gap <= _DEEP or self.size < self._size_at(self.gap) * (1 - 4 * _STILL)
+            return self.gap <= self.deep or self.size < self._size_at(self.gap) * (1 - 4 * _STILL)
         return self.depth <= min(tolerance, _SHALLOW / 10) and self.size > 1
 
     def _size_at(self, depth: float) -> float:
@@ -94,7 +98,7 @@ def audit(judge: Judge, track: Track, alternative: float) -> float:
         probe = _Probe(judge, track)
         while probe.goes_on and not probe.settles(judge.criterion.tolerance):
             probe.advance()
-        if probe.size <= _UNSEEN or probe.gap > _DEEP:
+        if probe.size <= _UNSEEN or probe.gap > probe.deep:
             factor = min(_AMPLIFICATION * probe.gap, 1.0) if probe.gap else 1.0
             facts.null_complete = probe.size <= _UNSEEN and factor == 1
             break

@@ -16,7 +16,7 @@ from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._spec import Cost, Kind, Spec
 
 # Checking for a null space costs about this share of a solve.
-AUDIT = 0.7
+AUDIT = 0.6
 # A fact may cost this share of the work ahead, and this multiple of the work spent.
 _FACT_OF_AHEAD, _FACT_OF_SPENT = 0.25, 4
 # The last few digits take a new method this share of a whole solve at least.
@@ -100,7 +100,7 @@ class Choice:
             else:
                 self.earlier_work = self.earlier_gain = 0.0
             if method is not None:
-                return method
+                return method._replace(steps=self.paces.get(spec, cost.steps))
         return None
 
     def _open_budget(self, outlook: Outlook, rival: float) -> float:
@@ -182,5 +182,5 @@ class Choice:
         old = self.old.M if self.old is not None and self.old.spec is spec else None
         M: Preconditioner | None = spec.build(self.facts, old)
         if M is not None:
-            M._work = measured(f"{spec.name}.step", M._work)
+            M._work = measured(f"{spec.key}.step", M._work)
         return M

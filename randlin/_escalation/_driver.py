@@ -336,9 +336,11 @@ class _Solve:
             return point
 
         self.judge.begin(track, start)
-        # The residual often rises at first under a strong preconditioner.
-        strong = track.method.M is not None and track.method.M._work > run.step_work / 2
-        track.next_look = max(run.first_look, 10 * strong) + _LOOK_WORK // (2 * run.step_work)
+        first = run.first_look
+        if track.method.M is not None and not (track.plain or track.method.diagonal):
+            # The residual often rises at first under a strong preconditioner.
+            first = min(max(track.method.steps, _TRIAL / 2), 1.5 * _TRIAL)
+        track.next_look = first + _LOOK_WORK // (2 * run.step_work)
         if track.exact:
             track.next_look = 2 * track.patience
         track.started, track.trial_end = True, _TRIAL

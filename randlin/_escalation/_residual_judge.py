@@ -310,8 +310,8 @@ class ResidualJudge(Judge):
         return latest if useless and status is not Status.BREAKDOWN else best
 
     def random_point(self) -> tuple[Array, float]:
-        system = self.criterion.system
-        return gaussian(self.facts.rng, len(system.b), system.dtype), 1.0
+        b = self.criterion.system.b  # Single precision could not tell a null vector from others.
+        return gaussian(self.facts.rng, len(b), np.promote_types(b.dtype, np.float64)), 1.0
 
     def homogeneous(self, x: Array) -> tuple[Point, float]:
         size = norm(r := self.facts.known.matvec(-x))

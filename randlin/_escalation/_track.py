@@ -21,6 +21,7 @@ class Method(NamedTuple):
     spec: Spec | None = None
     M: Preconditioner | None = None
     stale: bool = False  # Whether M was built for an earlier matrix.
+    steps: float = 0.0  # Those that it was predicted to take.
 
     @property
     def title(self) -> str:

@@ -1,5 +1,6 @@
 """Approximate Cholesky factorization by random elimination."""
 
+import math
 from functools import cached_property, partial
 from typing import Any
 
@@ -120,7 +121,7 @@ def _cost(split: int, facts: Analysis) -> Cost | None:
     # Elimination is cheap on graphs that are nearly trees, and saturates on dense ones.
     setup = min(max(25 * degree - 10, 20), 140 if degree < 7 else 90) * A.work + 300_000
     step = min(max(degree - 1, 1), 2.6) * degree * n + 8 * n
-    steps = (30 if 3 < degree < 7 else 18) * (1 + 10 * survey.foreign)
+    steps = (30 if 3 < degree < 7 else 18) * math.exp(12 * survey.foreign)
     # Split edges are for the graphs on which single ones have proved slow.
     return Cost(split * setup, split * step, steps, (36 * split * degree + 80) * n, 0.08 * split**4)
 

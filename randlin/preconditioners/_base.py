@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from randlin._analysis._null_space import NullSpace
 from randlin._operators import Matrix
+from randlin._operators._batches import each_vector
 from randlin._typing import Array
 from randlin._vectors import combine, inner
 
@@ -93,20 +94,18 @@ class Preconditioner(LinearOperator):
         return max(inner(y, v) if square is None else square, 0.0)
 
     def _product(self, apply: Callable[[Array, Array], object], x: Array) -> Array:
-        """Serve a public product. From SciPy 1.18, `x` may hold a vector in each row."""
-        x, n = np.asarray(x), self.shape[0]
-        vectors = x[None, :, 0] if x.shape == (n, 1) else x.reshape(-1 if n else 1, n)
-        out = np.empty(vectors.shape, np.result_type(self.dtype, x.dtype))
-        for vector, target in zip(vectors, out, strict=True):
-            r = np.array(vector, out.dtype)
+        """Serve a public product, in the caller's units."""
+
+        def one(vector: Array) -> Array:
+            r, out = vector.copy(), np.empty(len(vector), vector.dtype)
             if self._null_space:
                 self._null_space.remove(r)
-            apply(r, target)
+            apply(r, out)
             if self._null_space:
-                self._null_space.remove(target)
-        if self._scale != 1:
-            out *= self._scale
-        return out.reshape(x.shape)
+                self._null_space.remove(out)
+            return out if self._scale == 1 else out * self._scale
+
+        return each_vector(one, np.asarray(x, np.result_type(self.dtype, x.dtype)), self.shape)
 
     def _matvec(self, x: Array) -> Array:
         return self._product(self._apply, x)

@@ -43,7 +43,9 @@ def _cost(facts: Analysis) -> Cost | None:
     if (A := facts.sparse) is None:
         return None
     n = A.shape[0]
-    steps = min(facts.steps / 4, 2 * n**0.5)
+    if not (facts.affords_diagonal() and facts.diagonal is not None and facts.diagonal.all()):
+        return None
+    steps = min(facts.steps / 4, 2 * n**0.5) if facts.survey.eliminable else facts.steps / 2
     return Cost(8 * A.work + 100_000, A.work + 8 * n, steps, 24 * n)
 
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from randlin import _checks, _kernels
 from randlin._analysis import Analysis, analyse
 from randlin._operators import Compressed
-from randlin._threads import interruptible
+from randlin._threads import superlu
 from randlin._typing import Array, MatrixLike, Seed, Sparse
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._equilibration import equilibrate
@@ -27,8 +27,6 @@ _LEAST_BLOCKS = 4
 _RIDGE = 1e-13
 # Pairs of rows that are compared, for each entry of A. The longest columns are left out to fit.
 _PAIRS_PER_ENTRY = 40
-# Entries of the Gram matrix from which its factorization is long enough to need Ctrl-C.
-_LONG_FACTORIZATION = 200_000
 
 
 def _block_size(wanted: int, facts: Analysis) -> int:
@@ -208,7 +206,7 @@ def _factor_blocks(B: Sparse, label: Array, memory: float) -> tuple[Array, Spars
         return splu(gram, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1, options=options)
 
     try:
-        factors = interruptible(factor) if gram.nnz > _LONG_FACTORIZATION else factor()
+        factors = superlu(factor)
     except RuntimeError as error:
         raise _checks.UnsuitableError("rounding left a block without a pivot") from error
     eliminated = np.argsort(factors.perm_c)

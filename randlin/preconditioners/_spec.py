@@ -54,7 +54,7 @@ class Spec:
     Attributes
     ----------
     name, title : str
-        What ``precondition=`` and the table of costs call it, and what `Result.method` does.
+        What ``precondition=`` calls it, and what `Result.method` does.
     cost : callable
         Formulas in the sizes of A, or None where it does not apply. It is asked again and again,
         so it must be quick, and work out no fact that `Analysis.affords` does not allow yet.
@@ -82,9 +82,14 @@ class Spec:
     repeats: bool = False
     reusable: bool = False
 
+    @property
+    def key(self) -> str:
+        """What the table of costs calls it. Two specs may share a name."""
+        return f"{self.name}/{self.gives}"
+
     @cached_property
     def _lines(self) -> list[tuple[float, float]]:
-        return [line(f"{self.name}.{part}") for part in ("setup", "step", "steps")]
+        return [line(f"{self.key}.{part}") for part in ("setup", "step", "steps")]
 
     def price(self, facts: Analysis) -> Cost | None:
         """Return `cost` at the measured rates."""
