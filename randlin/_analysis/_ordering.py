@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -62,6 +63,11 @@ class Ordering:
         Whether it has been worked out to the end.
     place, order : ndarray
         Once it is complete, the position of each column, and the column at each position.
+    pivots : tuple of ndarray
+        For each run of columns that are eliminated together: their number, that of the rows below
+        them, and whether the run before is its child in the tree.
+    structure : object
+        What a factorization has worked out from the pattern, kept for the next one.
     entries : float
         Those below the diagonal of the triangular factor.
     flops : float
@@ -76,6 +82,7 @@ class Ordering:
         self._pattern = A.csr.indptr.copy(), A.csr.indices.copy()
         self._seen = weakref.ref(A)
         self.complete = False
+        self.structure: Any = None
         self.entries = self.flops = 0.0
         self._nodes, self._pool, free = (_product_graph if pivoting else _sum_graph)(A)
         self._nodes["parent"], self._nodes["mark"] = -1, 1
@@ -116,14 +123,20 @@ class Ordering:
     def _finish(self) -> None:
         nodes, place = self._nodes, np.empty(len(self._queues) - 1, np.int32)
         _kernels.ordering.number(nodes, self._pool, self._history, self._dense, place)
-        pivots = self._history[nodes["elements"][self._history] > 0]
-        width = np.append(nodes["elements"][pivots], len(self._dense)).astype(float)
-        below = np.append(nodes["degree"][pivots], 0).astype(float)
+        self.place, self.order = place, np.empty(len(place), np.intp)
+        self.order[place] = np.arange(len(place))
+        ordered = self.order[: len(self._history)]
+        pivots = nodes.take(ordered[nodes["elements"][ordered] > 0])
+        self.pivots = (
+            np.append(pivots["elements"], len(self._dense)),
+            np.append(pivots["degree"], 0),
+            np.append(pivots["weight"] > pivots["elements"], False),
+        )
+        width, below = (counts.astype(float) for counts in self.pivots[:2])
         self.entries = float(np.sum(width * (below + (width - 1) / 2)))
         squares = below * (below + width - 1) + (width - 1) * (width - 0.5) / 3
         self.flops = float(np.sum(width * squares))
-        self.place, self.order, self.complete = place, np.empty(len(place), np.intp), True
-        self.order[place] = np.arange(len(place))
+        self.complete = True
         del self._nodes, self._pool, self._queues, self._history
 
 

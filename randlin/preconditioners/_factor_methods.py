@@ -12,13 +12,14 @@ from randlin._vectors import epsilon, noise, norm
 from randlin.preconditioners import _rslab
 from randlin.preconditioners._lapack import banded_lu, dense_cholesky, dense_lu
 from randlin.preconditioners._scaled import Method
-from randlin.preconditioners._superlu import diagonal_lu, pivoted_lu, superlu_cost
+from randlin.preconditioners._superlu import pivoted_lu
+from randlin.preconditioners._supernodal import least_work, supernodal
 
 # The share of its entries that a matrix with gaps on its diagonal must have mirrored to be tried
 # without pivoting. Less risks a wasted factorization, more the fill that pivoting brings.
 _MIRRORED = 0.5
-# The least work of a counted flop, without rslab and with it. It says when to abandon an ordering.
-_LEAST_FLOP_WORK = 0.08, 0.03
+# The least work of a counted flop, which says when to abandon an ordering.
+_LEAST_FLOP_WORK = 0.02
 
 
 def methods(
@@ -36,17 +37,17 @@ def methods(
         return
     A = facts.sparse
     assert A is not None
-    band, least = banded_lu(A), superlu_cost(A, A.work / 2, 0).setup
+    band, least = banded_lu(A), least_work(A)
     if band and band.cost.setup < ordering_work(A) + least and band.cost.bytes <= facts.memory:
         yield band
         return
     if least > most_work:
         return
-    most_flops = (most_work - least) / _LEAST_FLOP_WORK[_rslab.available()]
+    most_flops = (most_work - least) / _LEAST_FLOP_WORK
     if not pivoted and _diagonal_serves(facts, A):
         if not (order := ordering(facts, most_flops)).complete:
             return
-        plain = diagonal_lu(A, order)
+        plain = supernodal(A, order, symmetric(facts))
         if _rslab.available():
             extra = _rslab.supernodal(A, order, symmetric(facts))
             cap = max(facts.memory, plain.cost.bytes)

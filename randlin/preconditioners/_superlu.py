@@ -1,4 +1,4 @@
-"""Sparse factorizations by SciPy's SuperLU."""
+"""Sparse factorization with pivoting, by SciPy's SuperLU."""
 
 from functools import partial
 
@@ -12,51 +12,29 @@ from randlin._threads import superlu
 from randlin.preconditioners._scaled import Method, Scaled, Solve, words
 from randlin.preconditioners._spec import Cost
 
-_TITLE = "LU (SuperLU)"
 # Columns that SuperLU updates together. Wider panels suit large fronts and narrower ones small.
 _PANEL = 8
 # The share of its bound that a pivoted factor usually fills.
 _FILLED = 0.5
 
 
-def superlu_cost(A: SparseMatrix, entries: float, flops: float) -> Cost:
-    """Return the cost of factors with `entries` in each triangle."""
-    n, size = A.shape[0], words(A) * entries
-    setup = 0.35 * words(A) * flops + 45 * size + 60 * A.work + 500 * n + 1e6
-    peak = (4 + 8 * words(A)) * (2 * entries + 3 * A.work) + 300 * n
-    return Cost(setup, 4 * size + 50 * n + 30_000, 1, peak)
-
-
-def diagonal_lu(A: SparseMatrix, order: Ordering) -> Method:
-    """Return LU with its pivots on the diagonal, which keeps the fill that was predicted."""
-    cost = superlu_cost(A, order.entries, order.flops)
-    return Method(_TITLE, cost, partial(_factor, order, False))
-
-
 def pivoted_lu(A: SparseMatrix, order: Ordering) -> Method:
     """Return LU with partial pivoting, given an ordering that allows for it."""
-    usual = superlu_cost(A, _FILLED * order.entries, _FILLED**2 * order.flops)
-    cost = usual._replace(bytes=superlu_cost(A, order.entries, 0).bytes)
-    return Method(_TITLE, cost, partial(_factor, order, True))
+    n, size = A.shape[0], words(A) * _FILLED * order.entries
+    setup = 0.35 * words(A) * _FILLED**2 * order.flops + 45 * size + 60 * A.work + 500 * n + 1e6
+    peak = (4 + 8 * words(A)) * (2 * order.entries + 3 * A.work) + 300 * n
+    cost = Cost(setup, 4 * size + 50 * n + 30_000, 1, peak)
+    return Method("LU (SuperLU)", cost, partial(_factor, order))
 
 
-def _factor(ordering: Ordering, pivoting: bool, S: Scaled) -> Solve:
+def _factor(ordering: Ordering, S: Scaled) -> Solve:
     place, order = ordering.place, ordering.order
     # Rows move with the columns, since pivoting prefers the diagonal.
-    rows = (S.csr() if pivoting else S.regularised())[order]
+    rows = S.csr()[order]
     pattern = place.take(rows.indices), rows.indptr.astype(np.intc, copy=False)
     permuted = sparse.csr_array((rows.data, *pattern), rows.shape).tocsc()
     try:
-        factors = superlu(
-            partial(
-                splu,
-                permuted,
-                permc_spec="NATURAL",
-                diag_pivot_thresh=float(pivoting),
-                relax=1,
-                panel_size=_PANEL,
-            )
-        )
+        factors = superlu(partial(splu, permuted, "NATURAL", relax=1, panel_size=_PANEL))
     except RuntimeError as error:
         if "malloc" in str(error).lower():
             raise MemoryError(str(error)) from error

@@ -91,6 +91,19 @@ def test_a_singular_matrix_keeps_its_range(name, form):
     assert error(refined(A, M, A @ x), x) < 1e-5
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_wide_fronts_and_dense_rows(dtype, symmetric):
+    rng, n = np.random.default_rng(3), 1200
+    A = sparse.random_array((n, n), density=0.004, dtype=dtype, rng=rng).tolil()
+    A[5] = A[:, 9] = 0.01
+    A = plus(A + A.T if symmetric else A, 20)
+    M, x = Factorization(A), vectors(n)
+    assert M._title.startswith("supernodal")
+    assert error(M @ (A @ x), x) < 1e-14
+    assert error(M.H @ (A.conj().T @ x), x) < 1e-14
+
+
 def test_a_known_null_space_costs_one_factorization(monkeypatch):
     calls, take = [], Factorization._take
     monkeypatch.setattr(Factorization, "_take", lambda *given: calls.append(take(*given)))
@@ -148,7 +161,10 @@ def test_rounding_to_single_precision_does_not_hide_singularity(name, form):
 
 def test_the_method_suits_the_matrix():
     definite, general = REGULAR["definite"](), REGULAR["general"]()
-    assert Factorization(definite)._title == "LU (SuperLU)"
+    assert Factorization(definite)._title == "supernodal LDL"
+    assert Factorization(REGULAR["complex symmetric"]())._title == "supernodal LDL"
+    assert Factorization(general)._title == "supernodal LU"
+    assert Factorization(REGULAR["no diagonal"]())._title == "LU (SuperLU)"
     assert Factorization(definite.toarray())._title == "Cholesky (LAPACK)"
     assert Factorization(-definite.toarray())._title == "Cholesky (LAPACK)"
     assert Factorization(general.toarray())._title == "LU (LAPACK)"
@@ -227,12 +243,12 @@ def test_the_cost_looks_no_further_than_it_may():
         facts.allowance, facts.ahead = limits
         assert FACTORIZATION.cost(facts) is None
         assert not facts.carried
-    facts.ahead = 300 * facts.A.work
+    facts.ahead = 100 * work
     assert FACTORIZATION.cost(facts) is None
     assert not facts.carried["ordering"].complete
     facts.ahead = math.inf
     cost = FACTORIZATION.cost(facts)
-    assert cost.setup > 300 * facts.A.work
+    assert cost.setup > 100 * work
     facts.update(as_square(2 * laplacian(25, 25, 25)))
     facts.allowance = 10 * facts.A.work
     assert FACTORIZATION.cost(facts) == cost
