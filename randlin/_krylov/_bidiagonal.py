@@ -29,7 +29,7 @@ _ENTRY, _OVERHEAD = 0.15, 18_000
 
 
 def _is_chained(A: Any) -> bool:
-    """Tell whether plain steps run in one kernel. Each further type would cost seconds to compile."""
+    """Tell whether plain steps run in one kernel. Each further type would take seconds to build."""
     return isinstance(A, SparseMatrix) and A.by_rows and A.work < GRAIN and A.dtype == np.float64
 
 
@@ -47,7 +47,7 @@ class Bidiagonal(Recurrence):
     """
 
     facts: NormalAnalysis
-    takes = ("normal",)
+    takes = ("normal", "sketch")
     first_look = 6
     basis_size = 0
 
@@ -205,6 +205,7 @@ class Reorthogonalised(Bidiagonal):
     """Orthogonalises each v against all before it, and so ends within ``min(m, n)`` steps."""
 
     takes = ()
+    final = True
     alone = Spec(
         "reorthogonalise",
         "reorthogonalisation",
@@ -219,7 +220,6 @@ class Reorthogonalised(Bidiagonal):
         super().__init__(facts, system, M)
         self.basis_size = min(facts.A.shape)
         self.most_needed = max(self.most_needed, 4 * self.basis_size)
-        self.first_look = 100 * self.basis_size  # Its last digits come all at once.
 
     @staticmethod
     def plain_work(facts: NormalAnalysis) -> float:

@@ -36,8 +36,8 @@ class Projections(Recurrence):
     """A step is a round. They end as soon as one gains little."""
 
     name = "kaczmarz"
-    alone = Spec("kaczmarz", "", "steps", _cost, keeps_invariants=True)
-    first_look = 1000
+    alone = Spec("kaczmarz", "", "sketch", _cost, keeps_invariants=True)
+    final = True
 
     @staticmethod
     def suits(facts: NormalAnalysis) -> bool:
