@@ -9,6 +9,7 @@ each row of `values`. Its first row holds the unit triangle L, and its last the 
 symmetric matrix needs only one. BLAS's ``gemm`` comes as an argument, so nothing is linked to it.
 """
 
+import math
 from typing import Any
 
 from numba import int64, uint64
@@ -20,6 +21,9 @@ from randlin._typing import Array
 _BLOCK = 8
 # The multiplications from which an update is worth a call of BLAS.
 _WORTH_BLAS = 250
+# The most multiplications, real and complex, that OpenBLAS does without its threads. With them the
+# bits depend on their number, and on busy cores each call waits long for the others.
+_SERIAL = 2**18, 2**15
 # A child joins its parent if that stores at most this share of zeros, plus this many.
 _ZERO_SHARE, _ZEROS = 0.1, 16
 
@@ -106,14 +110,20 @@ def _subtract_product(
     for t in range(depth):
         for c in range(count):
             scaled[uint64(t * count + c)] = values[other, uint64(at + t * stride + c)] * pivots[t]
-    sizes[0], sizes[1], sizes[2], sizes[3], sizes[4] = height, count, depth, stride, out_stride
-    sizes[5], sizes[6] = 0x4E4E4E4E, 0x54545454  # "N" and "T", in either byte order.
+    sizes[2], sizes[3], sizes[4], sizes[5] = depth, stride, count, out_stride
+    sizes[6], sizes[7] = 0x4E4E4E4E, 0x54545454  # "N" and "T", in either byte order.
     scalars[0], scalars[1] = -1, keep
-    size, alpha = int64(sizes.ctypes.data), int64(scalars.ctypes.data)
-    X = int64(values.ctypes.data) + (side * values.shape[1] + at) * values.itemsize
-    Y, beta = int64(scaled.ctypes.data), alpha + values.itemsize
-    m, n, k = size, size + 4, size + 8
-    gemm(size + 20, size + 24, m, n, k, alpha, X, size + 12, Y, n, beta, out, size + 16)
+    item, m, alpha = values.itemsize, int64(sizes.ctypes.data), int64(scalars.ctypes.data)
+    n, k, ldx, ldy, ldz, plain, transposed = m + 4, m + 8, m + 12, m + 16, m + 20, m + 24, m + 28
+    area = _SERIAL[item // 16] // depth
+    columns = min(count, 8 * max(int64(math.sqrt(area)) // 8, 1))
+    tall = area // columns // 8 * 8
+    for r in range(0, height, tall):
+        X = int64(values.ctypes.data) + (side * values.shape[1] + at + r) * item
+        for c in range(0, min(count, r + tall), columns):  # Nothing above the diagonal is read.
+            sizes[0], sizes[1] = min(tall, height - r), min(columns, count - c)
+            Y, Z = int64(scaled.ctypes.data) + c * item, out + (c * out_stride + r) * item
+            gemm(plain, transposed, m, n, k, alpha, X, ldx, Y, ldy, alpha + item, Z, ldz)
 
 
 @inline

@@ -37,7 +37,7 @@ def supernodal(A: SparseMatrix, order: Ordering, symmetric: bool) -> Method:
     """Return ``L D L^T`` if A is its own transpose, and otherwise LU, both without pivoting."""
     n, triangles = A.shape[0], 1 if symmetric else 2
     size = triangles * words(A) * order.entries
-    arithmetic = 0.03 * triangles * words(A) ** 2 * order.flops
+    arithmetic = 0.035 * triangles * words(A) ** 2 * order.flops
     setup = arithmetic + 15 * size + least_work(A)
     step = 2 * size / triangles + 30 * n + 20_000
     peak = 11 * size + 20 * triangles * words(A) * A.work + 250 * n
@@ -69,7 +69,7 @@ def _structure(A: SparseMatrix, order: Ordering) -> tuple[_Structure, Array]:
     first = first[: count + 1].copy()
     owner = np.repeat(np.arange(count, dtype=np.int32), np.diff(first))
     indptr, indices, _ = _both(A.csc, A.csr)
-    sides = 1 if np.array_equal(*indptr) and np.array_equal(*indices) else 2
+    sides = 1 if all(np.array_equal(pair[0], pair[1]) for pair in (indptr, indices)) else 2
     graph = sides, indptr, indices, order.order, order.place, owner
     find_rows = partial(_kernels.supernodal.find_rows, *graph)
     sizes = np.zeros(count, np.int64)
@@ -102,7 +102,7 @@ def _factor(ordering: Ordering, triangles: int, S: Scaled) -> Solve:
         np.empty(tallest, np.uint32),
         np.full((len(structure.first), 3), -1, np.int64),
         np.empty(tallest * _WIDEST, dtype),
-        (np.empty(7, np.int32), np.empty(2, dtype), np.empty(_WIDEST**2, dtype)),
+        (np.empty(8, np.int32), np.empty(2, dtype), np.empty(_WIDEST**2, dtype)),
         _gemm("zgemm" if dtype.kind == "c" else "dgemm"),
     )
 

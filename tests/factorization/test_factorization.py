@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
+from threadpoolctl import threadpool_limits
 
 from randlin._analysis import analyse
 from randlin._checks import UnsuitableError
@@ -102,6 +103,8 @@ def test_wide_fronts_and_dense_rows(dtype, symmetric):
     assert M._title.startswith("supernodal")
     assert error(M @ (A @ x), x) < 1e-14
     assert error(M.H @ (A.conj().T @ x), x) < 1e-14
+    with threadpool_limits(1):
+        assert np.array_equal(Factorization(A) @ x, M @ x)
 
 
 def test_a_known_null_space_costs_one_factorization(monkeypatch):
