@@ -24,7 +24,7 @@ PAGE = matrices.REPOSITORY / "docs" / "benchmarks.md"
 PLOT = matrices.REPOSITORY / "docs" / "headline.png"
 BEGIN, END = "<!-- begin tables: python -m bench --docs -->", "<!-- end tables -->"
 PACKAGES = ["randlin", "numpy", "scipy", "numba", "pyamg", "approx-chol", "kaczmarz-algorithms"]
-PACKAGES += ["dask", "cvxpy"]
+PACKAGES += ["dask", "cvxpy", "rslab", "cvxopt"]
 
 
 def parse_arguments():

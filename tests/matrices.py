@@ -23,31 +23,31 @@ def available():
     return any(FOLDER.glob(f"*/*{SUFFIX}"))
 
 
-def names(*kinds):
+def names(*kinds, folder=FOLDER):
     """List the matrices of these kinds as "kind/name"; the list is empty without the folder."""
     stems = (
         f"{kind}/{path.name.removesuffix(SUFFIX)}"
         for kind in kinds
-        for path in sorted((FOLDER / kind).glob(f"*{SUFFIX}"))
+        for path in sorted((folder / kind).glob(f"*{SUFFIX}"))
     )
     return [stem for stem in stems if not stem.endswith("_b")]
 
 
-def load(name, *, seed=0):
+def load(name, *, seed=0, folder=FOLDER):
     """Return a fresh ``(A, b)`` for "kind/name", with A as a ``csr_array``.
 
     A graph gives its Laplacian. Without a stored right-hand side, b is Gaussian for a
     least-squares problem, and the image of a Gaussian vector otherwise.
     """
     kind = name.partition("/")[0]
-    A = scipy.sparse.csr_array(_read(name), copy=True)
+    A = scipy.sparse.csr_array(_read(folder, name), copy=True)
     A = A.astype(np.result_type(A.dtype, np.float64), copy=False)
     if kind == "graph":
         A = scipy.sparse.csr_array(scipy.sparse.diags_array(A.sum(axis=1)) - A)
     A.sum_duplicates()
 
-    if (FOLDER / f"{name}_b{SUFFIX}").exists():
-        b = _read(f"{name}_b")
+    if (folder / f"{name}_b{SUFFIX}").exists():
+        b = _read(folder, f"{name}_b")
         b = b.toarray() if scipy.sparse.issparse(b) else b
         return A, b[:, 0].astype(np.result_type(b.dtype, np.float64))
     rng = np.random.default_rng(seed)
@@ -57,10 +57,10 @@ def load(name, *, seed=0):
 
 
 @functools.cache
-def _read(name):
+def _read(folder, name):
     if not available():
         raise FileNotFoundError(ABSENT)
-    path = FOLDER / f"{name}{SUFFIX}"
+    path = folder / f"{name}{SUFFIX}"
     try:
         return scipy.io.mmread(path, spmatrix=False)
     except TypeError:  # SciPy 1.14 has no such keyword.

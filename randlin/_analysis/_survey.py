@@ -102,7 +102,7 @@ class Survey:
     def singular_components(self) -> tuple[Array, int, Array | None] | None:
         """Find the components whose rows all sum to zero, as `NullSpace.add_components` asks."""
         v, excess, *_ = self.dominance
-        if excess.all():
+        if excess.all() or (self.foreign and self.A.dtype.kind == "c"):
             return None
         label = np.empty(len(excess), np.intp)
         singular = np.ones(_kernels.graph.components(*self.A.arrays, label), bool)

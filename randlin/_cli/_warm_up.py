@@ -16,9 +16,10 @@ from randlin._typing import Block, Sparse
 
 Layout = Callable[[Sparse], Block]
 
-_DEFINITE = ("jacobi", "approximate_cholesky", "symmetric_sweep", "multigrid")
+_SWEEPS = ("jacobi", "symmetric_sweep", "multigrid")
+_DEFINITE = (*_SWEEPS, "approximate_cholesky", "incomplete_cholesky", "factorization")
 _LOW_RANK = ("pivoted_cholesky", "nystrom")
-_GENERAL = ("equilibration", "diagonal_ilu", "multigrid", "kaczmarz_sweep")
+_GENERAL = ("equilibration", "diagonal_ilu", "multigrid", "kaczmarz_sweep", "incomplete_lu")
 _LEAST_SQUARES = ("sketch", "scaling", "reorthogonalise")
 
 
@@ -75,6 +76,7 @@ def _small(layout: Layout) -> None:
     _definite(definite)
     _definite(layout(gallery.weighted_grid((12, 12))))
     _general(general)
+    _indefinite(layout)
     for A in (layout(tall), layout(tall.T)):
         _least_squares(A)
     _projections(definite, layout(tall))
@@ -95,6 +97,18 @@ def _general(A: Any) -> None:
         randlin.gmres(A, _rhs(A), rtol=1e-10, precondition=name)
     randlin.gmres(A, _rhs(A), restart=5, maxiter=3)
     randlin.solve(A, _rhs(A))
+
+
+def _indefinite(layout: Layout) -> None:
+    grid = gallery.poisson((12, 12))
+    constraints = sparse.eye_array(40, 144, k=3) - sparse.eye_array(40, 144, k=50)
+    saddle = layout(sparse.block_array([[grid, constraints.T], [constraints, None]]))
+    _general(saddle)
+    if sparse.issparse(saddle):
+        randlin.gmres(saddle, _rhs(saddle), precondition="saddle_point")
+    shuffled = layout(grid[np.random.default_rng(0).permutation(144)])
+    for A in saddle, shuffled:
+        randlin.gmres(A, _rhs(A), precondition="factorization")
 
 
 def _least_squares(A: Any) -> None:
@@ -130,7 +144,10 @@ def _grids(layout: Layout) -> None:
     """Reach the kernels that pay only on a large matrix, or after many steps."""
     A = layout(gallery.poisson((300, 300)))
     randlin.cg(A, _rhs(A), rtol=1e-12, maxiter=100, precondition=None)
-    randlin.cg(A, _rhs(A), precondition="approximate_cholesky")
+    for name in ("approximate_cholesky", "factorization"):
+        randlin.cg(A, _rhs(A), precondition=name)
+    A = layout(gallery.convection_diffusion((100, 100)))
+    randlin.gmres(A, _rhs(A), precondition="factorization")
 
 
 def _single() -> None:

@@ -43,6 +43,8 @@ def survey(
         inverse = 1 / abs(centre) if centre else 0.0
         against, along = (below, above) if centre > 0 else (above, below)
         ratio = (abs(centre) - against + along + imaginary) * inverse
+        if (above or below or imaginary) and not centre:
+            ratio = -1.0  # No dominance at all, and no sign of a null vector either.
         if ratio * ratio <= rounding * rounding * length:
             raised, lowered, ratio = raised + max(ratio, 0.0), lowered - min(ratio, 0.0), 0.0
         diagonal[i], excess[i] = centre, ratio

@@ -7,15 +7,13 @@ from randlin._analysis import Analysis
 from randlin._checks import UnsuitableError
 from randlin._operators import Compressed, SparseMatrix
 from randlin._typing import Array
-from randlin._vectors import noise, norm
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._stability import stable
 
 # A pivot may shrink to this fraction of its diagonal entry. Less is closer to elimination on an
 # M-matrix, but unstable on others.
 _LEAST_PIVOT = 1e-3
-# Sweeps whose A M magnifies a random vector by more than this are unstable.
-_UNSTABLE = 1e4
 
 
 class DiagonalILU(Preconditioner):
@@ -51,12 +49,8 @@ def _cost(facts: Analysis) -> Cost | None:
 
 def _build(facts: Analysis, _: object) -> DiagonalILU:
     A = facts.require_entries(by_columns=True)
-    v = A.matvec(noise(facts.rng, A.shape[0], A.dtype))  # It has the units of the equations.
-    z = np.empty_like(v)
     for dominant in (False, True):
-        M = DiagonalILU(A, dominant=dominant)
-        M._apply(v, z)
-        if norm(A.matvec(z)) <= _UNSTABLE * norm(v):
+        if stable(M := DiagonalILU(A, dominant=dominant), facts):
             return M
     raise UnsuitableError("its sweeps are unstable")
 

@@ -38,7 +38,7 @@ def test_an_adjoint_is_true_or_refused(name, options, matrix):
     try:
         M = getattr(preconditioners, name)(MATRICES[matrix](), **options)
     except (TypeError, ValueError):
-        assert matrix != "definite"
+        assert matrix != "definite" or name == "SaddlePoint"
         return
     v = gaussian(M.shape[0]).astype(M.dtype)
     try:
