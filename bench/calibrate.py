@@ -39,6 +39,8 @@ from randlin._system import make_system
 MOST_WORK, MOST_STEPS = 6e8, 1500
 # A line that misses by more than this factor, in the root mean square of logarithms, is flagged.
 TOLERATED = 2.0
+# A formula with fewer measurements stands as it is.
+LEAST_SAMPLES = 5
 
 
 def best_time(call, repeats=3, warm=False):
@@ -146,12 +148,16 @@ def samples_of(problem):
 def fit(key, samples):
     """Return the line whose ratios to the measurements are nearest to one."""
     formulas, values = np.array(samples).T
-    line = np.array([0.0, 1.0])
-    if not key.endswith(".steps") and len(samples) > 3:
+    line = unchanged = np.array([0.0, 1.0])
+    if len(samples) < LEAST_SAMPLES:
+        return unchanged
+    if not key.endswith(".steps"):
         line = nnls(np.column_stack([1 / values, formulas / values]), np.ones(len(values)))[0]
     if not line[1]:
-        line = np.array([0.0, 1.0])
-    return line * math.exp(np.median(np.log(values / (line[0] + line[1] * formulas))))
+        line = unchanged
+    line = line * math.exp(np.median(np.log(values / (line[0] + line[1] * formulas))))
+    # Steps depend on the matrix, not on the machine. Scattered ones say only what the sample held.
+    return unchanged if key.endswith(".steps") and spread(line, samples) > TOLERATED else line
 
 
 def spread(line, samples):
@@ -169,7 +175,7 @@ def write(rates):
         file.write(
             '"""Measured costs. ``python -m bench.calibrate`` writes this file.\n\n'
             f'{machine}.\n"""\n\n'
-            "# For each formula: the fixed part, the rate, and the factor by which the line misses.\n"
+            "# For each formula: the fixed part, the rate, and the factor by which they miss.\n"
             f"RATES: dict[str, tuple[float, float, float]] = {{\n{''.join(rows)}}}\n"
         )
 

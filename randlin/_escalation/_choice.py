@@ -103,12 +103,15 @@ class Choice:
                 return method._replace(steps=self.paces.get(spec, cost.steps))
         return None
 
-    def _open_budget(self, outlook: Outlook, rival: float) -> float:
-        """Tell the facts what is at stake, given a `rival` offer. Return the work spent so far."""
+    def _open_budget(self, outlook: Outlook, rival: float, *, due: bool = False) -> float:
+        """Tell the facts what is at stake, given a `rival` offer. Return the work spent so far.
+
+        A rival that is `due` will be bought now, so its price is as good as spent.
+        """
         facts, spent = self.facts, outlook.spent * outlook.solves + self.earlier_work
         facts.ahead = min(outlook.ahead * outlook.solves + self.earlier_work, rival)
         justified = _FACT_OF_SPENT * spent + LOOK if outlook.ahead < math.inf else _ANY_FACT
-        facts.allowance = min(_FACT_OF_AHEAD * facts.ahead, justified)
+        facts.allowance = min(_FACT_OF_AHEAD * facts.ahead, _ANY_FACT if due else justified)
         return spent
 
     def _cheapest(
@@ -139,7 +142,7 @@ class Choice:
             better = total < least or (failed and best is None)
             if (failed or (pays and fits)) and better and self._suits(spec, recurrence):
                 best, least, waits = (spec, recurrence, cost), total, delay > 0
-                self._open_budget(outlook, least)
+                self._open_budget(outlook, least, due=not waits)
         return None if waits else best
 
     def _price(self, spec: Spec, outlook: Outlook) -> Cost | None:

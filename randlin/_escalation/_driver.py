@@ -192,6 +192,7 @@ class _Solve:
             outlook = Outlook(0.0, 0.0, left, self.limit, self.solves, _kinds(plain))
             if (method := escalation.opening(monitor, outlook)) is not None:
                 track = self._added(method)
+            plain.run.A = self.facts.known
         self._turn_to(track, None)
         while True:
             verdict = self._follow(track)
@@ -326,7 +327,8 @@ class _Solve:
         def start() -> Point:
             if run.from_x0:
                 return self.origin
-            if keeps and self.last_clean is not None and not self.facts.null_complete:
+            in_doubt = self.choice.only_clean or not self.facts.null_complete
+            if keeps and self.last_clean is not None and in_doubt:
                 return self.last_clean
             if before is not None and not before.failed and self.monitor.running:
                 criterion.verify(before.run.iterate())

@@ -29,7 +29,9 @@ _WORTH_REPEATING = 1e-3
 # tolerance as they number, so their forecast sets it, within these bounds.
 _LEAST_AMPLIFICATION, _MOST_AMPLIFICATION = 10, 1000
 # A floor above this share of b ends only the method that met it.
-_CREDIBLE_FLOOR = 1e-2
+_CREDIBLE_FLOOR = 0.05
+# An operator whose residual is this many times its estimate is checked for noise at once.
+_BELIED = 10
 # Null vectors that are found by breakdown, at one CG run each, before giving up.
 _MOST_VECTORS = 8
 
@@ -192,12 +194,14 @@ class ResidualJudge(Judge):
             if not stalled(track.misses, _STRIKES, 0.5):
                 return Verdict.GO_ON
         elif reached > 2 * estimate:
+            if not self.facts.A.stored and reached > _BELIED * estimate and self._at_floor():
+                return self._failed(track, at_floor=True)
             track.misses.append(min([reached, *track.misses[-1:]]))
             track.slack = min(track.slack, 0.5) if end is End.GOAL else track.slack
         elif end is End.SPENT and reached > (1 - _WORTH_REPEATING) * before:
             return self._failed(track)
         if run.A is not self.facts.A and not run.from_x0 and stalled(track.misses, 1, 0.5):
-            run.A, track.misses = self.facts.A, []  # The entries can take it no further.
+            run.A = self.facts.A  # The entries can take it no further.
         elif stalled(track.misses, _STRIKES - 1, 0.5):
             return self._failed(track)
         self._restart(track, point)
@@ -212,13 +216,16 @@ class ResidualJudge(Judge):
             criterion.best = criterion.latest  # Only rounding lets a longer x seem better.
             self.monitor.stop(Status.INCONSISTENT)
             return Verdict.OVER
-        # An x that has run off along a null space makes rounding as large as b.
-        gained = criterion.best.norm < _CREDIBLE_FLOOR * criterion.system.b_norm
-        if at_floor or (gained and _causes.at_floor(self.facts, criterion)):
+        if at_floor or self._at_floor():
             _causes.stop_at_floor(criterion)
             return Verdict.OVER
         self.facts.inconsistent |= track.exact
         return Verdict.FAILED
+
+    def _at_floor(self) -> bool:
+        # An x that has run off along a null space makes rounding as large as b.
+        gained = self.criterion.best.norm < _CREDIBLE_FLOOR * self.criterion.system.b_norm
+        return gained and _causes.at_floor(self.facts, self.criterion)
 
     def _idle(self, track: Track) -> Verdict:
         """End a track that has stalled for good."""

@@ -57,7 +57,7 @@ def survey(
 
 @kernel
 def skew(start: int, stop: int, indptr: Array, indices: Array, data: Array) -> tuple[float, float]:
-    """Return a random sum in which the entries of a Hermitian matrix cancel, and its terms' size."""
+    """Return a random sum in which the entries of a Hermitian matrix cancel, and its scale."""
     total = size = 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
         k, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]

@@ -45,8 +45,12 @@ class ImplicitMatrix(Matrix):
         if self.has_rows or self.has_columns:
             count = self.shape[0 if self.has_rows else 1]
             indices = np.unique(np.linspace(0, count - 1, 8).astype(np.intp))
-            block = self.rows(indices) if self.has_rows else self.columns(indices)
-            return np.asarray(block.data if issparse(block) else block)
+            try:
+                block = self.rows(indices) if self.has_rows else self.columns(indices)
+                return np.asarray(block.data if issparse(block) else block)
+            except MemoryError:
+                if not self.offers("matvec"):
+                    raise
         self.products += 1
         x = gaussian(np.random.default_rng(0), self.shape[1], self.dtype)
         values = np.asarray(self.source.matvec(x))

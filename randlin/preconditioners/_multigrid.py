@@ -59,9 +59,10 @@ class Multigrid(Preconditioner):
     A : array, sparse matrix or operator
         Hermitian and semidefinite, of either sign; or near an M-matrix. An operator is read by
         rows or probed.
-    method : {"aggregation", "classical"}, optional
-        Smoothed aggregation; or Ruge-Stuben coarsening, for real matrices, which copes better with
-        convection and anisotropy. By default the second serves scalar nonsymmetric problems.
+    method : {"classical", "aggregation", None}, optional
+        Ruge-Stuben coarsening, for real matrices, which copes with convection and anisotropy; or
+        smoothed aggregation, which suits elasticity. None chooses as the solvers do: the first for
+        scalar nonsymmetric problems. `near_null`, or a `block_size` above 1, selects aggregation.
     near_null : array of shape (n,) or (n, k), optional
         Vectors that `A` nearly annihilates, such as rigid-body modes. Aggregation then keeps them
         on every level. By default they are the constants of each component.
@@ -91,7 +92,7 @@ class Multigrid(Preconditioner):
         self,
         A: MatrixLike,
         *,
-        method: str | None = None,
+        method: str | None = "classical",
         near_null: ArrayLike | None = None,
         block_size: int | None = None,
         rng: Seed = 0,
@@ -105,10 +106,10 @@ class Multigrid(Preconditioner):
         self._nodes = _given_nodes(facts, block_size)
         self._wide = np.promote_types(self.dtype, np.float64)
         B = None if near_null is None else _vectors(near_null, self.shape[0], self._wide)
+        if B is not None or (block_size or 1) > 1:
+            method = "aggregation"
         if method == "classical" and self.dtype.kind == "c":
             raise TypeError("A is complex, which only method='aggregation' takes")
-        if method == "classical" and B is not None:
-            raise ValueError("near_null needs method='aggregation'")
         scalar = B is None and self._nodes.size == 1
         flows = scalar and not self._hermitian and self.dtype.kind != "c"
         self._method = method or ("classical" if flows else "aggregation")
@@ -264,7 +265,7 @@ def _general_cost(facts: Analysis) -> Cost | None:
 
 
 def _build(facts: Analysis, _: object) -> Multigrid:
-    M = Multigrid(facts)
+    M = Multigrid(facts, method=None)
     if not (facts.hermitian or stable(M, facts)):
         raise _checks.UnsuitableError("its sweeps are unstable")
     return M

@@ -158,7 +158,7 @@ class SaddlePoint(Preconditioner):
 
 
 def _for_stiffness(F: Analysis) -> Preconditioner:
-    return Multigrid(F) if F.definite else IncompleteLU(F)
+    return Multigrid(F, method=None) if F.definite else IncompleteLU(F)
 
 
 def _for_complement(S: Analysis) -> Preconditioner:

@@ -1,15 +1,19 @@
 """Multigrid: its cycle against the dense formula, and what it finds in elasticity."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from randlin import gallery
+from randlin import gallery, preconditioners
 from randlin._analysis import analyse
-from randlin.preconditioners import Multigrid, _coarsening
+from randlin.preconditioners import _coarsening
 from randlin.preconditioners._mesh import Nodes, mesh
 from tests.candidates.problems import beam, dense, gaussian, permuted, shuffled, steps, with_phases
+
+Multigrid = partial(preconditioners.Multigrid, method=None)
 
 
 def stacked(A, size):
@@ -97,7 +101,6 @@ def test_rescaled_unknowns_and_penalty_rows():
         ({"near_null": np.ones((100, 0))}, ValueError, "near_null has shape"),
         ({"near_null": np.full(100, np.nan)}, ValueError, "near_null contains NaN"),
         ({"near_null": np.full(100, 1j)}, TypeError, "complex"),
-        ({"near_null": np.ones(100), "method": "classical"}, ValueError, "aggregation"),
         ({"memory": 1000}, ValueError, "memory"),
     ],
 )

@@ -12,10 +12,11 @@ from randlin._operators import as_matrix
 
 rng = np.random.default_rng(0)
 TALL, GRID = rng.standard_normal((40, 9)), gallery.poisson((6, 6))
+SADDLE = scipy.sparse.block_array([[GRID, GRID[:, :5]], [GRID[:5], None]])
 
 
 def preconditioner(name):
-    A = TALL if name == "SparseSignSketch" else GRID
+    A = {"SparseSignSketch": TALL, "SaddlePoint": SADDLE}.get(name, GRID)
     return lambda: getattr(preconditioners, name)(A)
 
 

@@ -98,7 +98,7 @@ def test_each_column_has_its_own_status_and_start():
 
 
 def test_limit_holds_for_each_column():
-    result = randlin.solve(Counted(T(500)), gaussian(500, 7), maxiter=3)
+    result = randlin.solve(Counted(T(500)), gaussian(500, 7), maxiter=3, precondition=None)
     assert_array_equal(result.iterations, 3)
     assert_array_equal(result.info, 3)
 
