@@ -1,7 +1,8 @@
 """Randomized iterative solvers for ``Ax = b``, behind SciPy's call signatures.
 
 Drop-ins for SciPy, which build a preconditioner when one pays
-    `cg`, `gmres`, `lsqr`, `lsmr`
+    `cg`, `minres`, `gmres`, `bicgstab`, `lgmres`, `gcrotmk`, `lsqr`, `lsmr`, `spsolve`,
+    `factorized`
 Choosing the method, and reusing its set-up
     `solve`, `Solver`, `InnerSolver`
 The sketch-and-project methods of Gower and Richtárik
@@ -24,7 +25,9 @@ if TYPE_CHECKING:
     from randlin._operators._kernel import KernelOperator
     from randlin._operators._operator import ColumnAccess, Operator, RowAccess
     from randlin._result import Result, Status
+    from randlin._solvers._bicgstab import bicgstab
     from randlin._solvers._cg import cg
+    from randlin._solvers._direct import factorized, spsolve
     from randlin._solvers._discrete import (
         coordinate_descent,
         coordinate_descent_ls,
@@ -36,7 +39,9 @@ if TYPE_CHECKING:
     from randlin._solvers._gmres import gmres
     from randlin._solvers._inner import InnerSolver
     from randlin._solvers._least_squares import lsmr, lsqr
+    from randlin._solvers._minres import minres
     from randlin._solvers._probe import probe
+    from randlin._solvers._recycling import gcrotmk, lgmres
     from randlin._solvers._sketch_and_project import sketch_and_project
     from randlin._solvers._solver import Solver, solve
 
@@ -52,24 +57,30 @@ __all__ = [
     "RowAccess",
     "Solver",
     "Status",
+    "bicgstab",
     "cg",
     "coordinate_descent",
     "coordinate_descent_ls",
     "extended_kaczmarz",
+    "factorized",
     "gallery",
     "gaussian_kaczmarz",
     "gaussian_ls",
     "gaussian_pd",
+    "gcrotmk",
     "gmres",
     "kaczmarz",
+    "lgmres",
     "lsmr",
     "lsqr",
+    "minres",
     "preconditioners",
     "probe",
     "randomized_newton",
     "sketch_and_project",
     "sketches",
     "solve",
+    "spsolve",
     "theory",
 ]
 
@@ -79,7 +90,9 @@ _HOMES = {
     "_operators._kernel": ["KernelOperator"],
     "_operators._operator": ["ColumnAccess", "Operator", "RowAccess"],
     "_result": ["Result", "Status"],
+    "_solvers._bicgstab": ["bicgstab"],
     "_solvers._cg": ["cg"],
+    "_solvers._direct": ["factorized", "spsolve"],
     "_solvers._discrete": [
         "coordinate_descent",
         "coordinate_descent_ls",
@@ -91,7 +104,9 @@ _HOMES = {
     "_solvers._gmres": ["gmres"],
     "_solvers._inner": ["InnerSolver"],
     "_solvers._least_squares": ["lsmr", "lsqr"],
+    "_solvers._minres": ["minres"],
     "_solvers._probe": ["probe"],
+    "_solvers._recycling": ["gcrotmk", "lgmres"],
     "_solvers._sketch_and_project": ["sketch_and_project"],
     "_solvers._solver": ["Solver", "solve"],
 }

@@ -121,7 +121,7 @@ def make_system(
     b = _checks.vector(b, m, "b") if remote is None else np.empty(0, remote.dtype)
     given = np.promote_types(matrix.dtype, b.dtype)
     working = given if dtype is None else np.promote_types(given, dtype)
-    preconditioner = _preconditioner(matrix, M)
+    preconditioner = given_preconditioner(matrix, M)
     if isinstance(x0, str):
         _checks.choice(x0, ["Mb"], "x0")
         if preconditioner is None and m != n:
@@ -153,7 +153,8 @@ def make_system(
     return system
 
 
-def _preconditioner(A: Matrix, M: MatrixLike) -> Matrix | None:
+def given_preconditioner(A: Matrix, M: MatrixLike) -> Matrix | None:
+    """Return the caller's `M`, or else ``A.psolve``, checked."""
     m, n = A.shape
     if M is None:
         if not (isinstance(A, ImplicitMatrix) and A.offers("psolve")):

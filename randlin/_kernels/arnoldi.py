@@ -99,6 +99,16 @@ def rotate(j: int, h: Array, cosines: Array, sines: Array, g: Array) -> float:
 
 
 @kernel
+def unrotate(j: int, cosines: Array, sines: Array, g: Array) -> None:
+    """Drop the residual ``g[j]``, and undo the first `j` rotations on what is left."""
+    g[j] = 0
+    for k in range(j - 1, -1, -1):
+        upper, lower = g[k], g[k + 1]
+        g[k] = cosines[k] * upper - np.conj(sines[k]) * lower
+        g[k + 1] = sines[k] * upper + np.conj(cosines[k]) * lower
+
+
+@kernel
 def back_substitute(j: int, R: Array, g: Array, y: Array) -> float:
     """Solve the leading `j` rows of ``R y = g`` and return ``norm(y)``. R has a real diagonal."""
     for i in range(j):

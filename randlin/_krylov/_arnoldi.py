@@ -44,7 +44,7 @@ class Arnoldi:
         direction: Callable[[int, Array, Array], None] | None = None,
     ) -> None:
         self.length = length
-        self.steps = 0
+        self.steps = self._used = 0
         self.finished = self.exhausted = False
         self.estimate = self._beta = 0.0
         self._product, self._direction = product, direction
@@ -110,11 +110,27 @@ class Arnoldi:
             if shorter < j and not self._true_residual(j) < halfway:
                 j, self.exhausted = shorter, True
             self._amplification(j)
-        self.estimate = residuals[j] * self._beta
+        self.estimate, self._used = residuals[j] * self._beta, j
         d = self._combination(j)
         with np.errstate(over="ignore"):
             d *= self._beta * self._unit
         return d
+
+    def coefficients(self) -> Array:
+        """Return the weight of each direction in the last `solution`."""
+        return self._y[: self._used] * (self._beta * self._unit)
+
+    def triangle(self) -> Array:
+        """Return the triangular factor of the Hessenberg matrix behind the last `solution`."""
+        return np.tril(self._R[: self._used, : self._used]).T
+
+    def image(self) -> Array:
+        """Return ``A d`` for the last `solution`, from the basis and without a product."""
+        j, out = self._used, np.empty_like(self._w)
+        weights = self._g[: j + 1] * self._beta
+        _kernels.arnoldi.unrotate(j, self._cosines, self._sines, weights)
+        _kernels.arnoldi.expand(j + 1, self._V, weights, out)
+        return out
 
     def _amplification(self, j: int) -> float:
         """Solve for the coefficients of `j` steps, and return their norm times that of A."""

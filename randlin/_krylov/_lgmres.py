@@ -1,40 +1,85 @@
 """LGMRES (Baker, Jessup and Manteuffel, 2005), which recycles earlier corrections."""
 
+from dataclasses import dataclass, field
+
 from randlin._krylov._arnoldi import Arnoldi
 from randlin._krylov._gmres import GMRES
 from randlin._typing import Array
 from randlin._vectors import norm
 
-# Steps in a cycle, and earlier corrections that lead it. Both are SciPy's choices.
-_CYCLE, _RECYCLED = 30, 10
+
+@dataclass
+class Augmentation:
+    """How cycles are augmented. The defaults are those of SciPy's ``newton_krylov``.
+
+    Attributes
+    ----------
+    steps, most : int
+        The Krylov steps in a cycle, and the corrections that are kept.
+    leads, with_images : bool
+        Whether the corrections come first in a cycle, and whether their products are kept.
+    vectors : list
+        The corrections, oldest first, each with its product with ``M A`` or None.
+    """
+
+    steps: int = 30
+    most: int = 10
+    leads: bool = True
+    with_images: bool = False
+    vectors: list[tuple[Array, Array | None]] = field(default_factory=list)
+
+    @property
+    def longest(self) -> int:
+        """The most steps in a cycle."""
+        return self.steps + max(self.most, len(self.vectors))
 
 
 class LGMRES(GMRES):
-    """Cycles whose first directions are the last corrections, those to earlier matrices too."""
+    """Cycles that also search along the last corrections, those of earlier solves too."""
 
     name = "lgmres"
     takes = ()
+    _cycles_of_patience = 25
 
     def _make_cycle(self) -> Arnoldi:
-        self._recycled: list[Array] = self.facts.carried.setdefault("corrections", [])
-        self._leading: list[Array] = []
-        self.patience = 3 * _CYCLE
+        self._plan: Augmentation = self.facts.carried.setdefault("augmentation", Augmentation())
+        self._recycled: list[tuple[Array, Array | None]] = []
+        self._known_image: Array | None = None
+        self.patience = self._cycles_of_patience * self._plan.steps
         n, dtype = len(self.system.b), self.system.dtype
-        return Arnoldi(self._product, n, _CYCLE + _RECYCLED, dtype, self._direction)
+        return Arnoldi(self._product, n, self._plan.longest, dtype, self._direction)
+
+    def _direction(self, j: int, V: Array, out: Array) -> None:
+        plan = self._plan
+        if not j:
+            self._recycled = [pair for pair in plan.vectors if pair[0].dtype == out.dtype]
+            self.cycle.length = plan.steps + len(self._recycled)
+        k, place = len(self._recycled), j if plan.leads else j - plan.steps
+        if 0 <= place < k:
+            out[:], self._known_image = self._recycled[place]
+        else:
+            out[:] = V[0 if plan.leads and j == k else j]
+
+    def _product(self, v: Array, out: Array) -> None:
+        if self._known_image is None:
+            super()._product(v, out)
+        else:
+            out[:], self._known_image = self._known_image, None
+
+    def iterate(self) -> Array:
+        x, plan = super().iterate(), self._plan
+        if (size := norm(d := x - self._x)) > 0:
+            image = self.cycle.image() / size if plan.with_images else None
+            vectors = [*self._recycled, (d / size, image)]
+            plan.vectors = vectors[max(len(vectors) - plan.most, 0) :]
+        return x
+
+
+class NewtonLGMRES(LGMRES):
+    """LGMRES on a Jacobian whose products are finite differences."""
+
+    _cycles_of_patience = 3
 
     @property
     def midway(self) -> bool:
         return True  # Nothing else copes as well with noisy products.
-
-    def _direction(self, j: int, V: Array, out: Array) -> None:
-        if not j:
-            self._leading = [d for d in self._recycled if d.dtype == out.dtype]
-            self.cycle.length = _CYCLE + len(self._leading)
-        k = len(self._leading)
-        out[:] = self._leading[j] if j < k else V[0 if j == k else j]
-
-    def iterate(self) -> Array:
-        x = super().iterate()
-        if (size := norm(d := x - self._x)) > 0:
-            self._recycled[:] = [*self._leading, d / size][-_RECYCLED:]
-        return x

@@ -20,6 +20,8 @@ from randlin.preconditioners._spec import Cost, Spec
 _SPENT = 10
 # The least residual is reached when its cosine with the range of A is this small.
 _ORTHOGONAL = 1e-9
+# Steps without progress, over sqrt(n). Plateaus grow with the diameter of a mesh.
+PLATEAU = 20
 
 # Corrections d to a point whose residual is r, each with its own residual r - A d.
 Source = Iterator[tuple[Array, Array]]
@@ -29,8 +31,7 @@ class Smoothed(Recurrence):
     """Follows a source by minimal residual smoothing (Zhou and Walker, 1994)."""
 
     first_look = 20
-    # Steps without progress, over sqrt(n). Plateaus grow with the diameter of a mesh.
-    _plateau = 20
+    _plateau = PLATEAU
 
     @abstractmethod
     def _source(self, r: Array) -> Source: ...

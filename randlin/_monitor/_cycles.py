@@ -1,6 +1,7 @@
-"""The count of restart cycles, and the three kinds of callback, of ``gmres``."""
+"""The count of restart cycles, and the callbacks, of ``gmres``, ``lgmres`` and ``gcrotmk``."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -63,3 +64,36 @@ class CycleMonitor(Monitor):
             self.notify(self._on_cycle, self.system.to_caller(iterate()))
         if self.iterations >= self.maxiter:
             self.stop(Status.MAX_ITERATIONS)
+
+
+class OuterMonitor(CycleMonitor):
+    """The monitor of ``lgmres`` and ``gcrotmk``, which call back before each cycle, not after."""
+
+    def __init__(
+        self,
+        system: System,
+        *,
+        longest: int,
+        maxiter: int,
+        callback: Callback | None,
+        progress: bool,
+    ) -> None:
+        super().__init__(
+            system,
+            restart=longest,
+            maxiter=maxiter,
+            callback=callback,
+            callback_type="x",
+            progress=progress,
+        )
+        self._calls = 0
+
+    def begin(self, residual_norm: float) -> None:
+        super().begin(residual_norm)
+        if self._on_cycle is not None and self.system.b_norm:
+            self.notify(self._on_cycle, self.system.to_caller(self.system.start()))
+
+    def notify(self, callback: Callback, value: Any) -> None:
+        self._calls += 1
+        if self._calls <= self._limit:
+            super().notify(callback, value)

@@ -5,15 +5,10 @@ import warnings
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._analysis import Analysis
-from randlin._escalation._driver import Escalation
-from randlin._escalation._residual_judge import ResidualJudge
-from randlin._krylov._gmres import RESTART
-from randlin._monitor import ResidualCriterion
+from randlin._krylov._gmres import GMRES, RESTART
 from randlin._monitor._cycles import CycleMonitor
 from randlin._result import Result
-from randlin._solvers._recurrences import GENERAL, GMRES_FIRST
-from randlin._system import make_system
+from randlin._solvers._named import analysed, start_with
 from randlin._typing import Callback, MatrixLike, Seed
 
 
@@ -117,19 +112,14 @@ def gmres(
         )
         callback_type = "legacy"
     restart = None if restart is None else _checks.count(restart, "restart", least=1)
-    # Only our own set-up squares the entries, and so needs to know an operator's units.
-    builds = precondition is not None and M is None and not hasattr(A, "psolve")
-    system = make_system(A, b, x0, M, square=True, calibrate=builds)
+    system, facts = analysed(A, b, x0, M, precondition, rng, memory)
     n, system.restart = len(system.b), restart
-    facts = Analysis(system.A, _checks.generator(rng), memory=memory, assume="gen")
-    escalation = Escalation(facts, GMRES_FIRST, precondition, named_under=GENERAL)
-    with CycleMonitor(
+    monitor = CycleMonitor(
         system,
         restart=max(min(restart or RESTART, n), 1),
         maxiter=10 * n if maxiter is None else maxiter,
         callback=callback,
         callback_type=callback_type,
         progress=progress,
-    ) as monitor:
-        criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)
-        return escalation.solve(ResidualJudge(criterion, facts))
+    )
+    return start_with(GMRES, facts, monitor, precondition, rtol, atol)

@@ -6,7 +6,7 @@ from randlin import _checks
 from randlin._analysis import Analysis
 from randlin._escalation._driver import Escalation
 from randlin._escalation._newton_judge import NewtonJudge
-from randlin._krylov._lgmres import LGMRES
+from randlin._krylov._lgmres import NewtonLGMRES
 from randlin._monitor import Monitor, ResidualCriterion
 from randlin._operators import as_square
 from randlin._result import Result
@@ -105,7 +105,7 @@ class InnerSolver:
         if plan is None or (plan.facts.A.shape, plan.facts.A.dtype) != (matrix.shape, matrix.dtype):
             given = {"memory": self._memory, "assume": self._assume, "pattern": self._pattern}
             plan = self._plan = Escalation(
-                Analysis(matrix, self._rng, **given), (LGMRES, *CG_FIRST)
+                Analysis(matrix, self._rng, **given), (NewtonLGMRES, *CG_FIRST)
             )
         else:
             plan.update(matrix)

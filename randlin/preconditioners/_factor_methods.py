@@ -37,11 +37,10 @@ def methods(
         return
     A = facts.sparse
     assert A is not None
-    band, least = banded_lu(A), least_work(A)
-    if band and band.cost.setup < ordering_work(A) + least and band.cost.bytes <= facts.memory:
+    if band := narrow_band(A, facts.memory):
         yield band
         return
-    if least > most_work:
+    if (least := least_work(A)) > most_work:
         return
     most_flops = (most_work - least) / _LEAST_FLOP_WORK
     if not pivoted and _diagonal_serves(facts, A):
@@ -56,6 +55,13 @@ def methods(
         yield plain
     if (order := ordering(facts, most_flops, pivoting=True)).complete:
         yield pivoted_lu(A, order)
+
+
+def narrow_band(A: SparseMatrix, memory: float) -> Method | None:
+    """Return banded LU if it fits, and costs less than any method that needs an ordering."""
+    band = banded_lu(A)
+    cheapest = band and band.cost.setup < ordering_work(A) + least_work(A)
+    return band if band and cheapest and band.cost.bytes <= memory else None
 
 
 def affords_ordering(facts: Analysis) -> bool:

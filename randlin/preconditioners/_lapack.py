@@ -1,10 +1,9 @@
 """Dense and banded factorizations by LAPACK."""
 
-from functools import partial
-
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from randlin import _kernels
 from randlin._operators import DenseMatrix, SparseMatrix
 from randlin._typing import Array
 from randlin.preconditioners._scaled import Method, Scaled, Solve, words
@@ -31,17 +30,14 @@ def dense_cholesky(A: DenseMatrix) -> Method:
 
 def banded_lu(A: SparseMatrix) -> Method | None:
     """Return LU with partial pivoting of the band that holds all entries, unless it is long."""
-    n, indptr, indices = A.shape[0], A.csr.indptr, A.csr.indices
-    filled = np.flatnonzero(indptr[1:] > indptr[:-1])
-    below = int((filled - indices[indptr[filled]]).max(initial=0))
-    above = int((indices[indptr[filled + 1] - 1] - filled).max(initial=0))
+    n, (below, above) = A.shape[0], _kernels.band.widths(*A.arrays[:2], A.by_rows)
     size = words(A) * n * (2 * below + above + 1)
     elimination = 0.2 * words(A) ** 2 * n * below * above + 2 * size + 40 * n
     if elimination > _DEAF:
         return None
     setup = elimination + 3 * size + 25 * A.work + 60 * n + 300_000
     cost = Cost(setup, 1.2 * size + 30 * n + 10_000, 1, 8 * size + 32 * A.work)
-    return Method("banded LU (LAPACK)", cost, partial(_banded, below, above))
+    return Method("banded LU (LAPACK)", cost, _banded)
 
 
 def _require_regular(info: int) -> None:
@@ -82,12 +78,15 @@ def _cholesky(S: Scaled) -> Solve:
     return solve
 
 
-def _banded(below: int, above: int, S: Scaled) -> Solve:
-    entries, n = S.csr(), len(S.rows)
-    columns, height = entries.indices.astype(np.intp), 2 * below + above + 1
-    rows = np.repeat(np.arange(below + above, below + above + n), np.diff(entries.indptr))
-    band = np.zeros((n, height), entries.dtype)
-    band.ravel()[columns * (height - 1) + rows] = entries.data
+def _banded(S: Scaled) -> Solve:
+    return band_factors(SparseMatrix(S.csr(), rescale=False))[0]
+
+
+def band_factors(A: SparseMatrix) -> tuple[Solve, Array]:
+    """Factor the band of `A`, which is in double precision. Return its solve, and the pivots."""
+    below, above = _kernels.band.widths(*A.arrays[:2], A.by_rows)
+    band = np.zeros((A.shape[0], 2 * below + above + 1), A.dtype)
+    _kernels.band.fill(*A.arrays, A.by_rows, below + above, band)
     gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
     LU, pivots, info = gbtrf(band.T, below, above, overwrite_ab=True)
     _require_regular(info)
@@ -95,4 +94,4 @@ def _banded(below: int, above: int, S: Scaled) -> Solve:
     def solve(B: Array, adjoint: bool) -> Array:
         return gbtrs(LU, below, above, B, pivots.copy(), trans=2 * adjoint, overwrite_b=True)[0]
 
-    return solve
+    return solve, LU[below + above]

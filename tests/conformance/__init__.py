@@ -12,10 +12,16 @@ import pytest
 from tests.matrices import REPOSITORY
 
 SCIPY_MODULES = {
-    "cg": "test_iterative",
-    "gmres": "test_iterative",
-    "lsqr": "test_lsqr",
-    "lsmr": "test_lsmr",
+    "cg": ["_isolve/tests/test_iterative.py"],
+    "gmres": ["_isolve/tests/test_iterative.py"],
+    "bicgstab": ["_isolve/tests/test_iterative.py"],
+    "minres": ["_isolve/tests/test_iterative.py", "_isolve/tests/test_minres.py"],
+    "lgmres": ["_isolve/tests/test_iterative.py", "_isolve/tests/test_lgmres.py"],
+    "gcrotmk": ["_isolve/tests/test_iterative.py", "_isolve/tests/test_gcrotmk.py"],
+    "lsqr": ["_isolve/tests/test_lsqr.py"],
+    "lsmr": ["_isolve/tests/test_lsmr.py"],
+    "spsolve": ["_dsolve/tests/test_linsolve.py"],
+    "factorized": ["_dsolve/tests/test_linsolve.py"],
 }
 
 
@@ -26,10 +32,10 @@ def run_scipy_tests(solver, *, exceptions=None, **keywords):
     "TestGMRES::test_basic" or "test_maxiter[rand-gmres]", to the reason why it must fail.
     A name without brackets covers all of its parameters.
     """
-    import scipy.sparse.linalg._isolve as package
+    import scipy.sparse.linalg as package
 
-    module = Path(package.__file__).parent / "tests" / f"{SCIPY_MODULES[solver]}.py"
-    if not module.exists():
+    modules = [str(Path(package.__file__).parent / name) for name in SCIPY_MODULES[solver]]
+    if not all(map(os.path.exists, modules)):
         pytest.skip("this build of SciPy was installed without its tests")
     request = {"solver": solver, "keywords": keywords, "exceptions": exceptions or {}}
     environment = {
@@ -41,7 +47,7 @@ def run_scipy_tests(solver, *, exceptions=None, **keywords):
     with tempfile.TemporaryDirectory() as folder:
         settings = Path(folder, "pytest.ini")
         settings.write_text("[pytest]\n")
-        command = [sys.executable, "-m", "pytest", str(module), "-c", str(settings), "-q"]
+        command = [sys.executable, "-m", "pytest", *modules, "-c", str(settings), "-q"]
         command += ["--noconftest", "--tb=short", "--disable-warnings", "-p", "no:cacheprovider"]
         command += ["-p", "tests.conformance.plugin", f"--substitute={json.dumps(request)}"]
         run = subprocess.run(

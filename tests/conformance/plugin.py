@@ -42,8 +42,10 @@ class Substitution:
         capabilities = getattr(scipy._lib._array_api, "xp_capabilities_table", {})
         if (theirs := getattr(scipy.sparse.linalg, solver)) in capabilities:
             capabilities[substitute] = capabilities[theirs]
-        for namespace in (scipy.sparse.linalg, scipy.sparse.linalg._isolve):
-            setattr(namespace, solver, substitute)
+        linalg = scipy.sparse.linalg
+        for namespace in (linalg, linalg._isolve, linalg._dsolve):
+            if hasattr(namespace, solver):
+                setattr(namespace, solver, substitute)
         # SciPy's least-squares tests draw their matrix from the global generator on import.
         np.random.seed(0)  # noqa: NPY002
 
@@ -53,7 +55,7 @@ class Substitution:
         solvers = [solver for solver in solvers if callable(solver)]
         if solvers:
             return any(solver is self.substitute for solver in solvers)
-        if item.path.stem == f"test_{self.name}":
+        if item.path.stem == f"test_{self.name}" or f"Test{self.name.title()}::" in item.nodeid:
             return True
         return not {self.name, "_SOLVERS"}.isdisjoint(item.function.__code__.co_names)
 

@@ -1,0 +1,228 @@
+"""The drop-ins for SciPy's ``spsolve`` and ``factorized``."""
+
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.linalg import MatrixRankWarning
+
+from randlin import _checks
+from randlin._operators import SparseMatrix
+from randlin._operators._base import BLOCK_ENTRIES
+from randlin._solvers._inverse import Inverse
+from randlin._typing import Array, MatrixLike, Seed, Sparse
+
+_ORDERINGS = (None, "NATURAL", "MMD_ATA", "MMD_AT_PLUS_A", "COLAMD")
+# The solves that `factorized` is taken to be called for.
+_MANY = 200
+_NEARLY_SINGULAR = "Matrix is singular to working precision: the solution may be inaccurate"
+
+
+def spsolve(
+    A: MatrixLike,
+    b: Any,
+    permc_spec: str | None = None,
+    use_umfpack: bool = True,
+    *,
+    rng: Seed = 0,
+    memory: float | None = None,
+) -> Any:
+    """Solve ``A x = b`` as accurately as a direct solver, with SciPy's call and return value.
+
+    It iterates or factors, whichever is predicted to be cheaper, and refines the answer until its
+    normwise backward error is below 1e-14. LU with partial pivoting is the last resort.
+
+    Parameters
+    ----------
+    A : sparse matrix or array_like, shape (n, n)
+        The matrix, in any format.
+    b : array_like or sparse matrix, shape (n,) or (n, k)
+        One right-hand side, or one in each column.
+    permc_spec, use_umfpack : optional
+        SciPy's choices of ordering and library. They are checked, but randlin makes its own.
+    rng : seed or Generator, optional
+        The source of randomness. The default makes every call repeatable.
+    memory : float, optional
+        The most bytes that any one piece of set-up may take. By default that is 2 GiB, and the last
+        resort has no cap.
+
+    Returns
+    -------
+    ndarray or sparse matrix
+        The solution, in the common type of `A` and `b`. One column gives shape ``(n,)``. Several
+        give shape ``(n, k)``, and a sparse matrix if `b` is one.
+
+    Warns
+    -----
+    scipy.sparse.linalg.MatrixRankWarning
+        If `A` is singular. After a pivot that is exactly zero the solution is all NaN.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument is invalid, or holds NaN or infinity.
+    RuntimeError
+        As in SciPy, in place of the warning if `b` is sparse with several columns.
+
+    See Also
+    --------
+    solve : Takes a tolerance and operators, and reports what ran.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> A = randlin.gallery.poisson((40, 40))
+    >>> x = randlin.spsolve(A, A @ np.ones(1600))
+    >>> bool(abs(x - 1).max() < 1e-12)
+    True
+    """
+    _checks.choice(permc_spec and str(permc_spec).upper(), _ORDERINGS, "permc_spec")
+    A, wrap = _entries(A), getattr(type(b), "from_scipy_sparse", None)
+    b = b.to_scipy_sparse() if wrap else b
+    given = b.dtype if hasattr(b, "dtype") else np.asarray(b).dtype
+    several = sparse.issparse(b) and b.ndim == 2 and b.shape[1] != 1
+    b = SparseMatrix(b, "b", rescale=False).csc if several else _checks.array(b, "b")
+    if A.shape[0] != A.shape[1]:
+        raise ValueError(f"A: matrix must be square (has shape {A.shape})")
+    if b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
+        raise ValueError(f"b: matrix - rhs dimension mismatch ({A.shape} - {b.shape})")
+    dtype = _checks.floating(np.promote_types(_own_type(A), given), "b")
+    columns = b.shape[1] if b.ndim == 2 else 1
+    try:
+        inverse = Inverse(_in_double(A), columns, rng, memory)
+        x = _solve_sparse(inverse, b, dtype) if several else _solve_dense(inverse, b, dtype)
+    except np.linalg.LinAlgError as error:
+        if several:
+            raise RuntimeError("Factor is exactly singular") from error
+        warnings.warn("Matrix is exactly singular", MatrixRankWarning, stacklevel=2)
+        x = np.full(b.shape, np.nan, dtype)
+    else:
+        if inverse.doubtful:
+            warnings.warn(_NEARLY_SINGULAR, MatrixRankWarning, stacklevel=2)
+    if several:
+        x = (type(A) if A.format in ("csr", "csc") else sparse.csc_array)(x)
+        return wrap(x) if wrap else x
+    return x.reshape(-1) if columns == 1 else x
+
+
+def factorized(
+    A: MatrixLike, *, rng: Seed = 0, memory: float | None = None
+) -> Callable[..., Array]:
+    """Return a function that solves ``A x = b`` as `spsolve` does, on one set-up for many `b`.
+
+    It keeps a copy of `A`, so later changes to that have no effect.
+
+    Parameters
+    ----------
+    A, rng, memory
+        As for `spsolve`.
+
+    Returns
+    -------
+    callable
+        ``solve(rhs, trans="N")`` takes an array of shape ``(n,)`` or ``(n, k)``, and returns one of
+        the same shape in the type of `A`. With ``"T"`` or ``"H"`` it solves with the transpose or
+        the adjoint, each of which has its own set-up. Threads may share it.
+
+    Warns
+    -----
+    scipy.sparse.linalg.MatrixRankWarning
+        If `A` is singular to working precision.
+
+    Raises
+    ------
+    RuntimeError
+        If a pivot is exactly zero.
+    ValueError, TypeError
+        If an argument is invalid, or holds NaN or infinity.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> solve = randlin.factorized(np.array([[2.0, 1.0], [0.0, 4.0]]))
+    >>> solve([4.0, 8.0]), solve([2.0, 5.0], "T")
+    (array([1., 2.]), array([1., 1.]))
+    """
+    A = _entries(A)
+    if A.shape[0] != A.shape[1]:
+        raise ValueError(f"A has shape {A.shape}, but one can only factor square matrices")
+    dtype, lock = _own_type(A), threading.Lock()
+    A = SparseMatrix(A, rescale=False).csr.copy()
+    inverses: dict[bool, Inverse] = {}
+
+    def run(transposed: bool, b: Array | None) -> Any:
+        with lock:
+            inverse = inverses.get(transposed)
+            warned = inverse is not None and inverse.doubtful
+            try:
+                if inverse is None:
+                    inverse = Inverse(_in_double(A.T if transposed else A), _MANY, rng, memory)
+                    inverse.prepare()
+                    inverses[transposed] = inverse
+                x = None if b is None else _solve_dense(inverse, b, dtype)
+            except np.linalg.LinAlgError as error:
+                raise RuntimeError("Factor is exactly singular") from error
+        if inverse.doubtful and not warned:
+            warnings.warn(_NEARLY_SINGULAR, MatrixRankWarning, stacklevel=3)
+        return x
+
+    def solve(rhs: ArrayLike, trans: str = "N") -> Array:
+        """Solve with the matrix (``"N"``), its transpose (``"T"``) or its adjoint (``"H"``)."""
+        b, trans = _checks.array(rhs, "rhs"), _checks.choice(trans, ("N", "T", "H"), "trans")
+        if b.ndim > 2:
+            raise ValueError(f"rhs has shape {b.shape}: object too deep for desired array")
+        if b.shape[:1] != A.shape[:1]:
+            raise ValueError(f"rhs is of incompatible size: {b.shape} for A of shape {A.shape}")
+        if b.dtype.kind == "c" and dtype.kind != "c":
+            raise TypeError(f"Cannot cast array data of rhs from {b.dtype} to A's type, {dtype}")
+        x: Array = run(True, b.conj()).conj() if trans == "H" else run(trans == "T", b)
+        return x
+
+    run(False, None)
+    return solve
+
+
+def _entries(A: MatrixLike) -> Sparse:
+    if hasattr(A, "to_scipy_sparse"):  # pydata/sparse
+        A = A.to_scipy_sparse()
+    if not sparse.issparse(A):
+        if hasattr(A, "matvec"):
+            raise TypeError("A must be a sparse matrix or an array; randlin.solve takes operators")
+        values = _checks.array(A, "A")
+        _checks.shape(values.shape, "A")
+        return sparse.csc_array(values.astype(_own_type(np.asarray(A)), copy=False))
+    if A.ndim != 2:
+        _checks.shape(A.shape, "A")
+    return A
+
+
+def _own_type(A: Any) -> np.dtype[Any]:
+    """Return the type that SciPy factors `A` in: the narrowest that holds its entries."""
+    return _checks.floating(np.promote_types(A.dtype, np.float32), "A")
+
+
+def _in_double(A: Sparse) -> SparseMatrix:
+    if A.dtype.char in "fF":
+        A = SparseMatrix(A, rescale=False).csr.astype(np.promote_types(A.dtype, np.float64))
+    return SparseMatrix(A)
+
+
+def _solve_dense(inverse: Inverse, b: Array, dtype: np.dtype[Any]) -> Array:
+    if b.dtype.kind == "c" and inverse.A.dtype.kind != "c":
+        x = _solve_dense(inverse, b.real, dtype)
+        x.imag = _solve_dense(inverse, b.imag, dtype).real
+        return x
+    B = np.array(b.T, inverse.A.dtype, order="C", ndmin=2)
+    return inverse.solve(B).T.reshape(b.shape).astype(dtype, copy=False)
+
+
+def _solve_sparse(inverse: Inverse, b: Sparse, dtype: np.dtype[Any]) -> Sparse:
+    """Solve for a few columns at a time, so that only the nonzero entries fill the memory."""
+    _checks.finite(b.data, "b")
+    width = max(BLOCK_ENTRIES // max(b.shape[0], 1), 1)
+    blocks = (b[:, j : j + width].toarray() for j in range(0, max(b.shape[1], 1), width))
+    return sparse.hstack([sparse.csc_array(_solve_dense(inverse, B, dtype)) for B in blocks])

@@ -1,0 +1,70 @@
+"""What ``gmres``, ``bicgstab``, ``minres``, ``lgmres`` and ``gcrotmk`` share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from randlin import _checks
+from randlin._analysis import Analysis
+from randlin._escalation._driver import Escalation
+from randlin._escalation._residual_judge import ResidualJudge
+from randlin._krylov._base import Recurrence
+from randlin._monitor import Monitor, ResidualCriterion
+from randlin._result import Result
+from randlin._solvers._recurrences import GENERAL, GMRES_FIRST
+from randlin._system import System, make_system
+from randlin._typing import Array, MatrixLike, Seed
+
+
+def analysed(
+    A: MatrixLike,
+    b: ArrayLike,
+    x0: ArrayLike | str | None,
+    M: MatrixLike,
+    precondition: str | None,
+    rng: Seed,
+    memory: float | None,
+) -> tuple[System, Analysis]:
+    """Check the arguments, and return the system with the facts about its matrix."""
+    # Only our own set-up squares the entries, and so needs to know an operator's units.
+    builds = precondition is not None and M is None and not hasattr(A, "psolve")
+    system = make_system(A, b, x0, M, square=True, calibrate=builds)
+    return system, Analysis(system.A, _checks.generator(rng), memory=memory, assume="gen")
+
+
+def start_with(
+    first: type[Recurrence],
+    facts: Analysis,
+    monitor: Monitor,
+    precondition: str | None,
+    rtol: float,
+    atol: float,
+) -> Result:
+    """Solve by the recurrence that the caller named, and then by whatever ``gmres`` may move to."""
+    others = (R for R in GMRES_FIRST if R is not first and (R.takes or not issubclass(first, R)))
+    escalation = Escalation(facts, (first, *others), precondition, named_under=GENERAL)
+    with monitor:
+        criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)
+        return escalation.solve(ResidualJudge(criterion, facts))
+
+
+def recycled(pairs: Any, name: str, system: System, optional: int) -> list[Any]:
+    """Check a caller's list of pairs of vectors, of which entry `optional` may be None."""
+    if pairs is None:
+        return []
+    if not isinstance(pairs, list):
+        raise TypeError(f"{name} must be a list, which is updated in place, got {pairs!r:.40}")
+
+    def vector(value: Any) -> Array:
+        values = _checks.vector(value, len(system.b), f"a vector in {name}")
+        if not np.can_cast(values.dtype, system.dtype, "same_kind"):
+            raise TypeError(f"{name} holds complex vectors, but the system is real")
+        return values.astype(system.dtype)
+
+    if not all(isinstance(pair, (tuple, list)) and len(pair) == 2 for pair in pairs):
+        raise ValueError(f"each entry of {name} must be a pair of vectors")
+    return [
+        tuple(None if v is None and i == optional else vector(v) for i, v in enumerate(pair))
+        for pair in pairs
+    ]

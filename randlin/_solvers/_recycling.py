@@ -1,0 +1,191 @@
+"""The drop-ins for SciPy's ``lgmres`` and ``gcrotmk``, which carry vectors between solves."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from randlin import _checks
+from randlin._krylov._gcrot import GCROT, Recycling
+from randlin._krylov._lgmres import LGMRES, Augmentation
+from randlin._monitor._cycles import OuterMonitor
+from randlin._result import Result
+from randlin._solvers._named import analysed, recycled, start_with
+from randlin._typing import Array, Callback, MatrixLike, Seed
+
+
+def lgmres(
+    A: MatrixLike,
+    b: ArrayLike,
+    x0: ArrayLike | str | None = None,
+    *,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    maxiter: int = 1000,
+    M: MatrixLike = None,
+    callback: Callback | None = None,
+    inner_m: int = 30,
+    outer_k: int = 3,
+    outer_v: list[Any] | None = None,
+    store_outer_Av: bool = True,
+    prepend_outer_v: bool = False,
+    precondition: str | None = "auto",
+    rng: Seed = 0,
+    progress: bool = False,
+    memory: float | None = None,
+) -> Result:
+    """Solve ``A x = b`` for any square `A`, with the call of `scipy.sparse.linalg.lgmres`.
+
+    It starts as restarted GMRES whose cycles also search along the last few corrections. When that
+    is slow it moves on as `gmres` does, keeping its progress.
+
+    Parameters
+    ----------
+    A, b, x0, rtol, atol
+        As for `gmres`. Success is ``norm(b - A @ x) <= max(atol, rtol * norm(b))``, recomputed.
+    maxiter : int, optional
+        The most cycles. Under another method, ``inner_m + outer_k`` steps count as one.
+    M : array, sparse matrix or operator, optional
+        An approximate inverse of `A`, applied on the left, as for `gmres`.
+    callback : callable, optional
+        Called as ``callback(x)`` with a copy of the starting point and of the iterate after each
+        cycle, at most `maxiter` times. It may raise `StopIteration`.
+    inner_m, outer_k : int, optional
+        The Krylov steps in a cycle, and the corrections that are kept.
+    outer_v : list, optional
+        Pairs ``(v, M @ A @ v)`` to search along, where the product may be None. The list is
+        updated in place with the corrections of LGMRES, for a later solve of a similar system.
+    store_outer_Av : bool, optional
+        Whether to keep those products. Pass False if `A` or `M` changes between solves.
+    prepend_outer_v : bool, optional
+        Whether the corrections come before the Krylov steps in a cycle.
+    precondition, rng, progress, memory
+        As for `gmres`. With ``precondition=None`` only the method named here runs.
+
+    Returns
+    -------
+    Result
+        Unpacks as ``x, info``. ``info`` is 0 exactly when ``x`` meets the tolerance, `maxiter` at
+        the limit, the number of steps after another early end, and -1 if an operator returned NaN
+        or infinity.
+
+    References
+    ----------
+    A. H. Baker, E. R. Jessup and T. Manteuffel, "A technique for accelerating the convergence of
+    restarted GMRES", 2005.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> A, kept = randlin.gallery.convection_diffusion((30, 30)), []
+    >>> x, info = randlin.lgmres(A, np.ones(900), inner_m=10, outer_v=kept, precondition=None)
+    >>> info, len(kept)
+    (0, 3)
+    """
+    system, facts = analysed(A, b, x0, M, precondition, rng, memory)
+    scale = system.A.scale * (system.M.scale if system.M else 1.0)
+    plan = facts.carried["augmentation"] = Augmentation(
+        min(_checks.count(inner_m, "inner_m", least=1), max(len(system.b), 1)),
+        _checks.count(outer_k, "outer_k"),
+        _checks.flag(prepend_outer_v, "prepend_outer_v"),
+        _checks.flag(store_outer_Av, "store_outer_Av"),
+        [(v, _times(image, scale)) for v, image in recycled(outer_v, "outer_v", system, 1)],
+    )
+    monitor = OuterMonitor(
+        system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
+    )
+    result = start_with(LGMRES, facts, monitor, precondition, rtol, atol)
+    if outer_v is not None:
+        outer_v[:] = [(v, _times(image, 1 / scale)) for v, image in plan.vectors]
+    return result
+
+
+def gcrotmk(
+    A: MatrixLike,
+    b: ArrayLike,
+    x0: ArrayLike | str | None = None,
+    *,
+    rtol: float = 1e-5,
+    atol: float = 0.0,
+    maxiter: int = 1000,
+    M: MatrixLike = None,
+    callback: Callback | None = None,
+    m: int = 20,
+    k: int | None = None,
+    CU: list[Any] | None = None,
+    discard_C: bool = False,
+    truncate: str = "oldest",
+    precondition: str | None = "auto",
+    rng: Seed = 0,
+    progress: bool = False,
+    memory: float | None = None,
+) -> Result:
+    """Solve ``A x = b`` for any square `A`, with the call of `scipy.sparse.linalg.gcrotmk`.
+
+    It starts as flexible GCROT(m, k), whose cycles stay orthogonal to what earlier ones found.
+    When that is slow it moves on as `gmres` does, keeping its progress.
+
+    Parameters
+    ----------
+    A, b, x0, rtol, atol
+        As for `gmres`. Success is ``norm(b - A @ x) <= max(atol, rtol * norm(b))``, recomputed.
+    maxiter : int, optional
+        The most cycles. Under another method, ``m + k`` steps count as one.
+    M : array, sparse matrix or operator, optional
+        An approximate inverse of `A`, applied on the right. It may vary from step to step.
+    callback : callable, optional
+        Called as ``callback(x)`` with a copy of the starting point and of the iterate after each
+        cycle, at most `maxiter` times. It may raise `StopIteration`.
+    m, k : int, optional
+        The steps in a cycle, and the vectors that are kept between cycles: by default `m`.
+    CU : list, optional
+        Pairs ``(A @ u, u)`` to begin with, where the product may be None. The list is updated in
+        place with the vectors of GCROT and with the answer, for a later solve of a similar system.
+    discard_C : bool, optional
+        Whether to ignore the products in `CU`, and leave None for them. Use it if `A` changes.
+    truncate : {"oldest", "smallest"}, optional
+        Which vector makes room: the oldest, or the one that the last cycle used least.
+    precondition, rng, progress, memory
+        As for `gmres`. With ``precondition=None`` only the method named here runs.
+
+    Returns
+    -------
+    Result
+        Unpacks as ``x, info``. ``info`` is 0 exactly when ``x`` meets the tolerance, `maxiter` at
+        the limit, the number of steps after another early end, and -1 if an operator returned NaN
+        or infinity.
+
+    References
+    ----------
+    J. E. Hicken and D. W. Zingg, "A simplified and flexible variant of GCROT for solving
+    nonsymmetric linear systems", 2010.
+
+    Examples
+    --------
+    >>> import numpy as np, randlin
+    >>> A, CU = randlin.gallery.convection_diffusion((30, 30)), []
+    >>> randlin.gcrotmk(A, np.ones(900), CU=CU, rtol=1e-8).converged
+    True
+    >>> randlin.gcrotmk(A, 2 * np.ones(900), CU=CU).iterations
+    0
+    """
+    system, facts = analysed(A, b, x0, M, precondition, rng, memory)
+    discard, scale = _checks.flag(discard_C, "discard_C"), system.A.scale
+    m, n = _checks.count(m, "m", least=1), max(len(system.b), 1)
+    plan = facts.carried["recycling"] = Recycling(
+        min(m, n),
+        min(m if k is None else _checks.count(k, "k"), n),
+        _checks.choice(truncate, ("oldest", "smallest"), "truncate") == "oldest",
+        [(None if discard else c, u / scale) for c, u in recycled(CU, "CU", system, 0)],
+    )
+    monitor = OuterMonitor(
+        system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
+    )
+    result = start_with(GCROT, facts, monitor, precondition, rtol, atol)
+    if CU is not None and system.b_norm:
+        pairs = [(None if discard or c is None else c.copy(), u * scale) for c, u in plan.pairs]
+        CU[:] = [*pairs, (None, result.x.copy())]
+    return result
+
+
+def _times(v: Array | None, factor: float) -> Array | None:
+    return None if v is None else v * factor
