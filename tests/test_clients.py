@@ -1,5 +1,7 @@
 """randlin in place of SciPy's solvers under other libraries."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -70,3 +72,53 @@ def test_pylops_normal_equations(solver):
     x, info = solver(A, b, rtol=1e-10)
     assert info == 0
     assert_allclose(x, np.linalg.solve(A.todense(), b), atol=1e-8)
+
+
+def test_scikit_fem():
+    skfem = pytest.importorskip("skfem")
+    from skfem.models import laplace, unit_load
+
+    basis = skfem.Basis(skfem.MeshTri().refined(5), skfem.ElementTriP2())
+    system = skfem.condense(laplace.assemble(basis), unit_load.assemble(basis), D=basis.get_dofs())
+    assert_allclose(skfem.solve(*system, solver=randlin.spsolve), skfem.solve(*system), atol=1e-13)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_fipy():
+    fipy = pytest.importorskip("fipy")
+    from fipy.solvers.scipy import LinearBicgstabSolver, LinearLUSolver
+
+    class Ours(LinearBicgstabSolver):
+        solveFnc = staticmethod(randlin.bicgstab)
+
+    def potential(solver):
+        mesh = fipy.Grid2D(nx=40, ny=40)
+        phi = fipy.CellVariable(mesh=mesh)
+        phi.constrain(1.0, mesh.facesLeft)
+        (fipy.DiffusionTerm() + 0.01).solve(phi, solver=solver)
+        return phi.value
+
+    assert_allclose(potential(Ours(tolerance=1e-11)), potential(LinearLUSolver()), atol=1e-7)
+
+
+def test_eigsh_in_shift_invert_mode():
+    A, sigma = randlin.gallery.poisson((40, 40)), 0.5
+    solve = randlin.factorized(A - sigma * sp.eye_array(1600))
+    inverse = sla.LinearOperator(A.shape, solve, dtype=A.dtype)
+    start = np.random.default_rng(0).standard_normal(1600)
+    values, vectors = sla.eigsh(A, 4, sigma=sigma, OPinv=inverse, v0=start)
+    assert_allclose(values, sla.eigsh(A.tocsc(), 4, sigma=sigma, v0=start)[0], rtol=1e-12)
+    assert_allclose(A @ vectors, vectors * values, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_pymatsolver_gets_a_plain_tuple():
+    pymatsolver = pytest.importorskip("pymatsolver")
+
+    @functools.wraps(randlin.bicgstab)
+    def bicgstab(*arguments, **options):
+        return tuple(randlin.bicgstab(*arguments, **options))
+
+    A = sp.csr_matrix(randlin.gallery.convection_diffusion((20, 20)))
+    inverse = pymatsolver.wrap_iterative(bicgstab)(A, rtol=1e-11)
+    assert_allclose(inverse @ (A @ np.ones(400)), 1, atol=1e-8)

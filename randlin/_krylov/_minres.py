@@ -94,7 +94,7 @@ class MINRES(Recurrence):
 
             delta, gamma_bar = c * delta_bar + s * alpha, s * delta_bar - c * alpha
             epsilon_now, epsilon_next, delta_bar = epsilon_next, s * beta, -c * beta
-            # This is norm(A r) / norm(r). If A is singular, later steps run off along its null space.
+            # This is norm(A r) / norm(r). Later steps would run off along a null space.
             slope = math.hypot(gamma_bar, delta_bar)
             if slope <= math.sqrt(eps) * A_norm:
                 if slope <= self._orthogonal_enough() * A_norm:

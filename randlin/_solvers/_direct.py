@@ -173,12 +173,12 @@ def factorized(
     def solve(rhs: ArrayLike, trans: str = "N") -> Array:
         """Solve with the matrix (``"N"``), its transpose (``"T"``) or its adjoint (``"H"``)."""
         b, trans = _checks.array(rhs, "rhs"), _checks.choice(trans, ("N", "T", "H"), "trans")
+        if b.dtype.kind == "c" and dtype.kind != "c":
+            raise TypeError(f"Cannot cast array data of rhs from {b.dtype} to A's type, {dtype}")
         if b.ndim > 2:
             raise ValueError(f"rhs has shape {b.shape}: object too deep for desired array")
         if b.shape[:1] != A.shape[:1]:
             raise ValueError(f"rhs is of incompatible size: {b.shape} for A of shape {A.shape}")
-        if b.dtype.kind == "c" and dtype.kind != "c":
-            raise TypeError(f"Cannot cast array data of rhs from {b.dtype} to A's type, {dtype}")
         x: Array = run(True, b.conj()).conj() if trans == "H" else run(trans == "T", b)
         return x
 

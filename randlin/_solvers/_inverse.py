@@ -66,12 +66,12 @@ class Inverse:
 
     def _next_source(self) -> None:
         self._factors = None
-        while True:
-            take = self._sources[0]
-            with suppress(_Declined):
-                take(self)
-                del self._sources[0]
-                return
+        try:
+            self._sources[0](self)
+        except _Declined:
+            del self._sources[0]
+            self._next_source()
+        else:
             del self._sources[0]
 
     def _take_band(self) -> None:
@@ -164,7 +164,7 @@ class Inverse:
                 R[j:] = self._factors(R[j:])
                 break
             # A first correction is followed by another that is as long.
-            solves = max(self._solves - j, 1) * 2 if error == 1 else max(self._solves - j, 1)
+            solves = max(self._solves - j, 1) * (2 if error == 1 else 1)
             rtol = min(max(_EPSILON / error, _DEEPEST), _USELESS)
             R[j] = self._iterate(R[j], rtol, solves) if R[j].any() else 0
         return R

@@ -10,6 +10,7 @@ from randlin._krylov._lgmres import LGMRES, Augmentation
 from randlin._monitor._cycles import OuterMonitor
 from randlin._result import Result
 from randlin._solvers._named import analysed, recycled, start_with
+from randlin._system import System
 from randlin._typing import Array, Callback, MatrixLike, Seed
 
 
@@ -82,6 +83,7 @@ def lgmres(
     (0, 3)
     """
     system, facts = analysed(A, b, x0, M, precondition, rng, memory)
+    _multiply_start(system, x0)
     scale = system.A.scale * (system.M.scale if system.M else 1.0)
     plan = facts.carried["augmentation"] = Augmentation(
         min(_checks.count(inner_m, "inner_m", least=1), max(len(system.b), 1)),
@@ -169,6 +171,7 @@ def gcrotmk(
     0
     """
     system, facts = analysed(A, b, x0, M, precondition, rng, memory)
+    _multiply_start(system, x0)
     discard, scale = _checks.flag(discard_C, "discard_C"), system.A.scale
     m, n = _checks.count(m, "m", least=1), max(len(system.b), 1)
     plan = facts.carried["recycling"] = Recycling(
@@ -185,6 +188,12 @@ def gcrotmk(
         pairs = [(None if discard or c is None else c.copy(), u * scale) for c, u in plan.pairs]
         CU[:] = [*pairs, (None, result.x.copy())]
     return result
+
+
+def _multiply_start(system: System, x0: object) -> None:
+    """Spend a product on a given x0 even if it is zero, so that the count is SciPy's."""
+    if x0 is not None:
+        system.x0 = system.start()
 
 
 def _times(v: Array | None, factor: float) -> Array | None:

@@ -1,0 +1,11 @@
+"""SciPy's own tests of spsolve and factorized. Those of UMFPACK skip themselves without it."""
+
+import pytest
+
+from tests.conformance import run_scipy_tests
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["spsolve", "factorized"])
+def test_scipy_suite(solver):
+    run_scipy_tests(solver)

@@ -1,0 +1,30 @@
+"""SciPy's own tests of bicgstab, minres, lgmres and gcrotmk."""
+
+import pytest
+
+from tests.conformance import run_scipy_tests
+
+NAN = "NaN in a stored A raises ValueError"
+SOLVED = "it asserts a failure for a system that the one cycle allowed has solved"
+TINY = ["rand-diag", "rand", "rand-sym", "rand-sym-pd", "nonsymposdef"]
+TINY += ["rand-cmplx", "rand-cmplx-herm", "rand-cmplx-sym-pd"]
+
+
+def solved_in_a_cycle(solver, cases):
+    names = ["sym-nonpd", *cases, *(f"{case}-F" for case in cases)]
+    return {f"test_maxiter[{name}-{solver}]": SOLVED for name in names}
+
+
+EXCEPTIONS = {
+    "bicgstab": {},
+    "minres": {},
+    "lgmres": solved_in_a_cycle("lgmres", TINY) | {"TestLGMRES::test_nans": NAN},
+    "gcrotmk": solved_in_a_cycle("gcrotmk", [*TINY, "poisson1d", "neg-poisson1d"])
+    | {"TestGCROTMK::test_nans": NAN},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", EXCEPTIONS)
+def test_scipy_suite(solver):
+    run_scipy_tests(solver, exceptions=EXCEPTIONS[solver], precondition=None)
