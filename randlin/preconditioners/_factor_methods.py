@@ -37,8 +37,9 @@ def methods(
         return
     A = facts.sparse
     assert A is not None
-    band, least = banded_lu(A), least_work(A)
-    if band and band.cost.setup < ordering_work(A) + least and band.cost.bytes <= facts.memory:
+    least = least_work(A)
+    band = banded_lu(A, min(ordering_work(A) + least, most_work))
+    if band and band.cost.bytes <= facts.memory:
         yield band
         return
     if least > most_work:

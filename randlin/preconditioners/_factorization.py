@@ -19,6 +19,7 @@ from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._factor_methods import affords_ordering, methods, symmetric
 from randlin.preconditioners._scaled import Method, Scaled, Solve
 from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._supernodal import least_work
 
 _EPSILON = epsilon(np.float64)
 # A trial must bring its error below this. It is also the chance of missing a null vector.
@@ -207,7 +208,9 @@ def _cost(facts: Analysis) -> Cost | None:
         return None
     cost, refused = facts.partial.get("factorization", (None, -1.0))
     if cost is None and facts.affords_diagonal():
-        most_work = facts.ahead if affords_ordering(facts) else 0.0
+        most_work = facts.ahead
+        if facts.sparse and not affords_ordering(facts):
+            most_work = min(most_work, least_work(facts.sparse) - 1)  # Enough for a narrow band.
         if most_work > _ASK_AGAIN * refused:
             with suppress(StopIteration, UnsuitableError):
                 cost = next(methods(facts, most_work)).cost

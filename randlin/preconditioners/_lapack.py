@@ -29,17 +29,23 @@ def dense_cholesky(A: DenseMatrix) -> Method:
     return Method("Cholesky (LAPACK)", cost, _cholesky)
 
 
-def banded_lu(A: SparseMatrix) -> Method | None:
-    """Return LU with partial pivoting of the band that holds all entries, unless it is long."""
-    n, indptr, indices = A.shape[0], A.csr.indptr, A.csr.indices
+def banded_lu(A: SparseMatrix, most_work: float) -> Method | None:
+    """Return LU with partial pivoting of the band that holds all entries, within `most_work`."""
+    n, (indptr, indices, _) = A.shape[0], A.arrays
+    least = 25 * A.work + 60 * n + 300_000
+    # A few lines show most wide bands, without a pass over all.
+    lines = (i for i in range(0, n, n // 8 + 1) if indptr[i] < indptr[i + 1])
+    reach = max((abs(int(indices[indptr[i]]) - i) for i in lines), default=0)
+    if least + 5 * n * reach > most_work:
+        return None
+    indptr, indices = A.csr.indptr, A.csr.indices
     filled = np.flatnonzero(indptr[1:] > indptr[:-1])
     below = int((filled - indices[indptr[filled]]).max(initial=0))
     above = int((indices[indptr[filled + 1] - 1] - filled).max(initial=0))
     size = words(A) * n * (2 * below + above + 1)
     elimination = 0.2 * words(A) ** 2 * n * below * above + 2 * size + 40 * n
-    if elimination > _DEAF:
+    if elimination > _DEAF or (setup := elimination + 3 * size + least) > most_work:
         return None
-    setup = elimination + 3 * size + 25 * A.work + 60 * n + 300_000
     cost = Cost(setup, 1.2 * size + 30 * n + 10_000, 1, 8 * size + 32 * A.work)
     return Method("banded LU (LAPACK)", cost, partial(_banded, below, above))
 
