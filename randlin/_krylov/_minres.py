@@ -78,7 +78,7 @@ class MINRES(Recurrence):
         if not 0 < beta < math.inf:
             return End.BREAKDOWN if beta <= 0 else End.NONFINITE
         c, s = -1.0, 0.0
-        delta_bar = epsilon_next = A_norm = 0.0
+        delta_bar = epsilon_next = A_norm = reach = 0.0
         while True:
             u, u_old = np.multiply(p, 1 / beta, out=u_old), u
             v = u if self.M is None else np.multiply(z, 1 / beta, out=v)
@@ -99,7 +99,11 @@ class MINRES(Recurrence):
             if slope <= math.sqrt(eps) * A_norm:
                 if slope <= self._orthogonal_enough() * A_norm:
                     return End.SPENT
-                self._least_squares = self._least_squares or (d.copy(), size)
+                if self._least_squares is None:
+                    self._least_squares = d.copy(), size
+                    reach = self._orthogonal_enough() * norm(self.A.matvec(u)) / norm(u)
+            if reach and reach * norm(d) > size:  # Within the tolerance, A does not see this d.
+                return End.SPENT
             gamma = math.hypot(gamma_bar, beta)
             c, s = gamma_bar / gamma, beta / gamma
 

@@ -75,6 +75,9 @@ class Inverse:
             del self._sources[0]
 
     def _take_band(self) -> None:
+        if not self.A.shape[0]:
+            self._factors, self._regular = np.copy, True
+            return
         if narrow_band(self.A, _checks.memory(self._memory)) is None:
             raise _Declined
         try:

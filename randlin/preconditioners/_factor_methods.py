@@ -37,7 +37,7 @@ def methods(
         return
     A = facts.sparse
     assert A is not None
-    if band := narrow_band(A, facts.memory):
+    if band := narrow_band(A, facts.memory, most_work):
         yield band
         return
     if (least := least_work(A)) > most_work:
@@ -57,11 +57,10 @@ def methods(
         yield pivoted_lu(A, order)
 
 
-def narrow_band(A: SparseMatrix, memory: float) -> Method | None:
+def narrow_band(A: SparseMatrix, memory: float, most_work: float = math.inf) -> Method | None:
     """Return banded LU if it fits, and costs less than any method that needs an ordering."""
-    band = banded_lu(A)
-    cheapest = band and band.cost.setup < ordering_work(A) + least_work(A)
-    return band if band and cheapest and band.cost.bytes <= memory else None
+    band = banded_lu(A, min(ordering_work(A) + least_work(A), most_work))
+    return band if band and band.cost.bytes <= memory else None
 
 
 def affords_ordering(facts: Analysis) -> bool:
