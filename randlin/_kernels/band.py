@@ -1,4 +1,4 @@
-"""From CSR or CSC arrays, sorted or not, to LAPACK's storage of a band."""
+"""Bands in LAPACK's storage. They come from CSR or CSC arrays, sorted or not."""
 
 import numpy as np
 
@@ -25,3 +25,23 @@ def fill(indptr: Array, indices: Array, data: Array, by_rows: bool, main: int, b
             other = np.int64(indices[k])
             i, j = (line, other) if by_rows else (other, line)
             band[j, main + i - j] += data[k]
+
+
+@kernel
+def solve(LU: Array, below: int, pivots: Array, x: Array) -> None:
+    """Overwrite `x` with its solution, given the factors of ``gbtrf`` with a column in each row.
+
+    LAPACK's own solve calls BLAS for every column, which costs more than a narrow one's arithmetic.
+    """
+    n, main = len(x), LU.shape[1] - 1 - below
+    for j in range(n):
+        value = x[pivots[j]]
+        x[pivots[j]] = x[j]
+        x[j] = value
+        for k in range(min(below, n - 1 - j)):
+            x[np.uint64(j + 1 + k)] -= value * LU[j, np.uint64(main + 1 + k)]
+    for j in range(n - 1, -1, -1):
+        x[j] = value = x[j] / LU[j, main]
+        count = min(main, j)
+        for k in range(count):
+            x[np.uint64(j - count + k)] -= value * LU[j, np.uint64(main - count + k)]

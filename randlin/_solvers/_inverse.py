@@ -25,7 +25,9 @@ from randlin.preconditioners._factor_methods import narrow_band
 from randlin.preconditioners._factorization import PivotedFactorization
 from randlin.preconditioners._lapack import band_factors
 
-_EPSILON = epsilon(np.float64)
+# The backward error that an iteration aims at. What it leaves is smoother than rounding errors, and
+# so harms x more.
+_NEGLIGIBLE = epsilon(np.float64) / 16
 # Refinement ends at the first backward error, or within the second once it has stopped gaining.
 _GOAL, _ACCEPTED = 2e-15, 7e-15
 # The most corrections, each of which must leave less than this share of the error.
@@ -158,7 +160,7 @@ class Inverse:
 
     def _measure(self, x: Array, b: Array, r: Array) -> float:
         # An iteration would spend itself on the rounding errors of the largest rows.
-        return self._error(x, b, r, 0.0 if self._factors else _EPSILON)
+        return self._error(x, b, r, 0.0 if self._factors else _NEGLIGIBLE)
 
     def _correct(self, R: Array, errors: list[float]) -> Array:
         """Overwrite each row of `R`, a residual, with its correction."""
@@ -168,7 +170,7 @@ class Inverse:
                 break
             # A first correction is followed by another that is as long.
             solves = max(self._solves - j, 1) * (2 if error == 1 else 1)
-            rtol = min(max(_EPSILON / error, _DEEPEST), _USELESS)
+            rtol = min(max(_NEGLIGIBLE / error, _DEEPEST), _USELESS)
             R[j] = self._iterate(R[j], rtol, solves) if R[j].any() else 0
         return R
 

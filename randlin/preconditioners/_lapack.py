@@ -98,6 +98,11 @@ def band_factors(A: SparseMatrix) -> tuple[Solve, Array]:
     _require_regular(info)
 
     def solve(B: Array, adjoint: bool) -> Array:
-        return gbtrs(LU, below, above, B, pivots.copy(), trans=2 * adjoint, overwrite_b=True)[0]
+        if adjoint:
+            return gbtrs(LU, below, above, B, pivots.copy(), trans=2, overwrite_b=True)[0]
+        X = np.asfortranarray(B, LU.dtype)
+        for x in X.T if X.ndim == 2 else (X,):
+            _kernels.band.solve(LU.T, below, pivots, x)
+        return X
 
     return solve, LU[below + above]
