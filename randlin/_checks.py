@@ -64,8 +64,9 @@ def vector(value: Any, size: int, name: str) -> Array:
 
 def shape(value: Any, name: str) -> tuple[int, int]:
     """Return a matrix's shape as two Python integers."""
-    sizes = tuple(value) if isinstance(value, Collection) else ()
-    if len(sizes) != 2 or not all(isinstance(k, numbers.Integral) and int(k) >= 0 for k in sizes):
+    sizes = tuple(value) if isinstance(value, (tuple, Collection)) else ()
+    whole = (int, numbers.Integral)  # The abstract classes are slow to ask.
+    if len(sizes) != 2 or not all(isinstance(k, whole) and int(k) >= 0 for k in sizes):
         raise ValueError(f"{name} has shape {value!r}; expected 2-D, with known sizes")
     return int(sizes[0]), int(sizes[1])
 

@@ -50,11 +50,34 @@ def weigh(
 
 
 @strict_kernel
-def error(units: Array, sums: Array, x: Array, b: Array, r: Array, settled: float) -> float:
-    """Turn ``r = A x`` into the residual, and return the largest error of a row in any units.
+def error(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    by_rows: bool,
+    units: Array,
+    sums: Array,
+    x: Array,
+    b: Array,
+    r: Array,
+    settled: float,
+) -> float:
+    """Set ``r = b - A x``, and return the largest error of a row in any units.
 
     The residual of a row whose error is below `settled` is set to zero.
     """
+    for i in range(r.size):
+        r[i] = 0
+    for line in range(r.size):
+        if by_rows:
+            total = r[line]
+            for k in range(indptr[line], indptr[line + 1]):
+                total += data[k] * x[indices[k]]
+            r[line] = total
+        else:
+            value = x[line]
+            for k in range(indptr[line], indptr[line + 1]):
+                r[indices[k]] += data[k] * value
     first = second = third = 0.0
     for j in range(x.size):
         size = _size(x[j])
@@ -64,9 +87,10 @@ def error(units: Array, sums: Array, x: Array, b: Array, r: Array, settled: floa
     for i in range(r.size):
         r[i] = b[i] - r[i]
         terms = min(sums[i, 0] * first, sums[i, 1] * second, sums[i, 2] * third)
-        ratio = _size(r[i]) / (terms + _size(b[i]) + _TINY)
+        size, scale = _size(r[i]), terms + _size(b[i]) + _TINY
         poison += 0 * r[i].real + 0 * r[i].imag
-        worst = max(worst, ratio)
-        if ratio < settled:
+        if size > worst * scale:
+            worst = size / scale
+        if size < settled * scale:
             r[i] = 0
     return worst if poison == 0 else math.inf

@@ -7,13 +7,15 @@ from randlin._typing import Array
 
 
 @kernel
-def widths(indptr: Array, indices: Array, by_rows: bool) -> tuple[int, int]:
-    """Return how far the entries reach below the diagonal, and above it."""
+def widths(indptr: Array, indices: Array, by_rows: bool, most: float) -> tuple[int, int]:
+    """Return how far the entries reach below the diagonal and above it, or stop beyond `most`."""
     before = after = 0
     for line in range(len(indptr) - 1):
         for k in range(indptr[line], indptr[line + 1]):
             offset = np.int64(indices[k]) - line
             before, after = max(before, -offset), max(after, offset)
+        if before + after > most:
+            break
     return (before, after) if by_rows else (after, before)
 
 

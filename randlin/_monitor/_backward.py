@@ -21,13 +21,11 @@ class BackwardError:
     """
 
     def __init__(self, A: SparseMatrix) -> None:
-        self._A, shape = A, (A.shape[0], 3)
-        self._units, self._sums = np.zeros(shape), np.zeros(shape)
-        if not _kernels.backward.weigh(*A.arrays, A.by_rows, self._units, self._sums):
+        units, sums = np.zeros((A.shape[0], 3)), np.zeros((A.shape[0], 3))
+        self._operands, self.columns = (*A.arrays, A.by_rows, units, sums), units[:, 1]
+        if not _kernels.backward.weigh(*self._operands):
             A.require_finite()
-        self.columns = self._units[:, 1]
 
     def __call__(self, x: Array, b: Array, r: Array, settled: float = 0.0) -> float:
         """Return the error, and write the residual to `r`: zero in rows that are `settled`."""
-        self._A.matvec(x, r)
-        return float(_kernels.backward.error(self._units, self._sums, x, b, r, settled))
+        return float(_kernels.backward.error(*self._operands, x, b, r, settled))

@@ -188,8 +188,8 @@ def batches(count: int, length: int) -> Iterator[Array]:
 
 def safe_scale(entries: Array) -> float:
     """Return 1, or the power of two that brings entries in extreme units near to one."""
-    steps = [max(size // round(_SAMPLE ** (1 / entries.ndim)), 1) for size in entries.shape]
-    size = magnitude(entries[tuple(slice(None, None, step) for step in steps)])
+    side = round(_SAMPLE ** (1 / entries.ndim))
+    size = magnitude(entries[tuple([slice(0, n, n // side or 1) for n in entries.shape])])
     if ordinary(size, entries.dtype):
         return 1.0
     size = magnitude(entries)
@@ -205,7 +205,7 @@ def conjugated(product: Callable[[Array, Array], object], y: Array, out: Array) 
 def read_only(values: Array) -> Array:
     """Return a view that cannot be written, so no kernel can change the caller's data."""
     view = values.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

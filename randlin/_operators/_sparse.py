@@ -17,6 +17,7 @@ from randlin._vectors import accumulate
 # Repeated rows are sought after this many products, since looking costs about two; in a matrix with
 # this much work; and used if their runs have this mean length.
 _BEFORE_RUNS, _RUNS_WORK, _RUN = 12, 30_000, 8
+_UNSIGNED = {np.dtype(np.int32): np.dtype(np.uint32), np.dtype(np.int64): np.dtype(np.uint64)}
 
 
 class Compressed(NamedTuple):
@@ -224,9 +225,11 @@ def _plain(values: Array) -> Array:
 
 
 def _unsigned(indices: Array) -> Array:
-    if indices.dtype not in (np.int32, np.int64):
+    if indices.dtype not in _UNSIGNED:
         indices = indices.astype(np.int64)
-    return _plain(indices).view(f"u{indices.itemsize}")
+    view = np.ascontiguousarray(indices).view(_UNSIGNED[indices.dtype])
+    view.setflags(write=False)
+    return view
 
 
 def _balanced_cuts(indptr: Array, work: float) -> list[tuple[int, int]]:
@@ -240,7 +243,9 @@ def _balanced_cuts(indptr: Array, work: float) -> list[tuple[int, int]]:
 
 def _check_range(indices: Array, size: int, name: str) -> None:
     # Seen as unsigned, a negative index is a huge one.
-    if indices.dtype.kind not in "iu" or (indices.size and _unsigned(indices).max() >= size):
+    if indices.dtype.kind not in "iu" or (
+        indices.size and np.maximum.reduce(_unsigned(indices)) >= size
+    ):
         raise ValueError(f"{name} has corrupt sparse indices: one is not an integer in [0, {size})")
 
 
@@ -252,7 +257,7 @@ def _check_compressed(matrix: Sparse, major: int, minor: int, name: str) -> int:
         or indptr.dtype.kind not in "iu"
         or indptr[0] != 0
         or indptr[-1] > min(len(matrix.indices), len(matrix.data))
-        or (indptr[1:] < indptr[:-1]).any()
+        or np.count_nonzero(indptr[1:] < indptr[:-1])
     ):
         raise ValueError(
             f"{name} has corrupt sparse indices: indptr must have {major + 1} entries "

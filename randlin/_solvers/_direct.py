@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -83,14 +84,13 @@ def spsolve(
     _checks.choice(permc_spec and str(permc_spec).upper(), _ORDERINGS, "permc_spec")
     A, wrap = _entries(A), getattr(type(b), "from_scipy_sparse", None)
     b = b.to_scipy_sparse() if wrap else b
-    given = b.dtype if hasattr(b, "dtype") else np.asarray(b).dtype
-    several = sparse.issparse(b) and b.ndim == 2 and b.shape[1] != 1
+    given, several = b, sparse.issparse(b) and b.ndim == 2 and b.shape[1] != 1
     b = SparseMatrix(b, "b", rescale=False).csc if several else _checks.array(b, "b")
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"A: matrix must be square (has shape {A.shape})")
     if b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
         raise ValueError(f"b: matrix - rhs dimension mismatch ({A.shape} - {b.shape})")
-    dtype = _checks.floating(np.promote_types(_own_type(A), given), "b")
+    dtype = _answer_type(A.dtype, getattr(given, "dtype", b.dtype))
     columns = b.shape[1] if b.ndim == 2 else 1
     try:
         inverse = Inverse(_in_double(A), columns, rng, memory)
@@ -150,7 +150,7 @@ def factorized(
     A = _entries(A)
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"A has shape {A.shape}, but one can only factor square matrices")
-    dtype, lock = _own_type(A), threading.Lock()
+    dtype, lock = _answer_type(A.dtype), threading.Lock()
     A = SparseMatrix(A, rescale=False).csr.copy()
     inverses: dict[bool, Inverse] = {}
 
@@ -194,15 +194,17 @@ def _entries(A: MatrixLike) -> Sparse:
             raise TypeError("A must be a sparse matrix or an array; randlin.solve takes operators")
         values = _checks.array(A, "A")
         _checks.shape(values.shape, "A")
-        return sparse.csc_array(values.astype(_own_type(np.asarray(A)), copy=False))
+        return sparse.csc_array(values.astype(_answer_type(np.asarray(A).dtype), copy=False))
     if A.ndim != 2:
         _checks.shape(A.shape, "A")
     return A
 
 
-def _own_type(A: Any) -> np.dtype[Any]:
-    """Return the type that SciPy factors `A` in: the narrowest that holds its entries."""
-    return _checks.floating(np.promote_types(A.dtype, np.float32), "A")
+@cache
+def _answer_type(A_type: np.dtype[Any], *b_type: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the type that SciPy solves in: the narrowest floating one that holds the entries."""
+    _checks.floating(A_type, "A")
+    return _checks.floating(np.result_type(A_type, np.float32, *b_type), "b")
 
 
 def _in_double(A: Sparse) -> SparseMatrix:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
@@ -86,7 +85,7 @@ class Inverse:
             solve, pivots = band_factors(self.A)
         except np.linalg.LinAlgError as error:
             raise _Declined from error
-        if (abs(pivots) < _DOUBTFUL * self._error.columns).any():
+        if np.count_nonzero(abs(pivots) < _DOUBTFUL * self._error.columns):
             raise _Declined
         self._factors, self._regular = lambda R: solve(R.T, False).T, True
 
@@ -130,13 +129,15 @@ class Inverse:
     def solve(self, B: Array) -> Array:
         """Return the solution for each row of the C-ordered `B`, which has the type of A."""
         while True:
-            with suppress(_Declined):
+            try:
                 X, error = self._refined(B)
                 if error <= _ACCEPTED or not self._sources:
                     self._require_regular()
                     self.doubtful |= error > _ACCEPTED
                     self._solves = max(self._solves - len(B), 1)
                     return X if self.A.scale == 1 else X * self.A.scale
+            except _Declined:
+                pass
             self._next_source()
 
     def _refined(self, B: Array) -> tuple[Array, float]:
@@ -156,7 +157,7 @@ class Inverse:
                     X[j], errors[j] = x, error
                 if _GOAL < error < _GAIN * before:
                     rows.append(j)
-        return X, max(errors, default=0.0)
+        return X, max([0.0, *errors])
 
     def _measure(self, x: Array, b: Array, r: Array) -> float:
         # An iteration would spend itself on the rounding errors of the largest rows.

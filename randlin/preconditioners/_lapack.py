@@ -1,5 +1,7 @@
 """Dense and banded factorizations by LAPACK."""
 
+import math
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -32,12 +34,8 @@ def banded_lu(A: SparseMatrix, most_work: float) -> Method | None:
     """Return LU with partial pivoting of the band that holds all entries, within `most_work`."""
     n, (indptr, indices, _) = A.shape[0], A.arrays
     least = 25 * A.work + 60 * n + 300_000
-    # A few lines show most wide bands, without a pass over all.
-    lines = (i for i in range(0, n, n // 8 + 1) if indptr[i] < indptr[i + 1])
-    reach = max((abs(int(indices[indptr[i]]) - i) for i in lines), default=0)
-    if least + 5 * n * reach > most_work:
-        return None
-    below, above = _kernels.band.widths(indptr, indices, A.by_rows)
+    widest = (most_work - least) / (5 * max(n, 1))
+    below, above = _kernels.band.widths(indptr, indices, A.by_rows, widest)
     size = words(A) * n * (2 * below + above + 1)
     elimination = 0.2 * words(A) ** 2 * n * below * above + 2 * size + 40 * n
     if elimination > _DEAF or (setup := elimination + 3 * size + least) > most_work:
@@ -90,7 +88,7 @@ def _banded(S: Scaled) -> Solve:
 
 def band_factors(A: SparseMatrix) -> tuple[Solve, Array]:
     """Factor the band of `A`, which is in double precision. Return its solve, and the pivots."""
-    below, above = _kernels.band.widths(*A.arrays[:2], A.by_rows)
+    below, above = _kernels.band.widths(*A.arrays[:2], A.by_rows, math.inf)
     band = np.zeros((A.shape[0], 2 * below + above + 1), A.dtype)
     _kernels.band.fill(*A.arrays, A.by_rows, below + above, band)
     gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
