@@ -167,7 +167,7 @@ def spread(line, samples):
 
 def write(rates):
     rows = [
-        f'    "{key}": ({fixed:.2e}, {rate:.3g}, {miss:.2f}),\n'
+        f'    "{key}": ({round(fixed, -2):.0f}, {rate:.4f}, {miss:.2f}),\n'
         for key, (fixed, rate, miss) in sorted(rates.items())
     ]
     machine = describe_machine().split(". ")[0]

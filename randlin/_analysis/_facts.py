@@ -175,6 +175,11 @@ class Analysis:
         assert self.sparse is not None
         return Survey(self.sparse)
 
+    @property
+    def surveyed(self) -> bool:
+        """Whether `survey` is at hand."""
+        return "survey" in vars(self)
+
     def affords_diagonal(self) -> bool:
         """Tell whether `diagonal`, and for sparse entries `survey`, may be asked for now."""
         passes = _SURVEY if self.sparse else 0 if self.dense else 1

@@ -87,6 +87,15 @@ class Survey:
                 best = trial
         return best
 
+    @cached_property
+    def conditions(self) -> tuple[float, float]:
+        """Gershgorin's bounds on the condition number, with and without scaling by the diagonal."""
+        margin, sizes = self._unscaled.margin, abs(self.diagonal)
+        if not (margin > 0 and self.sign):
+            return np.inf, np.inf
+        scaled = 2 / margin - 1
+        return scaled, scaled * float(sizes.max()) / float(sizes.min())
+
     @property
     def eliminable(self) -> bool:
         """Whether the matrix is near enough to a diagonally dominant M-matrix for its methods."""

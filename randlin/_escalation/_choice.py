@@ -19,6 +19,8 @@ from randlin.preconditioners._spec import Cost, Kind, Spec
 AUDIT = 0.6
 # A fact may cost this share of the work ahead, and this multiple of the work spent.
 _FACT_OF_AHEAD, _FACT_OF_SPENT = 0.25, 4
+# A set-up must promise to save this many times its cost. A close call is not worth the risk.
+_MARGIN = 1.3
 # The last few digits take a new method this share of a whole solve at least.
 _LEAST_SHARE = 0.35
 # A method that needs up to this many times the steps that are left still improves the answer.
@@ -134,7 +136,7 @@ class Choice:
             if self._strays(spec) and not (facts.affords_diagonal() and facts.null_known()):
                 setup += AUDIT * whole
             lost = max(self.earlier_work - whole * self.earlier_gain / QUOTED, 0)
-            pays = (outlook.ahead - share * whole) * outlook.solves + lost > setup
+            pays = (outlook.ahead - share * whole) * outlook.solves + lost > _MARGIN * setup
             fits = spec.gives == "entries" or share * steps <= _HOPE * outlook.steps_allowed
             delay = max(caution * cost.wait * cost.setup - spent, 0.0)
             delay *= not failed and cost.bytes <= facts.memory

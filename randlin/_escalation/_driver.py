@@ -25,6 +25,9 @@ _LOOK_WORK = 150_000
 _TRIAL = 20
 # An older track's forecast counts this many times over, since early ones are hopeful.
 _RETURN_FEE = 3
+# A forecast is believed up to this many times the steps taken. A residual often rises or rests at
+# first, on an easy system as on a hard one.
+_HORIZON = 12
 # Work counts this many times over in a solve that will otherwise miss its limit.
 _URGENCY = 4
 # With fewer steps left under the limit, nothing new is begun.
@@ -239,6 +242,8 @@ class _Solve:
             self.tracks.append(self.plain)
         if not self.free:
             return None if self.plain is track else self.plain
+        if track.failed and track.method.M is not None and not track.plain:
+            monitor.note(f"Left {self._describe([track])}, which failed.")
         if track.failed and (paused := self._paused(track)) is not None:
             return paused
         named = escalation.precondition != "auto" and not track.method.stale
@@ -255,7 +260,8 @@ class _Solve:
         track.ahead = steps * step
         if left < _LEAST_LEFT and not track.failed:
             return None
-        ahead = math.inf if track.failed else min(steps, 1e9) * step
+        horizon = 1e9 if urgency > 1 else _HORIZON * max(track.steps, self.monitor.iterations)
+        ahead = math.inf if track.failed else min(steps, horizon) * step
         ahead += 0.0 if track.clean or track.audited else AUDIT * (track.work + ahead)
         outlook = Outlook(
             ahead,

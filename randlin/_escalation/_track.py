@@ -134,6 +134,7 @@ class Track:
         lows, last, most = self.lows, len(self.lows) - 1, self.run.most_steps(self.steps)
         if last < 2 or not self.left:
             return 0.0
+        most = min(most, self.left * self.run.slowest_pace)
         first, second, third = lows[last // 4], lows[last // 2], lows[last]
         if not math.inf > second > third > 0:
             return most

@@ -94,6 +94,11 @@ class Recurrence(ABC):
         """Whether it has built up a space that another recurrence could not make up for."""
         return False
 
+    @property
+    def slowest_pace(self) -> float:
+        """A bound on the steps for each logarithm of residual, if the facts at hand give one."""
+        return math.inf
+
     def most_steps(self, taken: int) -> float:
         """Bound the steps that are left after `taken`."""
         return math.inf

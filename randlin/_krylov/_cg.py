@@ -94,6 +94,13 @@ class CG(Recurrence):
     def plain_work(facts: Analysis) -> float:
         return facts.known.work + vector_work(facts, 2)
 
+    @property
+    def slowest_pace(self) -> float:
+        if not self.facts.surveyed or not (self.M is None or self.M._scaling_only):
+            return math.inf
+        scaled, unscaled = self.facts.survey.conditions
+        return math.sqrt(unscaled if self.M is None else scaled) / 2
+
     def most_steps(self, taken: int) -> float:
         return max(self.A.shape[0] - taken, 3 * taken)  # Exact CG ends within n steps.
 

@@ -181,11 +181,13 @@ class _Attempt(NamedTuple):
 def attempt_cost(facts: Analysis, name: str, sides: int, steps: float) -> Cost | None:
     """Return the cost of the next attempt, where the first should need this many `steps`."""
     A, n = facts.known, facts.A.shape[0]
-    first = _Attempt(TOLERANCE, 60 * sides * A.work, 3 * A.work + 10 * n, 1)
+    # Fill decays quickly only in what is near an M-matrix.
+    updates, step = (60, 3) if facts.survey.eliminable else (200, 4.5)
+    first = _Attempt(TOLERANCE, updates * sides * A.work, step * A.work + 10 * n, 1)
     if (attempt := facts.partial.get(name, first)) is None:
         return None
     entry, held = _bytes(A, sides)
-    setup = attempt.updates + sides * (30 * A.work + 200 * n) + 400_000
+    setup = attempt.updates + sides * (30 * A.work + 200 * n + 500_000)
     size = held + entry * sides * (attempt.step - 10 * n) / (2 * _READ)
     wait = 0.1 if attempt is first else 0.3
     return Cost(setup, attempt.step, max(steps / attempt.gain, 3), size, wait)

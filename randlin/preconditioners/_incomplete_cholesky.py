@@ -91,7 +91,7 @@ def _cost(facts: Analysis) -> Cost | None:
         pace = 0.7  # Structures, plates and edge elements.
     else:  # In diffusion, positive couplings mean anisotropy, under which fill decays quickly.
         pace = (0.09 if facts.survey.foreign > 0.1 else 0.22) * (1 + found.roughness)
-    steps = min(facts.steps / 5, pace * facts.A.shape[0] ** 0.5)
+    steps = min(facts.steps / 3, pace * facts.A.shape[0] ** 0.5)
     return attempt_cost(facts, INCOMPLETE_CHOLESKY.name, 1, steps)
 
 

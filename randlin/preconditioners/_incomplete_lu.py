@@ -157,7 +157,7 @@ def _cost(facts: Analysis) -> Cost | None:
     if facts.sparse is None or not facts.affords_diagonal():
         return None
     pace = 0.15 if facts.signed else 0.3  # Saddle points are slower.
-    steps = min(facts.steps / 8, pace * facts.A.shape[0] ** 0.5)
+    steps = min(facts.steps / 6, pace * facts.A.shape[0] ** 0.5)
     return attempt_cost(facts, INCOMPLETE_LU.name, 2, steps)
 
 
