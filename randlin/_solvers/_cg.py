@@ -34,9 +34,10 @@ def cg(
 ) -> Result:
     """Solve ``A x = b`` for a Hermitian definite `A` by conjugate gradients.
 
-    It starts as SciPy's ``cg`` does, and builds a preconditioner once the work predicted to remain
-    exceeds the cost of one. `A` may be negative definite, or semidefinite. If it is singular,
-    `x` is the solution nearest `x0`; if `b` is inconsistent too, the least-squares one.
+    It starts as SciPy's ``cg`` does, and builds a preconditioner or a factorization once the work
+    predicted to remain exceeds the cost of one. `A` may be negative definite, or semidefinite. If
+    it is singular, `x` is the solution nearest `x0`; if `b` is inconsistent too, the least-squares
+    one. A stored `A` that is mildly asymmetric may be finished by GMRES.
 
     Parameters
     ----------
@@ -57,8 +58,9 @@ def cg(
         Called as ``callback(x)`` with a copy of each iterate. It may raise `StopIteration`.
     precondition : str or None, optional
         ``"auto"``; None for SciPy's own iterates; or one of ``"jacobi"``,
-        ``"approximate_cholesky"``, ``"symmetric_sweep"``, ``"multigrid"``, ``"pivoted_cholesky"``
-        and ``"nystrom"``.
+        ``"approximate_cholesky"``, ``"symmetric_sweep"``, ``"incomplete_cholesky"``,
+        ``"multigrid"``, ``"pivoted_cholesky"``, ``"nystrom"`` and ``"factorization"``. A name
+        cannot be combined with `M`.
     radius : float, optional
         Run truncated CG for an optimiser: stop where ``norm(x)`` reaches `radius`, or on
         nonpositive curvature, which is followed to the boundary. The norm is always the 2-norm.
@@ -89,8 +91,8 @@ def cg(
     >>> A = randlin.gallery.weighted_grid((60, 60))
     >>> b = A @ np.random.default_rng(0).standard_normal(3600)
     >>> result = randlin.cg(A, b, rtol=1e-8)
-    >>> result.converged, result.method
-    (True, 'cg + approximate Cholesky')
+    >>> result.converged, result.iterations < 100
+    (True, True)
     """
     system = make_system(A, b, x0, M, square=True)
     facts = Analysis(system.A, _checks.generator(rng), memory=memory, assume="pos")

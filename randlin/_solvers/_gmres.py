@@ -36,9 +36,9 @@ def gmres(
 ) -> Result:
     """Solve ``A x = b`` for any square ``A``, with the call of `scipy.sparse.linalg.gmres`.
 
-    It starts as restarted GMRES. When that is slow it moves on, keeping its progress: to
-    preconditioners built from the entries of ``A``, to Kaczmarz sweeps accelerated by CG, or, with
-    products alone, to long sketched cycles.
+    It starts as restarted GMRES. When that is slow it moves on, keeping its progress: to a
+    preconditioner or a factorization built from the entries of ``A``, to CG or MINRES if ``A`` is
+    Hermitian, or, with products alone, to long or sketched cycles.
 
     Parameters
     ----------
@@ -68,8 +68,9 @@ def gmres(
         with a `DeprecationWarning`.
     precondition : str or None, optional
         ``"auto"`` chooses as it goes. None gives SciPy's iterates. ``"equilibration"``,
-        ``"diagonal_ilu"``, ``"multigrid"`` or ``"kaczmarz_sweep"`` uses that preconditioner from
-        the start, and cannot be combined with `M`.
+        ``"diagonal_ilu"``, ``"incomplete_lu"``, ``"multigrid"``, ``"saddle_point"``,
+        ``"kaczmarz_sweep"`` or ``"factorization"`` uses that preconditioner from the start, and
+        cannot be combined with `M`.
     rng : int, Generator or None, optional
         The seed for probing and sketching. The default makes a call repeatable.
     progress : bool, optional

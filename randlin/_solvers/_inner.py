@@ -86,7 +86,7 @@ class InnerSolver:
         maxiter : int, optional
             The most cycles of LGMRES, or a 500th of the most iterations on recovered entries.
         M : operator, optional
-            An approximate inverse. With it nothing is probed.
+            An approximate inverse. Unless it is stored and diagonal, nothing is probed or built.
 
         Returns
         -------

@@ -117,8 +117,8 @@ def lsqr(
     >>> A = randlin.gallery.tall_dense(5000, 50, condition=1e5)
     >>> b = np.random.default_rng(0).standard_normal(5000)
     >>> result = randlin.lsqr(A, b, atol=1e-10, btol=1e-10)
-    >>> result.istop, result.method
-    (2, 'lsqr + sparse sign sketch')
+    >>> result.istop
+    2
     >>> np.allclose(result.x, np.linalg.lstsq(A, b)[0])
     True
     """

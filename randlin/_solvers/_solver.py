@@ -26,8 +26,8 @@ class Solver:
 
     The method follows from the shape of `A`, its symmetry and what can be read of it: CG if it is
     Hermitian definite, GMRES if it is any other square matrix, and least squares if it is not
-    square. A stored square matrix is factored once that is the cheaper way. Set-up is built when it
-    first pays, with the cost of all earlier solves counted in.
+    square. A preconditioner or a factorization is built when it first pays, with the cost of all
+    earlier solves counted in.
 
     Parameters
     ----------
@@ -39,7 +39,8 @@ class Solver:
         An approximate inverse of a square `A`. It is used as given, and nothing else is built.
         But a stored diagonal one is only the first that ``"auto"`` tries.
     precondition : str or None, optional
-        ``"auto"``, None, or a name that `cg`, `gmres` or `lsqr` takes.
+        ``"auto"``, None, or a name: one that `cg` or `gmres` takes if `A` is square, and one that
+        `lsqr` takes otherwise.
     pattern : sparse matrix or array_like, optional
         Where a square, matrix-free `A` may be nonzero, as for `probe`. Stencils need none.
     rng : seed or Generator, optional
@@ -56,11 +57,11 @@ class Solver:
     >>> import numpy as np, randlin
     >>> A = randlin.gallery.diffusion((60, 60))
     >>> solver = randlin.Solver(A)
-    >>> solver.solve(np.ones(3600)).method
-    'cg + approximate Cholesky'
+    >>> solver.solve(np.ones(3600)).converged
+    True
     >>> solver.update(1.01 * A)
-    >>> solver.solve(np.ones(3600)).method
-    'cg + approximate Cholesky (reused)'
+    >>> solver.solve(np.ones(3600)).method.endswith("(reused)")
+    True
     """
 
     def __init__(
