@@ -136,14 +136,15 @@ class Choice:
             if self._strays(spec) and not (facts.affords_diagonal() and facts.null_known()):
                 setup += AUDIT * whole
             lost = max(self.earlier_work - whole * self.earlier_gain / QUOTED, 0)
-            pays = (outlook.ahead - share * whole) * outlook.solves + lost > _MARGIN * setup
+            saving = (outlook.ahead - share * whole) * outlook.solves + lost
             fits = spec.gives == "entries" or share * steps <= _HOPE * outlook.steps_allowed
             delay = max(caution * cost.wait * cost.setup - spent, 0.0)
             delay *= not failed and cost.bytes <= facts.memory
             total = setup + delay + share * whole * outlook.solves
             better = total < least or (failed and best is None)
-            if (failed or (pays and fits)) and better and self._suits(spec, recurrence):
-                best, least, waits = (spec, recurrence, cost), total, delay > 0
+            if (failed or (saving > setup and fits)) and better and self._suits(spec, recurrence):
+                best, least = (spec, recurrence, cost), total
+                waits = delay > 0 or (not failed and saving < _MARGIN * setup)
                 self._open_budget(outlook, least, due=not waits)
         return None if waits else best
 
