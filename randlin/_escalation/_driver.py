@@ -328,6 +328,8 @@ class _Solve:
             track.trial_end = track.next_look = track.steps + trial
             return
         keeps = track.method.keeps_invariants
+        if before is not None and before.audited and not before.failed:
+            track.slack = before.slack  # It takes over an x whose residual says too little.
         track.clean = keeps or (self.facts.sparse is not None and self.facts.null_known())
 
         def start() -> Point:

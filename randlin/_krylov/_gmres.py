@@ -114,6 +114,8 @@ class GMRES(Recurrence):
         cycle, sizes = self.cycle, list[float]()
         if not 0 < self._size < math.inf:
             return Progress(sizes, End.NONFINITE if self._size else End.BREAKDOWN)
+        if cycle.finished:  # It was paused at the end of a cycle.
+            return Progress(sizes, End.CYCLE)
         self._inner_goal = min(self._cap, self._ratio * goal)
         for _ in range(steps):
             estimate = cycle.step()

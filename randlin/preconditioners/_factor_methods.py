@@ -13,7 +13,7 @@ from randlin.preconditioners import _rslab
 from randlin.preconditioners._lapack import banded_lu, dense_cholesky, dense_lu
 from randlin.preconditioners._scaled import Method
 from randlin.preconditioners._superlu import pivoted_lu
-from randlin.preconditioners._supernodal import least_work, supernodal
+from randlin.preconditioners._supernodal import least_bytes, least_work, supernodal
 
 # The share of its entries that a matrix with gaps on its diagonal must have mirrored to be tried
 # without pivoting. Less risks a wasted factorization, more the fill that pivoting brings.
@@ -61,6 +61,8 @@ def methods(
 
 def affords_ordering(facts: Analysis) -> bool:
     """Tell whether `methods` may order the matrix now. One that was carried here is nearly free."""
+    if least_bytes(facts.known) > facts.memory:
+        return False
     carried = "ordering" in facts.carried or "column ordering" in facts.carried
     return carried or facts.affords(ordering_work(facts.known))
 

@@ -19,6 +19,9 @@ from randlin.preconditioners._spec import Cost, Spec
 # mean of those left. A lower value buys fewer iterations with a higher rank.
 _FLAT = 3.0
 
+# The peak memory of growing a factor, over its size. Its first block of rows has more scratch.
+_COPIES, _FIRST_COPIES = 2.5, 5
+
 
 class LowRankFactor:
     """A partial Cholesky factorization ``sign * D A D = F^H F + ridge I + R``.
@@ -47,7 +50,7 @@ class LowRankFactor:
         A, n = self.A, self.A.shape[0]
         self.F = np.empty((0, n), np.promote_types(A.dtype, np.float64))
         # Growing holds the old rows and the new ones at once.
-        self.limit = min(n, int(self.memory // (2 * self.F.itemsize * max(n, 1))))
+        self.limit = min(n, int(self.memory // (_COPIES * self.F.itemsize * max(n, 1))))
         self.scaling: Array | None = None
         self.sign, self.ridge = 1, 0.0
         self.first_trace = self.trace = self.edge = math.inf
@@ -119,7 +122,8 @@ class LowRankFactor:
             return None
         rank = max(2 * k, cls.first_rank)
         setup = 2 * cls.growth_work(A, k, rank)
-        return Cost(setup, 0.8 * rank * n, 30, 16 * rank * n, 0.15 if k else cls.first_wait)
+        size = 8 * n * max(_COPIES * rank, _FIRST_COPIES * cls.first_rank)
+        return Cost(setup, 0.8 * rank * n, 30, size, 0.15 if k else cls.first_wait)
 
     @classmethod
     def spec(cls, name: str) -> Spec:

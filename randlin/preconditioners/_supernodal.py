@@ -8,7 +8,7 @@ import numpy as np
 
 from randlin import _kernels
 from randlin._analysis._ordering import Ordering
-from randlin._operators import SparseMatrix
+from randlin._operators import Matrix, SparseMatrix
 from randlin._operators._base import read_only
 from randlin._typing import Array, Sparse
 from randlin._vectors import epsilon
@@ -33,6 +33,11 @@ def least_work(A: SparseMatrix) -> float:
     return 50 * A.work + 200 * A.shape[0] + 500_000
 
 
+def least_bytes(A: Matrix) -> float:
+    """Return its memory apart from the fill. An ordering takes about as much."""
+    return 20 * A.work + 250 * A.shape[0]
+
+
 def supernodal(A: SparseMatrix, order: Ordering, symmetric: bool) -> Method:
     """Return ``L D L^T`` if A is its own transpose, and otherwise LU, both without pivoting."""
     n, triangles = A.shape[0], 1 if symmetric else 2
@@ -40,7 +45,7 @@ def supernodal(A: SparseMatrix, order: Ordering, symmetric: bool) -> Method:
     arithmetic = 0.035 * triangles * words(A) ** 2 * order.flops
     setup = arithmetic + 15 * size + least_work(A)
     step = 2 * size / triangles + 30 * n + 20_000
-    peak = 11 * size + 20 * triangles * words(A) * A.work + 250 * n
+    peak = 11 * size + 20 * (triangles * words(A) - 1) * A.work + least_bytes(A)
     title = "supernodal LDL" if symmetric else "supernodal LU"
     return Method(title, Cost(setup, step, 1, peak), partial(_factor, order, triangles))
 
