@@ -12,7 +12,7 @@ def widths(indptr: Array, indices: Array, by_rows: bool, most: float) -> tuple[i
     before = after = 0
     for line in range(len(indptr) - 1):
         for k in range(indptr[line], indptr[line + 1]):
-            offset = np.int64(indices[k]) - line
+            offset = int(np.int64(indices[k])) - line
             before, after = max(before, -offset), max(after, offset)
         if before + after > most:
             break

@@ -17,7 +17,7 @@ from randlin._vectors import accumulate
 # Repeated rows are sought after this many products, since looking costs about two; in a matrix with
 # this much work; and used if their runs have this mean length.
 _BEFORE_RUNS, _RUNS_WORK, _RUN = 12, 30_000, 8
-_UNSIGNED = {np.dtype(np.int32): np.dtype(np.uint32), np.dtype(np.int64): np.dtype(np.uint64)}
+_UNSIGNED = {np.dtype(signed): np.dtype(signed.replace("i", "u")) for signed in ("i4", "i8")}
 
 
 class Compressed(NamedTuple):
@@ -244,7 +244,7 @@ def _balanced_cuts(indptr: Array, work: float) -> list[tuple[int, int]]:
 def _check_range(indices: Array, size: int, name: str) -> None:
     # Seen as unsigned, a negative index is a huge one.
     if indices.dtype.kind not in "iu" or (
-        indices.size and np.maximum.reduce(_unsigned(indices)) >= size
+        indices.size and _unsigned(indices).max() >= size
     ):
         raise ValueError(f"{name} has corrupt sparse indices: one is not an integer in [0, {size})")
 
