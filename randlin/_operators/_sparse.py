@@ -243,9 +243,7 @@ def _balanced_cuts(indptr: Array, work: float) -> list[tuple[int, int]]:
 
 def _check_range(indices: Array, size: int, name: str) -> None:
     # Seen as unsigned, a negative index is a huge one.
-    if indices.dtype.kind not in "iu" or (
-        indices.size and _unsigned(indices).max() >= size
-    ):
+    if indices.dtype.kind not in "iu" or (indices.size and _unsigned(indices).max() >= size):
         raise ValueError(f"{name} has corrupt sparse indices: one is not an integer in [0, {size})")
 
 

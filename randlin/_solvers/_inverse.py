@@ -15,7 +15,6 @@ from randlin._krylov._gmres import GMRES
 from randlin._monitor import Monitor, ResidualCriterion
 from randlin._monitor._backward import BackwardError
 from randlin._operators import SparseMatrix
-from randlin._solvers._recurrences import EXPECTED
 from randlin._system import make_system
 from randlin._typing import Array, Seed
 from randlin._vectors import epsilon, noise, norm
@@ -33,6 +32,8 @@ _GOAL, _ACCEPTED = 2e-15, 7e-15
 _ROUNDS, _GAIN = 10, 0.5
 # The tolerance of one iterative correction. Less meets the floor of more systems.
 _DEEPEST = 1e-8
+# The steps that a correction is taken to need. Factors that cost less than these are built at once.
+_EXPECTED = 200
 # The driver has failed if it leaves this share of a residual, or needs more steps than this.
 _USELESS, _MOST_STEPS = 1e-2, 2000
 # A pivot this small beside its column may be a rounded zero, which takes analysis to decide.
@@ -94,7 +95,7 @@ class Inverse:
             raise np.linalg.LinAlgError("A is singular whatever the values of its entries")
         facts = Analysis(self.A, _checks.generator(self._rng), memory=self._memory)
         recurrences = (CG, GMRES) if facts.definite else (GMRES, CG)
-        self._plan, self._regular = Escalation(facts, recurrences, expected=EXPECTED), False
+        self._plan, self._regular = Escalation(facts, recurrences, expected=_EXPECTED), False
 
     def _take_pivoted(self) -> None:
         facts, self._plan.kept = self._plan.facts, None

@@ -13,12 +13,12 @@ GMRES_FIRST = (GMRES, CG, *GENERAL[1:])
 CG_FIRST = (CG, *GENERAL)
 
 # The steps that `solve` takes a system to need. What costs less than these is built at once.
-EXPECTED = 60
+_EXPECTED = 60
 
 
 def square_escalation(facts: Analysis, precondition: str | None) -> Escalation:
     """Set the driver up for a square system that no one has named a method for."""
-    escalation = Escalation(facts, CG_FIRST, precondition, expected=EXPECTED)
+    escalation = Escalation(facts, CG_FIRST, precondition, expected=_EXPECTED)
     if facts.assume is not None:
         allowed = (CG,) if facts.assume == "pos" else GENERAL
         if precondition not in names(allowed):
