@@ -115,8 +115,12 @@ class GCROT(GMRES):
             self.cycle.start(r, self._size)
 
     def advance(self, steps: int, goal: float) -> Progress:
+        if not self._size < math.inf:
+            return Progress([], End.NONFINITE)
         if self._closed and self._size <= goal:
             return Progress([], End.GOAL)
+        if self.cycle.finished:  # It was paused at the end of a cycle.
+            return Progress([], End.CYCLE)
         self._closed = False
         progress = super().advance(steps, goal)
         if progress.end in (End.CYCLE, End.SPENT):

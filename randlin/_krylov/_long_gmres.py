@@ -99,7 +99,7 @@ class LongGMRES(GMRES):
 
     def advance(self, steps: int, goal: float) -> Progress:
         progress = super().advance(steps, goal)
-        if progress.end in (End.CYCLE, End.SPENT):
+        if progress.end in (End.CYCLE, End.SPENT) and not self._closed:
             self._close()
         return progress
 
