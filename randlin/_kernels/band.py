@@ -47,3 +47,12 @@ def solve(LU: Array, below: int, pivots: Array, x: Array) -> None:
         count = min(main, j)
         for k in range(count):
             x[np.uint64(j - count + k)] -= value * LU[j, np.uint64(main - count + k)]
+
+
+@kernel
+def scramble(sizes: Array, out: Array) -> None:
+    """Set `out` to `sizes` times fixed numbers in (-1, 1), by Park and Miller's generator."""
+    state, modulus = 123_456_789, 2**31 - 1
+    for i in range(out.size):
+        state = state * 48_271 % modulus
+        out[i] = sizes[i] * (state * (2 / modulus) - 1)

@@ -16,13 +16,13 @@ class BackwardError:
 
     Attributes
     ----------
-    columns : ndarray
-        The largest entry of each column.
+    rows : ndarray
+        The 1-norm of each row.
     """
 
     def __init__(self, A: SparseMatrix) -> None:
         units, sums = np.zeros((A.shape[0], 3)), np.zeros((A.shape[0], 3))
-        self._operands, self.columns = (*A.arrays, A.by_rows, units, sums), units[:, 1]
+        self._operands, self.rows = (*A.arrays, A.by_rows, units, sums), sums[:, 0]
         if not _kernels.backward.weigh(*self._operands):
             A.require_finite()
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from randlin import _checks
+from randlin import _checks, _kernels
 from randlin._analysis import Analysis
 from randlin._analysis._ordering import structurally_singular
 from randlin._escalation._driver import Escalation
@@ -36,8 +36,8 @@ _DEEPEST = 1e-8
 _EXPECTED = 200
 # The driver has failed if it leaves this share of a residual, or needs more steps than this.
 _USELESS, _MOST_STEPS = 1e-2, 2000
-# A pivot this small beside its column may be a rounded zero, which takes analysis to decide.
-_DOUBTFUL = 1e-8
+# An inverse that magnifies this much may be that of a rounded zero, which takes analysis to decide.
+_DOUBTFUL = 1e9
 
 
 class _Declined(Exception):
@@ -59,7 +59,9 @@ class Inverse:
 
     def __init__(self, A: SparseMatrix, solves: int, rng: Seed, memory: float | None) -> None:
         self.A, self.doubtful = A, False
-        self._solves, self._rng, self._memory = solves, rng, memory
+        # A band needs no generator, and making one would add a third to the time of a small one.
+        self._rng = rng if type(rng) is int and rng >= 0 else _checks.generator(rng)
+        self._solves, self._memory = solves, memory
         self._error = BackwardError(A)
         self._factors: Callable[[Array], Array] | None = None
         self._sources = [Inverse._take_band, Inverse._take_driver, Inverse._take_pivoted]
@@ -77,16 +79,19 @@ class Inverse:
             del self._sources[0]
 
     def _take_band(self) -> None:
-        if not self.A.shape[0]:
+        if not (n := self.A.shape[0]):
             self._factors, self._regular = np.copy, True
             return
         if narrow_band(self.A, _checks.memory(self._memory)) is None:
             raise _Declined
         try:
-            solve, pivots = band_factors(self.A)
+            solve = band_factors(self.A)
         except np.linalg.LinAlgError as error:
             raise _Declined from error
-        if np.count_nonzero(abs(pivots) < _DOUBTFUL * self._error.columns):
+        # No pivot need be small in a singular matrix, but the solution for a random b is huge.
+        z = np.empty(n, self.A.dtype)
+        _kernels.band.scramble(self._error.rows, z)
+        if not _kernels.vector.sum_squares(0, n, solve(z, False)) < _DOUBTFUL**2 * n:
             raise _Declined
         self._factors, self._regular = lambda R: solve(R.T, False).T, True
 
@@ -107,7 +112,8 @@ class Inverse:
 
     def _adopt(self, M: Preconditioner) -> None:
         def solve(R: Array) -> Array:
-            M._apply(R[0], R[0]) if len(R) == 1 else M._apply_panel(R.T, R.T)
+            columns = R[0] if len(R) == 1 else R.T
+            M._apply(columns, columns)
             return R
 
         self._factors, self._regular = solve, True

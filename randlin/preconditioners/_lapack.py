@@ -83,11 +83,11 @@ def _cholesky(S: Scaled) -> Solve:
 
 
 def _banded(S: Scaled) -> Solve:
-    return band_factors(SparseMatrix(S.csr(), rescale=False))[0]
+    return band_factors(SparseMatrix(S.csr(), rescale=False))
 
 
-def band_factors(A: SparseMatrix) -> tuple[Solve, Array]:
-    """Factor the band of `A`, which is in double precision. Return its solve, and the pivots."""
+def band_factors(A: SparseMatrix) -> Solve:
+    """Factor the band of `A`, which is in double precision."""
     below, above = _kernels.band.widths(*A.arrays[:2], A.by_rows, math.inf)
     band = np.zeros((A.shape[0], 2 * below + above + 1), A.dtype)
     _kernels.band.fill(*A.arrays, A.by_rows, below + above, band)
@@ -103,4 +103,4 @@ def band_factors(A: SparseMatrix) -> tuple[Solve, Array]:
             _kernels.band.solve(LU.T, below, pivots, x)
         return X
 
-    return solve, LU[below + above]
+    return solve

@@ -116,6 +116,15 @@ def test_a_singular_matrix_is_never_silent(name, consistent):
             randlin.factorized(A)
 
 
+def test_a_singular_band_without_a_small_pivot():
+    up, down = np.random.default_rng(0).uniform(1, 2, (2, 99))
+    for rates in ([up, 3 * down], [3 * up, down]):
+        chain = laplacian(sp.diags_array(rates, offsets=[1, -1]))
+        for A in (chain, chain.T):
+            with pytest.warns(sla.MatrixRankWarning):
+                randlin.spsolve(A, np.ones(100))
+
+
 def test_factorized_transposes_in_threads():
     A = MATRICES["complex"]() + sp.eye_array(2500, k=1)
     solve, X = randlin.factorized(A), np.random.default_rng(0).standard_normal((2500, 2)) + 1j
