@@ -172,9 +172,8 @@ class _Solve:
         # A stored diagonal M is passed by habit, so it is only the first candidate.
         self.free = precondition is not None and (system.M is None or system.M.is_diagonal())
         judge.careful = self.free
-        self.plain = self._track(
-            Method(escalation.recurrences[0], None, system.M and Given(system.M))
-        )
+        given = None if system.M is None else Given(system.M)
+        self.plain = self._track(Method(escalation.recurrences[0], None, given))
         self.tracks, self.ran = [self.plain], [self.plain][:0]
         self.limit, self.spent = self.monitor.maxiter, 0.0
         self.last_clean: Point | None = None
@@ -346,7 +345,7 @@ class _Solve:
             return point
 
         self.judge.begin(track, start)
-        first = run.first_look
+        first: float = run.first_look
         if track.method.M is not None and not (track.plain or track.method.diagonal):
             # The residual often rises at first under a strong preconditioner.
             first = min(max(track.method.steps, _TRIAL / 2), 1.5 * _TRIAL)

@@ -279,7 +279,8 @@ class ResidualJudge(Judge):
         tried, self._tried_constant = self._tried_constant, True
         direction = run.state.p.copy()
         for _ in range(2 * track.exact):  # Inverse iteration leaves only the null part.
-            run.state._apply(direction / (norm(direction) or 1.0), direction)
+            assert run.M is not None
+            run.M._apply(direction / (norm(direction) or 1.0), direction)
         found = (
             (bool(null) and not track.floor and not tried)
             or (not tried and null.consider(facts.A, np.ones_like(run.state.p), exact=True))

@@ -3,7 +3,7 @@
 import copy
 import math
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from randlin._threads import GRAIN
 from randlin._typing import Array
 from randlin._vectors import combine, norm
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._spec import Cost, Kind, Spec
 
 # A vector that keeps less of its length than this is orthogonalised again (Kahan and Parlett).
 _KEPT = 0.7
@@ -47,7 +47,7 @@ class Bidiagonal(Recurrence):
     """
 
     facts: NormalAnalysis
-    takes = ("normal", "sketch")
+    takes: ClassVar[tuple[Kind, ...]] = ("normal", "sketch")
     first_look = 6
     basis_size = 0
 

@@ -1,6 +1,7 @@
 """Restarted GMRES (Saad and Schultz, 1986)."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from randlin._system import Point, System
 from randlin._typing import Array
 from randlin._vectors import epsilon, magnitude, norm
 from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._spec import Kind
 
 # SciPy's default length of a cycle, and ours under a preconditioner. Longer cycles take fewer
 # steps, each dearer.
@@ -33,7 +35,7 @@ class GMRES(Recurrence):
         What turns a residual norm into that of the residual under the caller's M.
     """
 
-    takes = ("general", "exact")
+    takes: ClassVar[tuple[Kind, ...]] = ("general", "exact")
     gain = 1 - _LEAST_GAIN
 
     def __init__(self, facts: Analysis, system: System, M: Preconditioner | None) -> None:

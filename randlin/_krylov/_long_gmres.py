@@ -6,6 +6,7 @@ which makes it a safe home for sketched cycles (Güttel and Pearson, 2025).
 
 import math
 from collections import deque
+from typing import ClassVar
 
 from randlin import _kernels
 from randlin._analysis import Analysis
@@ -16,7 +17,7 @@ from randlin._krylov._sketched_arnoldi import SketchedArnoldi
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import combine, norm
-from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._spec import Cost, Kind, Spec
 
 # Up to this size a basis may span the whole space. Beyond it, orthogonalising is the main cost.
 _FULL_SIZE = 2048
@@ -55,7 +56,8 @@ def _sketched_cost(facts: Analysis) -> Cost | None:
 class LongGMRES(GMRES):
     """Cycles as long as pays, with a basis that is kept orthogonal."""
 
-    takes = ("weak",)
+    takes: ClassVar[tuple[Kind, ...]] = ("weak",)
+    _recurred = 0.0
     alone = Spec("long_cycles", "", "steps", _cost, keeps_invariants=True)
     gain = 0.96
 

@@ -56,7 +56,10 @@ class Projections(Recurrence):
     def advance(self, steps: int, goal: Array) -> Progress:
         from randlin._projection._steps import Halt
 
-        target, sizes = max(goal[at.R] / 10, 10 * epsilon(float) * self.system.b_norm), []
+        target, sizes = (
+            max(goal[at.R] / 10, 10 * epsilon(float) * self.system.b_norm),
+            list[float](),
+        )
         for _ in range(steps):
             x = self._x.copy()
             try:

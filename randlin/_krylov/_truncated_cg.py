@@ -14,7 +14,7 @@ class TruncatedCG(CG):
     name = "truncated cg"
 
     def advance(self, steps: int, goal: float) -> Progress:
-        state, radius, sizes = self.state, self.system.radius, []
+        state, radius, sizes = self.state, self.system.radius, list[float]()
         for _ in range(steps):
             state.aim()
             if not math.isfinite(state.pq):
