@@ -57,9 +57,9 @@ class LongGMRES(GMRES):
     """Cycles as long as pays, with a basis that is kept orthogonal."""
 
     takes: ClassVar[tuple[Kind, ...]] = ("weak",)
+    _recurred = 0.0
     alone = Spec("long_cycles", "", "steps", _cost, keeps_invariants=True)
     gain = 0.96
-    _recurred: float
 
     def _make_cycle(self) -> Arnoldi:
         n, full = len(self.system.b), _is_full(self.facts)
