@@ -25,8 +25,8 @@ SCIPY_MODULES = {
 }
 
 
-def run_scipy_tests(solver, *, exceptions=None, **keywords):
-    """Fail unless SciPy's own tests of `solver` pass with randlin's function in its place.
+def run_scipy_tests(*solvers, exceptions=None, **keywords):
+    """Fail unless SciPy's own tests of `solvers` pass with randlin's functions in their place.
 
     `keywords` are added to every call. `exceptions` maps a test's name, such as
     "TestGMRES::test_basic" or "test_maxiter[rand-gmres]", to the reason why it must fail.
@@ -34,10 +34,11 @@ def run_scipy_tests(solver, *, exceptions=None, **keywords):
     """
     import scipy.sparse.linalg as package
 
-    modules = [str(Path(package.__file__).parent / name) for name in SCIPY_MODULES[solver]]
+    names = sorted({name for solver in solvers for name in SCIPY_MODULES[solver]})
+    modules = [str(Path(package.__file__).parent / name) for name in names]
     if not all(map(os.path.exists, modules)):
         pytest.skip("this build of SciPy was installed without its tests")
-    request = {"solver": solver, "keywords": keywords, "exceptions": exceptions or {}}
+    request = {"solvers": solvers, "keywords": keywords, "exceptions": exceptions or {}}
     environment = {
         name: value for name, value in os.environ.items() if not name.startswith("PYTEST_")
     }

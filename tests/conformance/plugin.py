@@ -1,4 +1,4 @@
-"""The pytest plugin that puts one randlin solver under SciPy's tests."""
+"""The pytest plugin that puts randlin's solvers under SciPy's tests."""
 
 import functools
 import json
@@ -26,38 +26,40 @@ def xp():
 
 
 class Substitution:
-    def __init__(self, solver, keywords, exceptions):
-        self.name = solver
+    def __init__(self, solvers, keywords, exceptions):
         self.exceptions = exceptions
-        self.calls = 0
-        ours = getattr(randlin, solver)
+        self.uncalled = set(solvers)
+        self.substitutes = {name: self.install(name, keywords) for name in solvers}
+        # SciPy's least-squares tests draw their matrix from the global generator on import.
+        np.random.seed(0)  # noqa: NPY002
+
+    def install(self, name, keywords):
+        ours, linalg = getattr(randlin, name), scipy.sparse.linalg
 
         @functools.wraps(ours)
         def substitute(*args, **kwargs):
-            self.calls += 1
+            self.uncalled.discard(name)
             return ours(*args, **kwargs, **keywords)
 
-        self.substitute = substitute
         # From SciPy 1.18 on, the tests look up which array libraries each solver supports.
         capabilities = getattr(scipy._lib._array_api, "xp_capabilities_table", {})
-        if (theirs := getattr(scipy.sparse.linalg, solver)) in capabilities:
+        if (theirs := getattr(linalg, name)) in capabilities:
             capabilities[substitute] = capabilities[theirs]
-        linalg = scipy.sparse.linalg
         for namespace in (linalg, linalg._isolve, linalg._dsolve):
-            if hasattr(namespace, solver):
-                setattr(namespace, solver, substitute)
-        # SciPy's least-squares tests draw their matrix from the global generator on import.
-        np.random.seed(0)  # noqa: NPY002
+            if hasattr(namespace, name):
+                setattr(namespace, name, substitute)
+        return substitute
 
     def concerns_us(self, item):
         parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
         solvers = [getattr(value, "solver", value) for value in parameters]
         solvers = [solver for solver in solvers if callable(solver)]
         if solvers:
-            return any(solver is self.substitute for solver in solvers)
-        if item.path.stem == f"test_{self.name}" or f"Test{self.name.title()}::" in item.nodeid:
-            return True
-        return not {self.name, "_SOLVERS"}.isdisjoint(item.function.__code__.co_names)
+            return any(solver in self.substitutes.values() for solver in solvers)
+        for name in self.substitutes:
+            if item.path.stem == f"test_{name}" or f"Test{name.title()}::" in item.nodeid:
+                return True
+        return not {*self.substitutes, "_SOLVERS"}.isdisjoint(item.function.__code__.co_names)
 
     def pytest_collection_modifyitems(self, items):
         items[:] = filter(self.concerns_us, items)
@@ -68,6 +70,6 @@ class Substitution:
                 item.add_marker(pytest.mark.xfail(reason=reason, strict=True))
 
     def pytest_sessionfinish(self, session):
-        if not self.calls:
-            print(f"\nSciPy's tests never called randlin.{self.name}")
+        if self.uncalled:
+            print(f"\nSciPy's tests never called randlin's {sorted(self.uncalled)}")
             session.exitstatus = pytest.ExitCode.TESTS_FAILED

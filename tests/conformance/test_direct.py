@@ -6,6 +6,5 @@ from tests.conformance import run_scipy_tests
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["spsolve", "factorized"])
-def test_scipy_suite(solver):
-    run_scipy_tests(solver)
+def test_scipy_suite():
+    run_scipy_tests("spsolve", "factorized")

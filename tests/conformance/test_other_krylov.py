@@ -16,15 +16,14 @@ def solved_in_a_cycle(solver, cases):
 
 
 EXCEPTIONS = {
-    "bicgstab": {},
-    "minres": {},
-    "lgmres": solved_in_a_cycle("lgmres", TINY) | {"TestLGMRES::test_nans": NAN},
-    "gcrotmk": solved_in_a_cycle("gcrotmk", [*TINY, "poisson1d", "neg-poisson1d"])
-    | {"TestGCROTMK::test_nans": NAN},
+    **solved_in_a_cycle("lgmres", TINY),
+    **solved_in_a_cycle("gcrotmk", [*TINY, "poisson1d", "neg-poisson1d"]),
+    "TestLGMRES::test_nans": NAN,
+    "TestGCROTMK::test_nans": NAN,
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", EXCEPTIONS)
-def test_scipy_suite(solver):
-    run_scipy_tests(solver, exceptions=EXCEPTIONS[solver], precondition=None)
+def test_scipy_suite():
+    solvers = "bicgstab", "minres", "lgmres", "gcrotmk"
+    run_scipy_tests(*solvers, exceptions=EXCEPTIONS, precondition=None)
