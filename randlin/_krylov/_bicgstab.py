@@ -19,7 +19,7 @@ class BiCGSTAB(Recurrence):
     """
 
     name = "BiCGSTAB"
-    first_look = 10
+    first_look = 20
 
     @staticmethod
     def suits(facts: Analysis) -> bool:
