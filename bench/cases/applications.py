@@ -66,12 +66,18 @@ def pyamg_cg(A, b, rtol):
     return sla.cg(A, b, rtol=rtol, M=pyamg.smoothed_aggregation_solver(A).aspreconditioner())
 
 
-def race(A, b, definite, direct):
+# For each system: its tolerance, and the seconds after which a peer has lost to `spsolve`.
+TERMS = {}
+
+
+def race(name, A, b, definite, direct):
     """Solve to 1e-8, or to ten times the residual of `spsolve` where that is larger."""
     error, solver = relative_residual(A, b), "cg" if definite else "gmres"
-    start = time.perf_counter()
-    rtol = max(1e-8, 10 * error(sla.spsolve(A, b)))
-    cap = 1.2 * (time.perf_counter() - start) + 0.05
+    if name not in TERMS:
+        start = time.perf_counter()
+        rtol = max(1e-8, 10 * error(sla.spsolve(A, b)))
+        TERMS[name] = rtol, time.perf_counter() - start + 0.05
+    rtol, cap = TERMS[name]
     iterative = partial(getattr(sla, solver), A, b, rtol=rtol)
     peers = {
         "spsolve": Peer(partial(sla.spsolve, A, b), threads="one", cap=60),
@@ -90,11 +96,11 @@ def race(A, b, definite, direct):
 
 def application(direct, name):
     system = applications.build(name)
-    return race(sp.csr_array(system.A), system.b, name in applications.DEFINITE, direct)
+    return race(name, sp.csr_array(system.A), system.b, name in applications.DEFINITE, direct)
 
 
 def collected(direct, name):
-    return race(*matrices.load(name, folder=MORE), name.startswith("spd"), direct)
+    return race(name, *matrices.load(name, folder=MORE), name.startswith("spd"), direct)
 
 
 def register(group, names, build):
@@ -115,13 +121,13 @@ register(
 @benchmark("{}, ten times the size", each=applications.names(), groups="scale 10")
 def large(name):
     system = applications.build(name, scale=10)
-    A, b = sp.csr_array(system.A), system.b
+    A, b, results = sp.csr_array(system.A), system.b, []
     del system
     run = partial(ours, "cg" if name in applications.DEFINITE else "gmres", A, b, 1e-8)
     start = time.perf_counter()
-    result = run()
-    yield Figure("unknowns", A.shape[0])
+    peak = peak_megabytes(lambda: results.append(run()))
     yield Figure("time", time.perf_counter() - start, "s")
-    yield Figure("residual", relative_residual(A, b)(result))
-    yield Figure("peak memory", peak_megabytes(run), "MB")
-    print(result.message, file=sys.stderr)
+    yield Figure("peak memory", peak, "MB")
+    yield Figure("residual", relative_residual(A, b)(results[0]))
+    yield Figure("unknowns", A.shape[0])
+    print(results[0].method, results[0].message, sep=": ", file=sys.stderr)

@@ -259,7 +259,8 @@ class _Solve:
         track.ahead = steps * step
         if left < _LEAST_LEFT and not track.failed:
             return None
-        horizon = 1e9 if urgency > 1 else _HORIZON * max(track.steps, self.monitor.iterations)
+        in_haste = urgency > 1 or facts.products_only  # The caller's products may cost anything.
+        horizon = 1e9 if in_haste else _HORIZON * max(track.steps, self.monitor.iterations)
         ahead = math.inf if track.failed else min(steps, horizon) * step
         ahead += 0.0 if track.clean or track.audited else AUDIT * (track.work + ahead)
         outlook = Outlook(
