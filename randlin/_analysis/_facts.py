@@ -119,6 +119,7 @@ class Analysis:
     def discard_entries(self) -> None:
         """Go back to `A` itself, and count the probing that gave its entries as a failure."""
         self.carried["failed probes"] = self.carried.get("failed probes", 0) + 1
+        self.carried["noisy"] = True
         self.update(self.A)
 
     def read(self) -> None:

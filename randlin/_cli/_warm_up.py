@@ -107,7 +107,9 @@ def _indefinite(layout: Layout) -> None:
     if sparse.issparse(saddle):
         randlin.gmres(saddle, _rhs(saddle), precondition="saddle_point")
     shuffled = layout(grid[np.random.default_rng(0).permutation(144)])
-    for A in saddle, shuffled:
+    scattered = layout(gallery.tall_sparse(300, 300, per_row=4) + sparse.eye_array(300, k=1))
+    _general(scattered)
+    for A in saddle, shuffled, scattered:
         randlin.gmres(A, _rhs(A), precondition="factorization")
 
 
@@ -138,6 +140,8 @@ def _gram(X: Any) -> None:
         A = randlin.GramOperator(X, weights=weights, ridge=1e-3)
         for name in ("auto", None, "jacobi", *_LOW_RANK):
             randlin.cg(A, _rhs(A), precondition=name)
+        # So many steps make it worth forming.
+        randlin.solve(A, _rhs(A, 64), rtol=1e-12, assume="pos")
 
 
 def _grids(layout: Layout) -> None:
@@ -146,8 +150,8 @@ def _grids(layout: Layout) -> None:
     randlin.cg(A, _rhs(A), rtol=1e-12, maxiter=100, precondition=None)
     for name in ("approximate_cholesky", "factorization"):
         randlin.cg(A, _rhs(A), precondition=name)
-    A = layout(gallery.convection_diffusion((100, 100)))
-    randlin.gmres(A, _rhs(A), precondition="factorization")
+    for A in gallery.convection_diffusion((100, 100)), gallery.random_graph(3000):
+        randlin.gmres(layout(A), _rhs(A), precondition="factorization")
 
 
 def _single() -> None:

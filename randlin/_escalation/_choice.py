@@ -19,8 +19,10 @@ from randlin.preconditioners._spec import Cost, Kind, Spec
 AUDIT = 0.6
 # A fact may cost this share of the work ahead, and this multiple of the work spent.
 _FACT_OF_AHEAD, _FACT_OF_SPENT = 0.25, 4
-# A set-up must promise to save this many times its cost. A close call is not worth the risk.
-_MARGIN = 1.3
+# A set-up must promise to save its cost and this share more. A close call is not worth the risk.
+_MARGIN = 0.3
+# Building a larger one of what has disappointed is taken to leave this share of the work ahead.
+_REBUILT = 0.3
 # The last few digits take a new method this share of a whole solve at least.
 _LEAST_SHARE = 0.35
 # A method that needs up to this many times the steps that are left still improves the answer.
@@ -133,6 +135,8 @@ class Choice:
                 continue
             steps, setup = self.paces.get(spec, cost.steps), cost.setup
             whole = steps * (recurrence.plain_work(facts) + cost.step)
+            if spec in self.tried and spec.gives != "entries" and not failed:
+                whole = max(whole, _REBUILT * outlook.ahead)
             if self._strays(spec) and not (facts.affords_diagonal() and facts.null_known()):
                 setup += AUDIT * whole
             lost = max(self.earlier_work - whole * self.earlier_gain / QUOTED, 0)
@@ -144,7 +148,7 @@ class Choice:
             better = total < least or (failed and best is None)
             if (failed or (saving > setup and fits)) and better and self._suits(spec, recurrence):
                 best, least = (spec, recurrence, cost), total
-                waits = delay > 0 or (not failed and saving < _MARGIN * setup)
+                waits = delay > 0 or (not failed and saving < setup + _MARGIN * cost.setup)
                 self._open_budget(outlook, least, due=not waits)
         return None if waits else best
 

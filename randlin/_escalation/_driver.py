@@ -25,9 +25,11 @@ _LOOK_WORK = 150_000
 _TRIAL = 20
 # An older track's forecast counts this many times over, since early ones are hopeful.
 _RETURN_FEE = 3
-# A forecast is believed up to this many times the steps taken. A residual often rises or rests at
+# An early forecast is believed up to this many times the steps taken. A residual often rises at
 # first, on an easy system as on a hard one.
 _HORIZON = 12
+# Plain steps are taken to be at least this many times those under a preconditioner.
+_STRONG = 10
 # Work counts this many times over in a solve that will otherwise miss its limit.
 _URGENCY = 4
 # With fewer steps left under the limit, nothing new is begun.
@@ -254,13 +256,17 @@ class _Solve:
             facts.steps = min(steps / max(track.left, 1) * QUOTED, 10 * max(facts.A.shape))
         elif track.plain and monitor.status is Status.MAX_ITERATIONS:
             facts.steps = max(facts.steps, track.steps)
+        elif not track.failed and track.method.M is not None and not track.method.stale:
+            facts.steps = max(
+                facts.steps, min(_STRONG * (track.steps + steps), 10 * max(facts.A.shape))
+            )
         left = math.inf if monitor.extensible else monitor.maxiter - monitor.iterations
         urgency = _URGENCY if steps > monitor.maxiter - monitor.iterations else 1
         track.ahead = steps * step
         if left < _LEAST_LEFT and not track.failed:
             return None
         in_haste = urgency > 1 or facts.products_only  # The caller's products may cost anything.
-        horizon = 1e9 if in_haste else _HORIZON * max(track.steps, self.monitor.iterations)
+        horizon = 1e9 if in_haste or monitor.iterations >= _TRIAL else _HORIZON * track.steps
         ahead = math.inf if track.failed else min(steps, horizon) * step
         ahead += 0.0 if track.clean or track.audited else AUDIT * (track.work + ahead)
         outlook = Outlook(
@@ -274,6 +280,9 @@ class _Solve:
         listed = escalation.listed
         if escalation.precondition != "auto" and not track.failed:
             listed = [pair for pair in listed if pair[0] is track.method.spec]
+        if not track.failed and track.run.midway and track.run.most_steps(track.steps) < math.inf:
+            # It ends by itself within as many steps as any recurrence could promise.
+            listed = [pair for pair in listed if pair[0].gives != "steps"]
         while (method := self.choice.choose(listed, outlook, monitor.note)) is not None:
             assert method.spec is not None
             if method.spec.gives != "entries":
@@ -335,7 +344,8 @@ class _Solve:
         def start() -> Point:
             if run.from_x0:
                 return self.origin
-            in_doubt = self.choice.only_clean or not self.facts.null_complete
+            facts = self.facts
+            in_doubt = not facts.null_complete or (self.choice.only_clean and not facts.null_space)
             if keeps and self.last_clean is not None and in_doubt:
                 return self.last_clean
             if before is not None and not before.failed and self.monitor.running:

@@ -277,7 +277,7 @@ class LeastSquaresJudge(Judge):
                 Status.STAGNATED,
                 "Rounding, or noise in the products, keeps x from improving. Loosen the tolerance.",
             )
-        return criterion.best
+        return criterion.accepted or criterion.best
 
     def random_point(self) -> tuple[Array, Array]:
         norms = self.facts.norms

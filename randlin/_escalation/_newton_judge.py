@@ -5,7 +5,7 @@ import math
 from randlin._escalation._judge import Verdict
 from randlin._escalation._residual_judge import ResidualJudge
 from randlin._escalation._track import Track
-from randlin._krylov._base import End
+from randlin._krylov._base import End, Progress
 from randlin._result import Status
 from randlin._system import Point
 from randlin._vectors import inner
@@ -14,6 +14,8 @@ from randlin._vectors import inner
 _USEFUL = 0.9
 # With the entries in hand digits cost no calls of F, and they save Newton steps.
 _FORCING = 1e-3
+# The steps that count as one cycle.
+_CYCLE = 40
 # Noise may add this share of ``b^H b`` to the slope ``b^H A x`` of a step that is to be believed.
 _CREDIBLE = 0.25
 
@@ -22,6 +24,15 @@ class NewtonJudge(ResidualJudge):
     """Settles for a useful step where the tolerance is below the noise. `cycles` is the limit."""
 
     cycles = math.inf
+
+    def step(self, track: Track, steps: int) -> Progress:
+        progress = super().step(track, steps)
+        if not (track.run.A.stored or track.plain):
+            # Other recurrences have no such cycles, and are charged for their steps instead.
+            self.cycles -= len(progress.residuals) / _CYCLE
+            if self.cycles <= 0:
+                self.monitor.stop(Status.MAX_ITERATIONS)
+        return progress
 
     def _goal(self, track: Track) -> float:
         goal = super()._goal(track)

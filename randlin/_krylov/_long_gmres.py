@@ -87,6 +87,9 @@ class LongGMRES(GMRES):
     def midway(self) -> bool:
         return False
 
+    def most_steps(self, taken: int) -> float:
+        return 2 * super().most_steps(taken)  # The later steps are the dearer.
+
     def restart(self, point: Point) -> None:
         if self._cycles and point.norm > 2 * self._recurred:
             self._kept.clear()  # Rounding or noise has broken the link between their two halves.

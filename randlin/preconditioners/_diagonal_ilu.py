@@ -43,7 +43,7 @@ def _cost(facts: Analysis) -> Cost | None:
     n = A.shape[0]
     if not (facts.affords_diagonal() and facts.diagonal is not None and facts.diagonal.all()):
         return None
-    steps = min(facts.steps / 4, 2 * n**0.5) if facts.survey.eliminable else facts.steps / 2
+    steps = min(facts.steps / 4, 2 * n**0.5 if facts.survey.eliminable else np.inf)
     return Cost(8 * A.work + 100_000, A.work + 8 * n, steps, 24 * n)
 
 

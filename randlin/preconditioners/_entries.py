@@ -81,6 +81,8 @@ def _reading_cost(facts: Analysis) -> Cost | None:
     A, n = facts.known, facts.A.shape[1]
     if facts.known.stored or isinstance(A, ChunkedMatrix) or n > _READABLE or facts.assume == "pos":
         return None
+    if "noisy" in facts.carried:  # Columns would be no better than the probed entries were.
+        return None
     dear = not facts.products_only or n <= 2048  # Long cycles end within as many products.
     return Cost(n * A.work, 0, math.inf if dear else _STEPS_AFTER, wait=1.0)
 

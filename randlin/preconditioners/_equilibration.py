@@ -134,7 +134,7 @@ def _cost(facts: Analysis) -> Cost | None:
     if facts.sparse is None and facts.dense is None:
         return None
     size = 24 * A.work if facts.sparse else 8 * n * n
-    return Cost(25 * A.work + 400_000, 2 * n, n if facts.sparse else min(n, 60), size, wait=0.5)
+    return Cost(25 * A.work + 400_000, 2 * n, n if facts.sparse else min(n, 60), size, wait=0.2)
 
 
 def _build(facts: Analysis, _: object) -> Equilibration:

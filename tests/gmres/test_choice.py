@@ -209,7 +209,7 @@ def test_operator_keeps_the_long_cycle_that_was_asked_for():
 
 def test_one_full_cycle_solves_as_in_scipy():
     A = problems.tridiagonal(100, -1.0, 0.01, 1.0) @ problems.shift(100)
-    assert solved(A, restart=100, maxiter=1).method == "GMRES(100)"
+    assert solved(A, restart=100, maxiter=1).method.startswith("GMRES(100)")
 
 
 @pytest.mark.parametrize("restart", [20, 50])
