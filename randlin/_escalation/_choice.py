@@ -128,7 +128,7 @@ class Choice:
             self._open_budget(outlook, math.inf),
         )
         # A plateau within sight of the goal is the likelier to end by itself.
-        caution = min(max(QUOTED / 2 / max(outlook.left, 1), 1), 4)
+        caution = min(max(QUOTED / 2 / max(outlook.left * outlook.solves, 1), 1), 4)
         best, least, waits = None, math.inf, False
         for spec, recurrence in listed:
             if (cost := self._price(spec, outlook)) is None:
@@ -148,7 +148,8 @@ class Choice:
             better = total < least or (failed and best is None)
             if (failed or (saving > setup and fits)) and better and self._suits(spec, recurrence):
                 best, least = (spec, recurrence, cost), total
-                waits = delay > 0 or (not failed and saving < setup + _MARGIN * cost.setup)
+                margin = 0.0 if spec.gives == "entries" else _MARGIN * cost.setup
+                waits = delay > 0 or (not failed and saving < setup + margin)
                 self._open_budget(outlook, least, due=not waits)
         return None if waits else best
 

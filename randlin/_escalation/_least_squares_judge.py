@@ -210,7 +210,7 @@ class LeastSquaresJudge(Judge):
         return min(min(r * math.sqrt(square), gradient * square) / accepted, 100.0)
 
     def _refine(self, track: Track, run: Bidiagonal, point: Point) -> Verdict:
-        """Start another round from the true residual, for as long as rounds halve the gradient."""
+        """Start another round from the true residual, for as long as rounds halve what is left."""
         notes = track.notes
         if notes.polishing:
             slight = norm(run.correction) <= _POLISH * norm(point.x)
@@ -219,7 +219,8 @@ class LeastSquaresJudge(Judge):
             notes.smallest = 1 / math.sqrt(run.state[at.INVERSE_SQUARE] or math.inf)
         notes.count += 1
         self._restart(track, point)
-        track.misses.append(float(run.state[at.R_NORM if run.left else at.AR_NORM]))
+        r, gradient = run.state[[at.R_NORM, at.AR_NORM]].tolist()
+        track.misses.append(r if run.left else r * gradient)
         useless = run.exhausted or run.distance(notes.floor) <= 1 or notes.count >= _ROUNDS
         if useless or stalled([math.inf, *track.misses], 1, 0.5):
             return self._settle(track, point)

@@ -51,6 +51,7 @@ class ResidualJudge(Judge):
     criterion: ResidualCriterion
     facts: Analysis
     _tried_constant = _looked_at_rows = False
+    _best_step: Point | None = None
 
     def start(self) -> Point | None:
         point, self.facts.inconsistent = self.criterion.start(), False
@@ -121,6 +122,8 @@ class ResidualJudge(Judge):
         elif end is End.STEPS and monitor.running:
             return self._idle(track)
         point = self.criterion.verify(self._nearest(track))
+        if point.norm < (self._best_step.norm if self._best_step else math.inf) and point.x.any():
+            self._best_step = point
         if point is self.criterion.accepted:
             return self._passed(track, point, end)
         if not monitor.running:
@@ -198,7 +201,9 @@ class ResidualJudge(Judge):
                 return self._failed(track, at_floor=True)
             track.misses.append(min([reached, *track.misses[-1:]]))
             track.slack = min(track.slack, 0.5) if end is End.GOAL else track.slack
-        elif end is End.SPENT and reached > (1 - _WORTH_REPEATING) * before:
+        elif reached > (1 - _WORTH_REPEATING) * before and (
+            end is End.SPENT or (end is End.CYCLE and not track.plain)
+        ):
             return self._failed(track)
         if run.A is not self.facts.A and not run.from_x0 and stalled(track.misses, 1, 0.5):
             run.A = self.facts.A  # The entries can take it no further.
@@ -314,8 +319,8 @@ class ResidualJudge(Judge):
         if cut_short and (is_cg or (track.plain and track.method.M is not None)):
             return latest
         # Noise can make every step look worse than none, and Newton's method cannot use none.
-        useless = not best.x.any() and not facts.A.stored and math.isfinite(latest.norm)
-        return latest if useless and status is not Status.BREAKDOWN else best
+        useless = not best.x.any() and not facts.A.stored and status is not Status.BREAKDOWN
+        return (self._best_step or best) if useless else best
 
     def random_point(self) -> tuple[Array, float]:
         b = self.criterion.system.b  # Single precision could not tell a null vector from others.

@@ -83,7 +83,8 @@ def _reading_cost(facts: Analysis) -> Cost | None:
         return None
     if "noisy" in facts.carried:  # Columns would be no better than the probed entries were.
         return None
-    dear = not facts.products_only or n <= 2048  # Long cycles end within as many products.
+    # Long cycles end within as many products, unless nothing converges at all.
+    dear = not facts.products_only or (n <= 2048 and facts.steps < 10 * n)
     return Cost(n * A.work, 0, math.inf if dear else _STEPS_AFTER, wait=1.0)
 
 

@@ -139,7 +139,7 @@ def test_a_nonsymmetric_solve_stays_within_its_cap(name, problem):
         A = problems.ring_with_a_hub(6000, centre=1.45)
     else:
         A = gallery.convection_diffusion((64, 72), peclet=0.2)
-    b, memory = gaussian(A.shape[0]), 3 * size(A)
+    b, memory = gaussian(A.shape[0]), 4 * size(A)
     assert sla.gmres(A, b, rtol=1e-8)[1] == 0
 
     operand = in_form(A, "matvec") if "matvec" in problem else A

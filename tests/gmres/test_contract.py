@@ -92,10 +92,11 @@ def test_callbacks_keep_their_meaning_after_a_change_of_method(method, monkeypat
     true = [residual(A, x, b) for x in iterates[:-1]]
     assert_allclose(true, norms[9::10][: len(true)], rtol=0.3)
 
-    cycles = len(iterates) - 1
+    # A limit hastens the change of method, so it must be well short to bite.
+    cycles = 4 * len(iterates) // 5
     cut, iterates = watch(randlin.gmres, A, b, "x", rtol=1e-14, restart=10, maxiter=cycles)
     assert (cut.info, len(iterates), cut.iterations) == (cycles, cycles, 10 * cycles)
-    steps = result.iterations - 3
+    steps = 4 * result.iterations // 5
     cut, norms = watch(randlin.gmres, A, b, "legacy", rtol=1e-14, restart=10, maxiter=steps)
     assert cut.info == len(norms) == steps
 
