@@ -86,6 +86,9 @@ class Result(tuple[Any, ...]):
         The products with ``A`` or its adjoint, those of set-up and verification included.
     sweep : int
         The projections in one iteration of a sketch-and-project method; otherwise 1.
+    corrupted : ndarray or None
+        After `kaczmarz` with ``quantile``, the indices of the equations that look corrupted, in
+        ascending order; otherwise None.
 
     Examples
     --------
@@ -107,6 +110,7 @@ class Result(tuple[Any, ...]):
     history: Any
     products: int
     sweep: int
+    corrupted: Array | None = None
 
     def __new__(cls, entries: Mapping[str, Any], details: Mapping[str, Any]) -> "Result":
         self = super().__new__(cls, entries.values())

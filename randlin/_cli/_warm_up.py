@@ -117,6 +117,8 @@ def _projections(definite: Any, tall: Any) -> None:
     ]:
         for size in (1, 4):
             solver(A, _rhs(A), block_size=size, maxiter=2)
+    randlin.kaczmarz(tall, _rhs(tall), bounds=(0, None), maxiter=2)
+    randlin.kaczmarz(tall, _rhs(tall), probabilities="greedy", maxiter=2)
 
 
 def _gram(X: Any) -> None:

@@ -1,6 +1,7 @@
 """Success as ``norm(b - A x) <= max(atol, rtol * norm(b))``, recomputed from A."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,8 @@ class ResidualCriterion(Criterion):
 
     Attributes
     ----------
+    reference : float
+        What `rtol` is relative to.
     target : float
         The residual norm to reach.
     trigger : float
@@ -29,43 +32,56 @@ class ResidualCriterion(Criterion):
         What `weigh` was given.
     normal_ratio : float
         ``norm(A^H r) / norm(A^H b)`` at the last verification, if `normal`.
+    measured, if_stuck, if_slow : str
+        For messages: what is tested, why it may stop falling, and what to try if it is slow.
     """
+
+    measured = "residual"
+    if_stuck = (
+        "the system is inconsistent, or too ill-conditioned for this method. "
+        "For a least-squares solution use lsqr, lsmr or extended_kaczmarz."
+    )
+    if_slow = "Try accelerate=True, a larger block_size, M or a Krylov method, or set maxiter."
 
     def __init__(self, monitor: Monitor, *, rtol: float, atol: float, normal: bool = False) -> None:
         super().__init__(monitor)
         system = self.system
         self.rtol = _checks.nonnegative(rtol, "rtol")
-        atol = _checks.nonnegative(atol, "atol")
-        relative = self.rtol * system.b_norm if system.b_norm else 0.0
-        self.target = max(atol * system.b_scale, relative)
-        self.trigger = max(self.target, epsilon(system.dtype) * system.b_norm / 2)
-        self.tolerance = min(self.trigger / (system.b_norm or 1.0), 1.0)
+        self._atol = _checks.nonnegative(atol, "atol") * system.b_scale
+        self._refer_to(system.b_norm)
         self.normal, self.normal_ratio = normal, math.inf
         self.weights: Array | None = None
-        self._normal_reference: float | None = None
         self._reason: str | None = None
 
+    def _refer_to(self, size: float) -> None:
+        self.reference = size
+        self.target = max(self._atol, self.rtol * size if size else 0.0)
+        self.trigger = max(self.target, epsilon(self.system.dtype) * size / 2)
+        self.tolerance = min(self.trigger / (size or 1.0), 1.0)
+
     def start(self) -> Point:
-        system, monitor = self.system, self.monitor
-        if monitor.history:  # A panel has taken the first steps.
+        if self.monitor.history:  # A panel has taken the first steps.
             return self.best
-        zero = Point(np.zeros(system.A.shape[1], system.dtype), system.b, *[system.b_norm] * 2)
-        if system.x0 is None or not system.b_norm:
-            self.best = zero
-            self._count(zero)
+        return self._start_from(self.system.x0 if self.system.b_norm else None)
+
+    def _start_from(self, x0: Array | None) -> Point:
+        system, monitor = self.system, self.monitor
+        if x0 is None:
+            zero = np.zeros(system.A.shape[1], system.dtype)
+            self.best = Point(zero, system.b, system.b_norm, system.b_norm)
+            self._count(self.best)
         else:
-            self.best = Point(system.x0, system.b, math.inf, math.inf)
-            self.verify(system.x0)
-        monitor.begin(self.latest.residual_norm)
+            self.best = Point(x0, system.b, math.inf, math.inf)
+            self.verify(x0)
+        monitor.begin(self.latest.norm)
         if not monitor.running or self.accepted:
             system.A.require_finite()
         return self.latest
 
     def verify(self, x: Array) -> Point:
         r, size = self._residual(x)
-        if size <= self.target and self.system.A.stored and r.dtype.char in "fF":
-            # Single-precision rounding can hide a miss, so double precision must agree.
-            size = max(size, self._residual(x.astype(np.promote_types(x.dtype, float)))[1])
+        if size <= self.target and self._needs_double(r):
+            size = max(size, self._double_residual(x)[1])
         if not math.isfinite(size):
             self.latest = Point(x, r, math.inf, math.inf)
             self.monitor.stop(Status.NONFINITE)
@@ -79,8 +95,12 @@ class ResidualCriterion(Criterion):
         """Verify an `x` that goes on changing, stop if it passes, and return its residual."""
         point = self.verify(x.copy())
         if self.accepted is point:
-            self.monitor.stop(Status.CONVERGED, self._reason)
+            self.monitor.stop(Status.CONVERGED, self._success())
         return np.asarray(point.r)
+
+    def is_open(self, direction: Array) -> bool:
+        """Tell whether x may move along `direction` for ever."""
+        return True
 
     def weigh(self, weights: Array) -> Point:
         """From now on, aim at the tolerance for the rows times `weights`, none of which exceeds 1.
@@ -106,18 +126,35 @@ class ResidualCriterion(Criterion):
         r = self.system.A.matvec(x)
         return r, norm(r, combine(1.0, self.system.b, -1.0, r))
 
+    def _needs_double(self, r: Array) -> bool:
+        """Single-precision rounding can hide a miss, so double precision must then agree."""
+        return self.system.A.stored and r.dtype.char in "fF"
+
+    def _double_residual(self, x: Array) -> tuple[Array, float]:
+        return self._residual(x.astype(np.promote_types(x.dtype, float)))
+
     def _count(self, point: Point) -> None:
+        self._keep(point, point.residual_norm <= self.target)
+
+    def _keep(self, point: Point, passed: bool) -> None:
         self.latest = point
         if point.norm <= self.best.norm:
             self.best = point
-        if point.residual_norm <= self.target:
+        if passed:
             self.accepted = point
 
+    def _success(self) -> str | None:
+        return self._reason
+
+    @cached_property
+    def _normal_reference(self) -> float:
+        return norm(self.system.A.rmatvec(self.system.b))
+
+    def _gradient_norm(self, point: Point) -> float:
+        return norm(self.system.A.rmatvec(point.r))
+
     def _test_normal(self) -> None:
-        A = self.system.A
-        if self._normal_reference is None:
-            self._normal_reference = norm(A.rmatvec(self.system.b))
-        size = norm(A.rmatvec(self.latest.r))
+        size = self._gradient_norm(self.latest)
         self.normal_ratio = size / self._normal_reference if self._normal_reference else math.inf
         if size <= self.rtol * self._normal_reference:
             self.accepted = self.latest
@@ -131,7 +168,7 @@ class ResidualCriterion(Criterion):
         else:
             answer, point = self._in_range(point if math.isfinite(size) else self.best)
         if self.accepted:
-            monitor.stop(Status.CONVERGED, self._reason)
+            monitor.stop(Status.CONVERGED, self._success())
         entries = {"x": answer, "info": self._info()}
         return monitor.result(entries, method, point.residual_norm, sweep)
 

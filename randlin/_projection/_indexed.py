@@ -8,10 +8,15 @@ import numpy as np
 
 from randlin import _kernels
 from randlin._analysis._symmetry import is_hermitian
-from randlin._operators import Matrix
+from randlin._kernels._moves import COLUMN, COORDINATE, ROW
+from randlin._operators import Matrix, SparseMatrix
 from randlin._projection._blocks import Blocks, uncouple
+from randlin._projection._farthest import Farthest
 from randlin._projection._reader import RowReader, runs_along
+from randlin._projection._rule import PLAIN, Rule
 from randlin._projection._steps import INDEFINITE, Halt, Steps, require_finite
+from randlin._projection._stranded import Stranded
+from randlin._projection._threshold import Threshold
 from randlin._result import Status
 from randlin._system import System
 from randlin._typing import Array
@@ -25,6 +30,9 @@ Probabilities: TypeAlias = str | Array | Callable[[Matrix], Array]
 _FIRST_BATCH, _LARGEST_BATCH = 2**8, 2**16
 # With this many rows to a column, a run may end before it has seen most of them.
 _VERY_TALL = 64
+# Rows among which a greedy step chooses where it cannot keep all residuals. Steps fall with the
+# logarithm of this number, and their cost grows in proportion.
+_LOOKS = 16
 
 
 class _RowSteps(Steps):
@@ -36,6 +44,8 @@ class _RowSteps(Steps):
         The right-hand side. It may be replaced between calls.
     """
 
+    _move: int
+
     def __init__(
         self,
         reader: RowReader,
@@ -46,7 +56,10 @@ class _RowSteps(Steps):
         relaxation: float,
         blocks: tuple[Array, Array] | None,
         diagonal: Array | None = None,
+        rule: Rule = PLAIN,
     ) -> None:
+        self._rule, self._ruled, self._limits = rule, bool(rule), rule.limits(b.dtype)
+        self._threshold = Threshold(rule.quantile, reader.length) if rule.quantile else None
         self.b, self._reader, self._relaxation = b, reader, relaxation
         self._y = self._nothing = np.empty(0, b.dtype)
         self._sign = None if diagonal is None else _sign(diagonal)
@@ -58,7 +71,7 @@ class _RowSteps(Steps):
             reader.count if blocks is None else len(blocks[0]) - 1,
             rng,
             self._p,
-            size=block_size if blocks is None else 1,
+            size=_LOOKS if rule.greedy else block_size if blocks is None else 1,
             shuffle=isinstance(probabilities, str) and probabilities == "shuffle",
         )
         self._size = size = min(block_size, reader.count) if blocks else self._stream.size
@@ -69,10 +82,36 @@ class _RowSteps(Steps):
             self._blocks = self._factor(reader.whole, starts, members, members)
             self._seen = np.zeros(members.size, b.dtype)
             self.complete &= np.unique(members).size == reader.count
-        factoring = 0 if blocks or self._sign else size / 4
+        factoring = 0 if blocks or self._sign or rule else size / 4
         self.cost = size * (1.5 + factoring) / reader.count
         self._batch = max(_FIRST_BATCH // size, 1)
         self._next = self._end = 0
+        self._stranded: Stranded | None = None
+        self._farthest = None
+        if rule.greedy and isinstance(reader.A, SparseMatrix):
+            self._weigh(None)
+            self._farthest = Farthest(reader, self._weights, self._move, rule)
+            self.cost = self._farthest.cost
+
+    def reset(self, x: Array, r: Array) -> None:
+        super().reset(x, r)
+        if self._farthest:
+            self._farthest.forget()
+        if self._threshold and math.isnan(self._threshold.value):
+            self._weigh(None)
+            scales = np.sqrt(self._weights, dtype=np.float64)
+            self._threshold.settle((abs(r) * scales)[scales > 0])
+            self._stranded = Stranded(
+                self._reader, scales, self._threshold.quantile, self._rule.box
+            )
+
+    def amend(self, x: Array) -> str | None:
+        if self._stranded and (count := self._stranded.rescue(self.b, x)):
+            return (
+                f"Of the unknowns, {count} lie mostly in equations that were left out, and may be "
+                "wrong. Raise quantile if fewer equations are corrupted."
+            )
+        return None
 
     @property
     def evenness(self) -> float:  # type: ignore[override]
@@ -93,6 +132,8 @@ class _RowSteps(Steps):
         if rule != "convenient":
             return None
         norms = self._squared_norms()
+        if self._threshold:  # It judges rows at unit norm, and so must the draws.
+            norms = np.sign(norms)
         return proportional(np.add.reduceat(norms[blocks[1]], blocks[0][:-1]) if blocks else norms)
 
     def _inverse_chances(self) -> Array | None:
@@ -107,15 +148,21 @@ class _RowSteps(Steps):
 
     def _project(self, v: Array, count: int) -> float:
         """Take `count` steps on `v`, and return the root mean square of their estimates."""
+        if self._farthest:
+            return self._farthest.project(self.b, v, self._unknowns(v), count)
         total, left = 0.0, count
         while left and total < math.inf:
             if self._next == self._end:
                 self._load()
             start = self._next
-            self._next = stop = min(start + left, self._end)
+            room = self._threshold.space().size if self._threshold else left
+            self._next = stop = min(start + min(left, room), self._end)
             left -= stop - start
             total += self._run_fixed(v, start, stop) if self._fixed else self._run(v, start, stop)
         return math.sqrt(total / count)
+
+    def _unknowns(self, v: Array) -> Array:
+        return self._y if self._move == COLUMN else v
 
     def _load(self) -> None:
         """Draw the next batch of steps, and get its rows and factors."""
@@ -131,7 +178,7 @@ class _RowSteps(Steps):
             return
         self._rows, self._slots, fetched = reader.fetch(order)
         self._seen = np.empty(order.size, self.b.dtype)
-        if size == 1:
+        if size == 1 or self._ruled:
             self._weigh(fetched)
             return
         self._order, slots, starts = uncouple(
@@ -163,7 +210,9 @@ class _RowSteps(Steps):
             self._order[start * size : stop * size],
             self._seen[start * size : stop * size],
         )
-        if size > 1:
+        if self._ruled:
+            self._run_ruled(self._slots[start * size : stop * size], order, v, seen)
+        elif size > 1:
             parts = np.arange(self._parts[start], self._parts[stop])
             self._blocks.sweep(parts, self._relaxation, self.b, v, self._seen, self._y)
         else:
@@ -175,6 +224,16 @@ class _RowSteps(Steps):
         if self._importance is not None:
             return float(_kernels.sampling.weighted_squares(order, self._importance, seen))
         return float(_kernels.vector.sum_squares(0, seen.size, seen)) * self._reader.count / size
+
+    def _run_ruled(self, slots: Array, order: Array, v: Array, seen: Array) -> None:
+        threshold = self._threshold
+        step = self._move, self._unknowns(v), *self._limits
+        skip = (threshold.value, threshold.space()) if threshold else (math.inf, np.empty(0))
+        _kernels.rules.sweep(
+            self._rows, slots, order, self._weights, self.b, v, seen, *step, self._size, *skip
+        )
+        if threshold:
+            threshold.wrote(order.size)
 
     def _run_fixed(self, v: Array, start: int, stop: int) -> float:
         assert self._fixed is not None
@@ -203,6 +262,8 @@ class KaczmarzSteps(_RowSteps):
     `blocks`, as ``(starts, members)``, fixes the sets R in advance; A must then be stored by rows.
     """
 
+    _move = ROW
+
     def __init__(
         self,
         system: System,
@@ -211,12 +272,16 @@ class KaczmarzSteps(_RowSteps):
         block_size: int = 1,
         relaxation: float = 1.0,
         blocks: tuple[Array, Array] | None = None,
+        rule: Rule = PLAIN,
     ) -> None:
         m, n = system.A.shape
         convenient = isinstance(probabilities, str) and probabilities == "convenient"
         needs_all = blocks or block_size > 1 or convenient
-        reader = RowReader(system.A, system.dtype, sparing=m > _VERY_TALL * n and not needs_all)
-        super().__init__(reader, system.b, rng, probabilities, block_size, relaxation, blocks)
+        sparing = m > _VERY_TALL * n and not needs_all
+        reader = RowReader(system.A, system.dtype, sparing=sparing, summed=bool(rule.box))
+        super().__init__(
+            reader, system.b, rng, probabilities, block_size, relaxation, blocks, rule=rule
+        )
 
     def advance(self, x: Array, count: int) -> float:
         return self._project(x, count)
@@ -228,6 +293,8 @@ class DescentSteps(_RowSteps):
     Where columns are easier to read than rows, they serve as the rows of the conjugate system.
     """
 
+    _move = COORDINATE
+
     def __init__(
         self,
         system: System,
@@ -236,6 +303,7 @@ class DescentSteps(_RowSteps):
         block_size: int = 1,
         relaxation: float = 1.0,
         blocks: tuple[Array, Array] | None = None,
+        rule: Rule = PLAIN,
     ) -> None:
         A = system.A
         A.require_finite()
@@ -243,7 +311,7 @@ class DescentSteps(_RowSteps):
         reader = RowReader(A, system.dtype, transposed=transposed)
         self._conjugate = transposed and A.dtype.kind == "c"
         super().__init__(
-            reader, system.b, rng, probabilities, block_size, relaxation, blocks, A.diagonal()
+            reader, system.b, rng, probabilities, block_size, relaxation, blocks, A.diagonal(), rule
         )
 
     def advance(self, x: Array, count: int) -> float:
@@ -263,6 +331,7 @@ class ColumnSteps(_RowSteps):
     This is Kaczmarz's method on ``A^T conj(r) = 0``, whose multipliers are ``-conj(x)``.
     """
 
+    _move = COLUMN
     kept: Array
 
     def __init__(
@@ -272,20 +341,25 @@ class ColumnSteps(_RowSteps):
         probabilities: Probabilities = "convenient",
         block_size: int = 1,
         relaxation: float = 1.0,
+        rule: Rule = PLAIN,
     ) -> None:
         reader = RowReader(system.A, system.dtype, transposed=True)
         zero = np.zeros(reader.count, system.dtype)
-        super().__init__(reader, zero, rng, probabilities, block_size, relaxation, None)
+        super().__init__(reader, zero, rng, probabilities, block_size, relaxation, None, rule=rule)
         self.kept = system.b.copy()
         self._y = zero.copy()
 
     def advance(self, x: Array, count: int) -> float:
         r, is_complex = self.kept, x.dtype.kind == "c"
-        self._y.fill(0)
+        if self._ruled:  # Bounds are on x, so these steps move it and not the multipliers.
+            self._y = x
+        else:
+            self._y.fill(0)
         try:
             self._project(np.conjugate(r, out=r) if is_complex else r, count)
         finally:
-            x -= self._y.conj()
+            if not self._ruled:
+                x -= self._y.conj()
             if is_complex:
                 np.conjugate(r, out=r)
         return norm(r)

@@ -37,14 +37,14 @@ def iterate(
     """
     monitor = criterion.monitor
     steps.reset(x, r)
-    estimate = criterion.latest.residual_norm
+    estimate = criterion.latest.norm
     ceiling = _DIVERGED * max(estimate, monitor.system.b_norm)
     check = check_cost / steps.cost  # All work is counted in projections from here on.
     routine = check * (_ROUTINE_NORMAL if criterion.normal else _ROUTINE)
     if round_length == 1:  # One projection may solve the system, and no estimate would show it.
         routine = min(routine, 1) if check <= 8 else routine
     # Where a false alarm costs more than a few rounds, the estimate must clear the target well.
-    trigger = criterion.trigger * (0.5 if check > 8 * round_length else 1)
+    margin = 0.5 if check > 8 * round_length else 1
     memory = 0.0 if steps.kept is not None else max(1 - sweep / min(_SMOOTHING, round_length), 0)
     taken = verified = observed = 0
     pause = 0.0
@@ -55,11 +55,11 @@ def iterate(
             return
         estimate = math.sqrt(memory * estimate * estimate + (1 - memory) * latest * latest)
         taken += sweep
-        alarm = estimate <= trigger and taken - verified >= pause
+        alarm = estimate <= margin * criterion.trigger and taken - verified >= pause
         shown = estimate
         if alarm or taken - verified >= max(routine, _GROWTH * taken):
-            r = criterion.confirm(x)
-            shown, verified = criterion.latest.residual_norm, taken
+            r = watch.confirm(x)
+            shown, verified = criterion.latest.norm, taken
             if monitor.running:
                 steps.reset(x, r)
                 watch.verified(taken)

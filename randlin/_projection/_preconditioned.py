@@ -69,7 +69,8 @@ class Chain(Matrix):
 class Transformed(Steps):
     """Steps on ``C u = L r`` for the correction ``x += R u``, where C stands for ``L A R``.
 
-    Each true residual starts a new correction, so errors in C do not limit the accuracy.
+    Each true residual starts a new correction, so errors in C do not limit the accuracy. With
+    `anchored`, which excludes R, u is x itself, as a rule may need, and the right-hand side moves.
     """
 
     def __init__(
@@ -79,8 +80,10 @@ class Transformed(Steps):
         build: Callable[[System], Steps],
         L: Matrix | None = None,
         R: Matrix | None = None,
+        *,
+        anchored: bool = False,
     ) -> None:
-        self._L, self._R = L, R
+        self._L, self._R, self._C, self._anchored = L, R, C, anchored
         self._scale = 1.0 if C is system.A else C.scale
         self._b = self._left(system.b)
         self._steps = build(replace(system, A=C, b=self._b, b_norm=norm(self._b), x0=None, M=None))
@@ -95,10 +98,14 @@ class Transformed(Steps):
         return c
 
     def reset(self, x: Array, r: Array) -> None:
-        self._b[:] = self._left(r)
-        self._u.fill(0)
-        self._gauge = norm(r) / (norm(self._b) or math.inf)
-        self._steps.reset(self._u, self._b)
+        c = self._left(r)
+        self._b[:] = c + self._C.matvec(x) if self._anchored else c
+        self._u[:] = x if self._anchored else 0
+        self._gauge = norm(r) / (norm(c) or math.inf)
+        self._steps.reset(self._u, c)
+
+    def amend(self, x: Array) -> str | None:
+        return self._steps.amend(x) if self._anchored else None
 
     def calm(self) -> bool:
         return self._steps.calm()
@@ -107,6 +114,8 @@ class Transformed(Steps):
         return self._steps.wait(self._left(r))
 
     def advance(self, x: Array, count: int) -> float:
+        if self._anchored:
+            return self._gauge * self._steps.advance(x, count)
         step = self._u.copy()
         try:
             return self._gauge * self._steps.advance(self._u, count)

@@ -16,14 +16,15 @@ from randlin._vectors import magnitude
 # has then cost about as much.
 _PIECEMEAL_SHARE = 1 / 8
 # Entries that one call of a kernel may visit: Python's overhead against the delay of Ctrl-C.
-_KERNEL_ENTRIES = 2**22
+KERNEL_ENTRIES = 2**22
 
 
 class RowReader:
     """The rows of ``A``, or with `transposed` those of ``A^T``.
 
     A stored matrix is read in place if its layout suits. Otherwise rows are fetched in batches.
-    `sparing` fetches the first rows in any case, for a caller who may never need the rest.
+    `sparing` fetches the first rows in any case, for a caller who may never need the rest. With
+    `summed`, no sparse row repeats an index.
 
     Attributes
     ----------
@@ -36,9 +37,16 @@ class RowReader:
     """
 
     def __init__(
-        self, A: Matrix, dtype: np.dtype[Any], *, transposed: bool = False, sparing: bool = False
+        self,
+        A: Matrix,
+        dtype: np.dtype[Any],
+        *,
+        transposed: bool = False,
+        sparing: bool = False,
+        summed: bool = False,
     ) -> None:
-        self.A, self.transposed, self._dtype = A, transposed, dtype
+        self._summed = summed
+        self.A, self.transposed, self.dtype = A, transposed, dtype
         self.count, self.length = A.shape[::-1] if transposed else A.shape
         self.whole: Any = None
         self.width = float(self.length)
@@ -51,7 +59,8 @@ class RowReader:
     def _take_whole(self) -> None:
         A, in_place = self.A, runs_along(self.A, self.transposed)
         if isinstance(A, SparseMatrix):
-            arrays = A.arrays if in_place else Compressed.of(A.csc if self.transposed else A.csr)
+            as_given = in_place and not self._summed
+            arrays = A.arrays if as_given else Compressed.of(A.csc if self.transposed else A.csr)
             self.whole = tuple(arrays)
         elif isinstance(A, DenseMatrix) and (in_place or A.array.nbytes <= MEMORY_CAP):
             array = A.array.T if self.transposed else A.array
@@ -60,7 +69,7 @@ class RowReader:
     def batch(self) -> tuple[int, int]:
         """Return the least and the most rows that are worth handling at once."""
         entries = getattr(self.A, "batch_entries", None)
-        usual = BLOCK_ENTRIES if self.whole is None else _KERNEL_ENTRIES
+        usual = BLOCK_ENTRIES if self.whole is None else KERNEL_ENTRIES
         most = max(int((entries or usual) / self.width), 1)
         return (most if entries else 1), most
 
@@ -84,17 +93,20 @@ class RowReader:
         self._fetched += order.size
         indices, slots = np.unique(order, return_inverse=True)
         block = self.read(indices)
-        if not np.can_cast(block.dtype, self._dtype, "same_kind"):
+        if not np.can_cast(block.dtype, self.dtype, "same_kind"):
             raise TypeError(
-                f"{self.A.name} returned {block.dtype} entries in a system of type {self._dtype}; "
+                f"{self.A.name} returned {block.dtype} entries in a system of type {self.dtype}; "
                 "give the operator the right dtype"
             )
         if not self.A.stored:
-            block = block.astype(self._dtype, copy=False)
+            block = block.astype(self.dtype, copy=False)
             require_finite(magnitude(block.data if sparse.issparse(block) else block))
         if sparse.issparse(block):
             self.width = block.nnz / len(indices) + 2
-            return tuple(Compressed.of(block.tocsr())), slots, indices
+            block = block.tocsr(copy=self._summed)
+            if self._summed:
+                block.sum_duplicates()
+            return tuple(Compressed.of(block)), slots, indices
         return read_only(np.ascontiguousarray(block)), slots, indices
 
 

@@ -49,6 +49,10 @@ class Steps(ABC):
         if self.kept is not None:
             self.kept[:] = r
 
+    def amend(self, x: Array) -> str | None:
+        """Repair in `x` what projections cannot, before it is verified. Return any caveat."""
+        return None
+
     def calm(self) -> bool:
         """Lower the momentum, if there is any, in case its noise is what holds the run up."""
         return False

@@ -11,6 +11,7 @@ import numpy as np
 
 from randlin._analysis._symmetry import is_hermitian
 from randlin._monitor import ResidualCriterion
+from randlin._monitor._least_squares import ratio
 from randlin._operators import Matrix
 from randlin._projection._steps import INDEFINITE, Steps
 from randlin._result import Status
@@ -56,13 +57,19 @@ class Watch:
         self._trail: list[tuple[int, float]] = []
         self._least, self._idle = math.inf, 0
 
+    def confirm(self, x: Array) -> Array:
+        """Let the steps amend `x`, verify it, and return its residual."""
+        caveat = self._steps.amend(x)
+        r = self._criterion.confirm(x)
+        if caveat and self._criterion.accepted:
+            self._criterion.monitor.note(caveat)
+        return r
+
     def distance(self) -> float:
         """Return the factor by which the last verified point misses the nearer test of success."""
         criterion = self._criterion
         rtol = max(criterion.rtol, epsilon(criterion.system.dtype))
-        return min(
-            criterion.latest.residual_norm / criterion.trigger, criterion.normal_ratio / rtol
-        )
+        return min(ratio(criterion.latest.norm, criterion.trigger), criterion.normal_ratio / rtol)
 
     def verified(self, taken: int) -> None:
         """Take note of a failed verification after `taken` projections."""
@@ -81,8 +88,8 @@ class Watch:
             if taken / 2 * math.log(max(self._least, 1)) > gain * (self._budget - taken):
                 self._stop(
                     Status.STAGNATED,
-                    "falls too slowly to meet the tolerance within the default limit. Try "
-                    "accelerate=True, a larger block_size, M or a Krylov method, or set maxiter.",
+                    "falls too slowly to meet the tolerance within the default limit. "
+                    + criterion.if_slow,
                 )
 
     def observe(self, x: Array, estimate: float, taken: int) -> None:
@@ -106,7 +113,7 @@ class Watch:
         suspect, self._suspect = self._suspect, math.inf
         frozen = norm(second) <= (epsilon(x.dtype) + width * epsilon(float)) * norm(x)
         if not frozen and (inner(first, second) > 0 or norm(second) < norm(first) / 2):
-            if self._definite and self._runs_off(second, x, width):
+            if self._definite and criterion.is_open(second) and self._runs_off(second, x, width):
                 criterion.confirm(x)  # The message quotes the residual of the point returned.
                 self._stop(
                     Status.INCONSISTENT,
@@ -114,11 +121,11 @@ class Watch:
                     "For a least-squares solution use lsqr or lsmr.",
                 )
             return
-        r = criterion.confirm(x)
+        r = self.confirm(x)
         self._suspect = self.distance()
         if criterion.monitor.running and self._suspect >= _GAIN * suspect:
             # No rare row is to blame if the sketches see the residual, and still cannot remove it.
-            seen = self._steps.kept is None and self._level > criterion.latest.residual_norm / 2
+            seen = self._steps.kept is None and self._level > criterion.latest.norm / 2
             wait = 0.0 if seen and not criterion.normal else _PATIENCE * self._steps.wait(r)
             if self._steps.calm():
                 self._suspect = math.inf
@@ -140,16 +147,16 @@ class Watch:
 
     def _relative(self) -> float:
         criterion = self._criterion
-        return min(criterion.latest.residual_norm / criterion.system.b_norm, criterion.normal_ratio)
+        return min(ratio(criterion.latest.norm, criterion.reference), criterion.normal_ratio)
 
     def _diagnose(self, frozen: bool) -> None:
         criterion, system = self._criterion, self._criterion.system
-        size, x = criterion.latest.residual_norm, criterion.latest.x
+        size, x = criterion.latest.norm, criterion.latest.x
         # Products of x with scrambled signs show how large their rounding errors are.
         signs = np.random.default_rng(0).choice([-1, 1], x.size).astype(x.dtype)
         scrambled = system.A.matvec(x * signs)
         eps = epsilon(system.dtype)
-        floor = 100 * eps * (norm(scrambled) + system.b_norm)
+        floor = 100 * eps * (norm(scrambled) + criterion.reference)
         # What an operator loses of linearity is its noise.
         combine(1.0, system.A.matvec(x * (1 - signs)), 1.0, scrambled)
         noise = math.sqrt(combine(1.0, system.A.matvec(x), -1.0, scrambled))
@@ -162,11 +169,7 @@ class Watch:
                 "between them cover every equation; or else the system is inconsistent.",
             )
         else:
-            self._stop(
-                Status.INCONSISTENT,
-                "has stopped falling: the system is inconsistent, or too ill-conditioned for this "
-                "method. For a least-squares solution use lsqr, lsmr or extended_kaczmarz.",
-            )
+            self._stop(Status.INCONSISTENT, f"has stopped falling: {criterion.if_stuck}")
 
     def _stop_at_floor(self) -> None:
         self._stop(
@@ -179,7 +182,7 @@ class Watch:
         if self._definite and not is_hermitian(self._criterion.system.A, _ASYMMETRY):
             self.diverged()
         self._criterion.monitor.stop(
-            status, f"The relative residual, {self._relative():.1e}, {clause}"
+            status, f"The relative {self._criterion.measured}, {self._relative():.1e}, {clause}"
         )
 
     def diverged(self) -> None:

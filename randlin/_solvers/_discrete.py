@@ -1,5 +1,7 @@
 """The paper's methods that read rows or columns."""
 
+from typing import TypeAlias
+
 from numpy.typing import ArrayLike
 
 from randlin import _checks
@@ -8,6 +10,8 @@ from randlin._result import Result
 from randlin._solvers._projecting import Job
 from randlin._typing import Callback, MatrixLike, Seed
 from randlin.sketches._convert import default_block_size
+
+Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 
 
 def kaczmarz(
@@ -27,6 +31,8 @@ def kaczmarz(
     rng: Seed = 0,
     progress: bool = False,
     probabilities: str | ArrayLike = "convenient",
+    bounds: Bounds | None = None,
+    quantile: float | None = None,
 ) -> Result:
     """Solve a consistent ``Ax = b`` of any shape by projecting on random rows.
 
@@ -62,20 +68,38 @@ def kaczmarz(
         Whatever `numpy.random.default_rng` takes.
     progress : bool, optional
         Show a progress bar.
-    probabilities : {"convenient", "uniform", "shuffle", "optimal"} or array_like, optional
+    probabilities : {"convenient", "uniform", "shuffle", "optimal", "greedy"} or array, optional
         How rows are drawn: in proportion to their squared norms; all alike; each once before any
         comes again; by `randlin.theory.optimal_probabilities`; or by the given ``m`` numbers
-        (``n`` with `M`), which add up to one.
+        (``n`` with `M`), which add up to one. "greedy" takes the row that is farthest from ``x``:
+        of all rows if `A` is sparse, and otherwise of 16 random ones.
+    bounds : (lower, upper), optional
+        Each a number, an array of length ``n`` or None. `x0` and every step are clipped to them,
+        and success is a solution within them, not always the nearest. For real data only.
+    quantile : float, optional
+        In (0, 1], and somewhat below the share of equations that are sound. A row is skipped if
+        ``abs(r[i]) / norm(A[i])`` is above this quantile of the rows drawn lately, and convenient
+        probabilities are uniform. Success is verified on this share of the equations alone, those
+        nearest to ``x``, against their own part of `b`. The result's ``corrupted`` lists the
+        equations that are far off.
 
     Returns
     -------
     Result
         It unpacks as ``x, info``, where ``info`` is 0 on success. ``x`` is the last iterate.
 
+    Notes
+    -----
+    `bounds`, `quantile` and "greedy" need ``block_size=1`` and exclude `accelerate`. `quantile`
+    also excludes "greedy" and `M`.
+
     References
     ----------
     Gower and Richtárik, "Randomized iterative methods for linear systems", SIAM J. Matrix Anal.
     Appl. 36(4), 2015, section 3.3.
+
+    Haddock, Needell, Rebrova and Swartworth, "Quantile-based iterative methods for corrupted
+    systems of linear equations", SIAM J. Matrix Anal. Appl. 43(2), 2022.
 
     Examples
     --------
@@ -84,12 +108,21 @@ def kaczmarz(
     >>> x, info = randlin.kaczmarz(A, [1.0, 3.0, 5.0], rtol=1e-8)
     >>> x.round(4), info
     (array([1., 2.]), 0)
+
+    With two equations of a hundred corrupted:
+
+    >>> A = np.random.default_rng(0).standard_normal((100, 2))
+    >>> b = A @ [1.0, 2.0]
+    >>> b[[7, 42]] = 1000
+    >>> result = randlin.kaczmarz(A, b, rtol=1e-8, quantile=0.8, bounds=(0, None))
+    >>> result.x.round(4), result.corrupted
+    (array([1., 2.]), array([ 7, 42]))
     """
     problem = A, b, x0, rtol, atol, maxiter, M, callback
     job = Job.of("kaczmarz", "I", *problem, sweep, relaxation, accelerate, rng, progress)
     size = _checks.count(block_size, "block_size", least=1)
-    options = job.rng, job.probabilities(probabilities), size, job.relaxation
-    return job.run(lambda system: KaczmarzSteps(system, *options), size, "rows")
+    options = job.rng, job.choose(probabilities, size, bounds, quantile), size, job.relaxation
+    return job.run(lambda system: KaczmarzSteps(system, *options, rule=job.rule), size, "rows")
 
 
 def coordinate_descent(
@@ -109,6 +142,7 @@ def coordinate_descent(
     rng: Seed = 0,
     progress: bool = False,
     probabilities: str | ArrayLike = "convenient",
+    bounds: Bounds | None = None,
 ) -> Result:
     """Solve a positive definite ``Ax = b`` by minimising over random coordinates.
 
@@ -125,7 +159,12 @@ def coordinate_descent(
     sweep, relaxation, accelerate, rng, progress
         As in `kaczmarz`.
     probabilities : str or array_like, optional
-        As in `kaczmarz`. The convenient ones are in proportion to the diagonal.
+        As in `kaczmarz`. The convenient ones are in proportion to the diagonal. "greedy" takes
+        the largest ``abs(r[i]) ** 2 / abs(A[i, i])`` among the coordinates that can move.
+    bounds : (lower, upper), optional
+        As in `kaczmarz`, but not with `M`. The energy ``x A x / 2 - b x``, or its negative if `A`
+        is negative, is minimised within them. Success is the test of the residual without the
+        entries that push ``x`` against a bound: the projected gradient.
 
     Returns
     -------
@@ -148,8 +187,8 @@ def coordinate_descent(
     problem = A, b, x0, rtol, atol, maxiter, M, callback
     job = Job.of("coordinate_descent", "A", *problem, sweep, relaxation, accelerate, rng, progress)
     size = _checks.count(block_size, "block_size", least=1)
-    options = job.rng, job.probabilities(probabilities), size, job.relaxation
-    return job.run(lambda system: DescentSteps(system, *options), size, "either")
+    options = job.rng, job.choose(probabilities, size, bounds), size, job.relaxation
+    return job.run(lambda system: DescentSteps(system, *options, rule=job.rule), size, "either")
 
 
 def randomized_newton(
@@ -228,6 +267,7 @@ def coordinate_descent_ls(
     rng: Seed = 0,
     progress: bool = False,
     probabilities: str | ArrayLike = "convenient",
+    bounds: Bounds | None = None,
 ) -> Result:
     """Minimise ``norm(b - A x)`` over random coordinates.
 
@@ -247,6 +287,9 @@ def coordinate_descent_ls(
         As in `kaczmarz`.
     probabilities : str or array_like, optional
         As in `kaczmarz`, but for the ``n`` columns (``m`` with `M`).
+    bounds : (lower, upper), optional
+        As in `kaczmarz`, but not with `M`. The residual is minimised within them, and the test of
+        ``A^H r`` leaves out the entries that push ``x`` against a bound: the projected gradient.
 
     Returns
     -------
@@ -265,14 +308,16 @@ def coordinate_descent_ls(
     >>> x, info = randlin.coordinate_descent_ls(A, [2.0, 1.0, 6.0], rtol=1e-8)
     >>> x.round(4), info
     (array([1., 2.]), 0)
+    >>> randlin.coordinate_descent_ls(A, [2.0, 1.0, 6.0], bounds=(0, 1.5), rtol=1e-8).x.round(4)
+    array([1.5, 1.5])
     """
     problem = A, b, x0, rtol, atol, maxiter, M, callback
     job = Job.of(
         "coordinate_descent_ls", "A^H A", *problem, sweep, relaxation, accelerate, rng, progress
     )
     size = _checks.count(block_size, "block_size", least=1)
-    options = job.rng, job.probabilities(probabilities), size, job.relaxation
-    return job.run(lambda system: ColumnSteps(system, *options), size, "columns")
+    options = job.rng, job.choose(probabilities, size, bounds), size, job.relaxation
+    return job.run(lambda system: ColumnSteps(system, *options, rule=job.rule), size, "columns")
 
 
 def extended_kaczmarz(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._monitor import Monitor, ResidualCriterion
+from randlin._monitor import Monitor
 from randlin._operators import Matrix, MissingAccessError
 from randlin._projection._access import Need, WithAdjoint, readable
 from randlin._projection._extended import ExtendedSteps
@@ -17,13 +17,14 @@ from randlin._projection._indexed import ColumnSteps, KaczmarzSteps, Probabiliti
 from randlin._projection._loop import iterate
 from randlin._projection._momentum import Momentum
 from randlin._projection._preconditioned import Chain, Transformed, square_root, with_rows
+from randlin._projection._rule import PLAIN, Rule
 from randlin._projection._steps import INDEFINITE, Halt, Steps
 from randlin._projection._watch import Watch, not_definite
 from randlin._result import Result, Status
 from randlin._system import System, make_system
 from randlin._typing import Array, Callback, MatrixLike, Seed
 from randlin._vectors import norm
-from randlin.sketches._sampling import checked_probabilities
+from randlin.sketches._sampling import RULES, checked_probabilities
 
 # Rounds that the default `maxiter` allows at least. The watch ends a hopeless run long before.
 _DEFAULT_ROUNDS = 300_000
@@ -44,6 +45,7 @@ class Job:
     accelerate: bool
     sweep: int | None
     stopping: dict[str, Any]
+    rule: Rule = PLAIN
 
     @classmethod
     def of(
@@ -90,11 +92,17 @@ class Job:
         """The number of rows of the matrix that is drawn, before it passes through M."""
         return self.system.A.shape[(self.geometry == "A^H A") == (self.system.M is None)]
 
-    def probabilities(self, value: Any) -> Probabilities:
-        """Check the probabilities of a named method."""
-        rule = checked_probabilities(value, self.sketch_rows)
-        if not (isinstance(rule, str) and rule == "optimal"):
-            return rule
+    def choose(
+        self, probabilities: Any, block_size: int, bounds: Any, quantile: Any = None
+    ) -> Probabilities:
+        """Check how a named method picks its steps, set `rule`, and return the probabilities."""
+        p = checked_probabilities(probabilities, self.sketch_rows, (*RULES, "greedy"))
+        name, system = p if isinstance(p, str) else None, self.system
+        self.rule = Rule.of(system, bounds, quantile, name == "greedy")
+        self.rule.require_sense(self.geometry, block_size, self.accelerate, system.M is not None)
+        system.x0 = self.rule.start(system)
+        if name != "optimal":
+            return p
         from randlin.theory import optimal_probabilities
 
         return lambda A: optimal_probabilities(A, self.method)
@@ -133,7 +141,7 @@ class Job:
             system, check_cost = replace(system, A=WithAdjoint(A)), 1.0 + A.shape[1]
         rtol, atol = stopping.pop("rtol"), stopping.pop("atol")
         with Monitor(system, **stopping) as monitor:
-            criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol, normal=normal)
+            criterion = self.rule.criterion(monitor, self.geometry, rtol, atol, normal)
             start = criterion.start()
             x, r = start.x.copy(), start.r.copy()
             if criterion.accepted:
@@ -172,6 +180,9 @@ class Job:
     def _label(self, block_size: int) -> str:
         extras = {
             f"blocks of {block_size}": block_size > 1,
+            "greedy": self.rule.greedy,
+            "bounds": self.rule.box,
+            f"quantile {self.rule.quantile}": self.rule.quantile,
             "M": self.system.M is not None,
             "momentum": self.accelerate,
         }
@@ -197,9 +208,10 @@ class Job:
         self, monitor: Monitor, build: Callable[[System], Steps], need: Need | None
     ) -> Steps:
         system, A, M = self.system, self.system.A, self.system.M
+        anchored = bool(self.rule.box or self.rule.quantile)
         if M is None and need is not None:
             C = self._readable(monitor, need)
-            return build(system) if C is A else Transformed(system, C, build)
+            return build(system) if C is A else Transformed(system, C, build, anchored=anchored)
         if self.geometry == "I":
             self._require_adjoint()
         if M is None:
@@ -214,7 +226,7 @@ class Job:
             R = M
         chain = Chain(*(factor for factor in (L, A, R) if factor is not None))
         C = chain.formed(by_rows=R is None) if need else chain
-        return Transformed(system, C, build, L, R)
+        return Transformed(system, C, build, L, R, anchored=anchored)
 
     def _extended(self, monitor: Monitor, block_size: int) -> Steps:
         system, A, M = self.system, self.system.A, self.system.M

@@ -16,10 +16,12 @@ _FIRST_DRAW, _LARGEST_DRAW = 2**9, 2**16
 _FRESH_CHANCE = 0.1
 
 
-def checked_probabilities(value: Any, count: int | None = None) -> str | Array:
+def checked_probabilities(
+    value: Any, count: int | None = None, rules: tuple[str, ...] = RULES
+) -> str | Array:
     """Return the name of a rule, or a private copy of `count` probabilities that add up to one."""
     if value is None or isinstance(value, str):
-        return str(_checks.choice(value, RULES, "probabilities"))
+        return str(_checks.choice(value, rules, "probabilities"))
     p = _checks.array(value, "probabilities")
     if p.dtype.kind == "c":
         raise TypeError("probabilities must be real")
