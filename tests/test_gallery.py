@@ -97,6 +97,25 @@ def test_the_seed_decides(make, arguments):
     assert not np.array_equal(dense(make(*arguments)), dense(make(*arguments, rng=1)))
 
 
+@pytest.mark.parametrize("size", [1, 4, 5])
+def test_tomography_sums_along_rays(size):
+    image = np.random.default_rng(0).random((size, size))
+    found = (gallery.tomography(size, 12) @ image.ravel()).reshape(12, -1)
+    along, step = np.linspace(-size, size, 20_001, retstep=True)
+    s = (np.arange(found.shape[1]) - (found.shape[1] - 1) / 2)[:, None]
+    for view, t in zip(found, np.pi * np.arange(12) / 12, strict=True):
+        points = s * np.sin(t) + along * np.cos(t), s * np.cos(t) - along * np.sin(t)
+        row, column = np.clip(np.floor(np.array(points) + size / 2), -1, size).astype(int) + 1
+        assert_allclose(view, np.pad(image, 1)[row, column].sum(axis=1) * step, atol=2e-3)
+
+
+def test_a_phantom_is_seeded_and_mostly_empty():
+    image = gallery.phantom(40)
+    assert_array_equal(image, gallery.phantom(40, rng=0))
+    assert (image != gallery.phantom(40, rng=1)).any()
+    assert 0 < (image > 0).mean() < 0.5 and image.min() == 0 and image.max() <= 1
+
+
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
@@ -107,6 +126,8 @@ def test_the_seed_decides(make, arguments):
         (lambda: gallery.convection_diffusion(4, peclet=np.nan), "peclet"),
         (lambda: gallery.random_graph(9, degree=1), "degree"),
         (lambda: gallery.kernel_matrix(4, bandwidth=0), "bandwidth"),
+        (lambda: gallery.tomography(4, 0), "views"),
+        (lambda: gallery.phantom(2.5), "size"),
         (lambda: gallery.tall_dense(3, 4), "m must"),
         (lambda: gallery.tall_dense(9, 4, spectrum=[1, 2]), "spectrum"),
         (lambda: gallery.tall_dense(9, 1, spectrum=[1], condition=2), "not both"),

@@ -197,7 +197,7 @@ def farthest(
             (0, 1) if move == COORDINATE else (np.int64(indptr[i]), np.int64(indptr[i + 1]))
         )
         for k in range(begin, end):
-            j, change = i, step
+            j, change = np.int64(i), step
             if move != COORDINATE:
                 j = np.int64(indices[k])
                 old = v[j]
@@ -206,7 +206,7 @@ def farthest(
                     v[j] = _clip(v[j], lower, upper, j)
                 change = v[j] - old
             entry, stop = np.uint64(starts[j]), np.uint64(starts[j + 1])
-            work -= GROUP + np.int64(stop - entry)
+            work -= GROUP + int(np.int64(stop - entry))
             while entry < stop:
                 near = np.uint64(neighbours[entry])
                 r[near] -= change * entries[entry]

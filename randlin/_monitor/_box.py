@@ -22,7 +22,9 @@ class Box(NamedTuple):
     @classmethod
     def of(cls, bounds: Any, system: System) -> "Box":
         """Check the argument ``bounds``."""
-        sequence = isinstance(bounds, (tuple, list)) or getattr(bounds, "ndim", 0)
+        sequence = isinstance(bounds, (tuple, list)) or (
+            isinstance(bounds, np.ndarray) and bounds.ndim > 0
+        )
         if not sequence or len(bounds) != 2:
             raise TypeError("bounds must be a pair (lower, upper) of numbers, arrays or None")
         if system.dtype.kind == "c":
