@@ -19,6 +19,8 @@ from randlin.preconditioners._spec import Cost, Kind, Spec
 AUDIT = 0.6
 # A fact may cost this share of the work ahead, and this multiple of the work spent.
 _FACT_OF_AHEAD, _FACT_OF_SPENT = 0.25, 4
+# A set-up must promise to save this many times its cost. A close call is not worth the risk.
+_MARGIN = 1.3
 # The last few digits take a new method this share of a whole solve at least.
 _LEAST_SHARE = 0.35
 # A method that needs up to this many times the steps that are left still improves the answer.
@@ -103,12 +105,15 @@ class Choice:
                 return method._replace(steps=self.paces.get(spec, cost.steps))
         return None
 
-    def _open_budget(self, outlook: Outlook, rival: float) -> float:
-        """Tell the facts what is at stake, given a `rival` offer. Return the work spent so far."""
+    def _open_budget(self, outlook: Outlook, rival: float, *, due: bool = False) -> float:
+        """Tell the facts what is at stake, given a `rival` offer. Return the work spent so far.
+
+        A rival that is `due` will be bought now, so its price is as good as spent.
+        """
         facts, spent = self.facts, outlook.spent * outlook.solves + self.earlier_work
         facts.ahead = min(outlook.ahead * outlook.solves + self.earlier_work, rival)
         justified = _FACT_OF_SPENT * spent + LOOK if outlook.ahead < math.inf else _ANY_FACT
-        facts.allowance = min(_FACT_OF_AHEAD * facts.ahead, justified)
+        facts.allowance = min(_FACT_OF_AHEAD * facts.ahead, _ANY_FACT if due else justified)
         return spent
 
     def _cheapest(
@@ -131,15 +136,16 @@ class Choice:
             if self._strays(spec) and not (facts.affords_diagonal() and facts.null_known()):
                 setup += AUDIT * whole
             lost = max(self.earlier_work - whole * self.earlier_gain / QUOTED, 0)
-            pays = (outlook.ahead - share * whole) * outlook.solves + lost > setup
+            saving = (outlook.ahead - share * whole) * outlook.solves + lost
             fits = spec.gives == "entries" or share * steps <= _HOPE * outlook.steps_allowed
             delay = max(caution * cost.wait * cost.setup - spent, 0.0)
             delay *= not failed and cost.bytes <= facts.memory
             total = setup + delay + share * whole * outlook.solves
             better = total < least or (failed and best is None)
-            if (failed or (pays and fits)) and better and self._suits(spec, recurrence):
-                best, least, waits = (spec, recurrence, cost), total, delay > 0
-                self._open_budget(outlook, least)
+            if (failed or (saving > setup and fits)) and better and self._suits(spec, recurrence):
+                best, least = (spec, recurrence, cost), total
+                waits = delay > 0 or (not failed and saving < _MARGIN * setup)
+                self._open_budget(outlook, least, due=not waits)
         return None if waits else best
 
     def _price(self, spec: Spec, outlook: Outlook) -> Cost | None:

@@ -43,6 +43,8 @@ def survey(
         inverse = 1 / abs(centre) if centre else 0.0
         against, along = (below, above) if centre > 0 else (above, below)
         ratio = (abs(centre) - against + along + imaginary) * inverse
+        if (above or below or imaginary) and not centre:
+            ratio = -1.0  # No dominance at all, and no sign of a null vector either.
         if ratio * ratio <= rounding * rounding * length:
             raised, lowered, ratio = raised + max(ratio, 0.0), lowered - min(ratio, 0.0), 0.0
         diagonal[i], excess[i] = centre, ratio
@@ -55,7 +57,7 @@ def survey(
 
 @kernel
 def skew(start: int, stop: int, indptr: Array, indices: Array, data: Array) -> tuple[float, float]:
-    """Return a random sum in which the entries of a Hermitian matrix cancel, and its terms' size."""
+    """Return a random sum in which the entries of a Hermitian matrix cancel, and its scale."""
     total = size = 0.0
     for i in range(np.uint64(start), np.uint64(stop)):
         k, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
