@@ -131,7 +131,8 @@ def _projections(definite: Any, tall: Any) -> None:
     ]:
         for size in (1, 4):
             solver(A, _rhs(A), block_size=size, maxiter=2)
-    randlin.kaczmarz(tall, _rhs(tall), bounds=(0, None), maxiter=2)
+    randlin.coordinate_descent(definite, _rhs(definite), bounds=(0, None), maxiter=2)
+    randlin.kaczmarz(tall, _rhs(tall), quantile=0.9, rtol=0.1)
     randlin.kaczmarz(tall, _rhs(tall), probabilities="greedy", maxiter=2)
 
 

@@ -54,6 +54,18 @@ def _sparse_add_within(A: Any, i: int, step: Any, x: Array, lower: Array, upper:
             k += np.uint64(1)
 
 
+def _dense_add_absolute(A: Any, i: int, scale: float, out: Array) -> None:
+    for j in range(A.shape[1]):
+        out[j] += scale * abs(A[i, j])
+
+
+def _sparse_add_absolute(A: Any, i: int, scale: float, out: Array) -> None:
+    indptr, indices, data = A
+    for k in range(np.int64(indptr[i]), np.int64(indptr[i + 1])):
+        out[indices[k]] += scale * abs(data[k])
+
+
+_row_add_absolute = by_layout(_dense_add_absolute, _sparse_add_absolute)
 # Does as `row_add`, and clips the entries that it touches.
 _row_add_within = by_layout(_dense_add_within, _sparse_add_within)
 
@@ -132,6 +144,34 @@ def sweep(
             _row_add_within(A, slot, step, v, lower, upper)
         elif move != COORDINATE and step != 0:
             row_add(A, slot, step, v)
+
+
+@lean_kernel
+def descend(
+    A: Any,
+    slots: Array,
+    order: Array,
+    weights: Array,
+    b: Array,
+    x: Array,
+    seen: Array,
+    lower: Array,
+    upper: Array,
+) -> None:
+    """Do as `sweep` for coordinates with bounds alone, whose steps are too short for its tests."""
+    for k in range(order.size):
+        foresee(A, slots, k, weights, b, x)
+        i = np.uint64(order[k])
+        r, old = b[i] - row_dot(A, slots[k], x), x[i]
+        x[i] = _clip(old + weights[i] * r, lower, upper, i)
+        seen[k] = r * (x[i] != old)
+
+
+@lean_kernel
+def absolute_sums(A: Any, slots: Array, scales: Array, out: Array) -> None:
+    """Add ``scales[k] * abs(A[slots[k]])`` to `out`, for each ``k``."""
+    for k in range(slots.size):
+        _row_add_absolute(A, slots[k], scales[k], out)
 
 
 @lean_kernel

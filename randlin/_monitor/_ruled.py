@@ -109,8 +109,9 @@ class QuantileCriterion(BoundedCriterion):
     ) -> None:
         super().__init__(monitor, box, rtol=rtol, atol=atol)
         A = self.system.A
-        A.require_finite()
         norms = np.sqrt(A.row_squares())
+        if not np.isfinite(norms).all():
+            A.require_finite()
         self._rows = np.flatnonzero((norms != 0) | (self.system.b != 0))
         self._norms = norms[self._rows]
         self._share = share(quantile, self._rows.size)
@@ -137,7 +138,10 @@ class QuantileCriterion(BoundedCriterion):
         return size, size <= self._atol or (size <= self.target and scaled)
 
     def _success(self) -> str:
-        return f"The tolerance is met on the best {self._share} of {self._rows.size} equations."
+        few = ", which are too few to determine x" if self._share < self.system.A.shape[1] else ""
+        return (
+            f"The tolerance is met on the best {self._share} of {self._rows.size} equations{few}."
+        )
 
     def finish(self, point: Point, method: str, sweep: int = 1) -> Result:
         result = super().finish(point, method, sweep)

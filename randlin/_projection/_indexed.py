@@ -226,12 +226,13 @@ class _RowSteps(Steps):
         return float(_kernels.vector.sum_squares(0, seen.size, seen)) * self._reader.count / size
 
     def _run_ruled(self, slots: Array, order: Array, v: Array, seen: Array) -> None:
-        threshold = self._threshold
+        threshold, arguments = self._threshold, (self._rows, slots, order, self._weights, self.b, v)
+        if self._move == COORDINATE and not self._rule.greedy:
+            _kernels.rules.descend(*arguments, seen, *self._limits)
+            return
         step = self._move, self._unknowns(v), *self._limits
         skip = (threshold.value, threshold.space()) if threshold else (math.inf, np.empty(0))
-        _kernels.rules.sweep(
-            self._rows, slots, order, self._weights, self.b, v, seen, *step, self._size, *skip
-        )
+        _kernels.rules.sweep(*arguments, seen, *step, self._size, *skip)
         if threshold:
             threshold.wrote(order.size)
 

@@ -5,18 +5,18 @@ from then on, and the rest converge without it. Unlike corrupted equations, thou
 what that unknown should be.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from randlin import _kernels
 from randlin._monitor._box import Box
 from randlin._monitor._ruled import share
 from randlin._operators._base import BLOCK_ENTRIES
 from randlin._projection._reader import RowReader
-from randlin._typing import Array, Block
+from randlin._typing import Array
 
 # A row is far at this many times the quantile. Less finds a lag sooner, and suspects more unknowns.
 _FAR = 3
@@ -72,16 +72,16 @@ class Stranded:
         x[j], r[rows] = value, after
         return True
 
-    def _blocks(self, rows: Array) -> Iterator[tuple[Array, Block]]:
+    def _batches(self, rows: Array) -> list[Array]:
         step = max(int(BLOCK_ENTRIES / self._reader.width), 1)
-        for first in range(0, rows.size, step):
-            yield rows[first : first + step], self._reader.read(rows[first : first + step])
+        return [rows[first : first + step] for first in range(0, rows.size, step)]
 
     def _mass(self, rows: Array) -> Array:
         """Return the sum of the absolute entries of each column, in these rows at unit norm."""
         total = np.zeros(self._reader.length)
-        for part, block in self._blocks(rows):
-            total += abs(block.copy() if sparse.issparse(block) else block).T @ self._scales[part]
+        for part in self._batches(rows):
+            block, slots, _ = self._reader.fetch(part)
+            _kernels.rules.absolute_sums(block, slots, self._scales[part], total)
         return total
 
     @cached_property
@@ -91,7 +91,7 @@ class Stranded:
     def _columns(self, columns: Array) -> Any:
         parts = [
             sparse.csr_array((block.tocsr() if sparse.issparse(block) else block)[:, columns])
-            for _, block in self._blocks(self._rows)
+            for block in map(self._reader.read, self._batches(self._rows))
         ]
         C = sparse.vstack(parts, format="csc")
         C.sum_duplicates()

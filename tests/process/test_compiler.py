@@ -100,6 +100,9 @@ def test_solves_with_the_compiler_switched_off():
             for size in (1, 3):
                 check(randlin.kaczmarz, A, block_size=size, maxiter=500)
                 check(randlin.coordinate_descent_ls, A, block_size=size, maxiter=500)
+            check(randlin.kaczmarz, A, probabilities="greedy", maxiter=500)
+        check(randlin.kaczmarz, tall, bounds=(-9, 9), quantile=1, maxiter=500)
+        check(randlin.coordinate_descent, grid, bounds=(-9, 9), maxiter=500)
         print(hasattr(_kernels.vector.sum_squares, "signatures"))
     """
     assert run(script, NUMBA_DISABLE_JIT=1) == "False"

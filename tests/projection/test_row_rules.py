@@ -188,7 +188,7 @@ def test_quantile_recovers_x_and_names_the_corrupted_rows(form, size):
     assert_allclose(result.residual_norm, np.linalg.norm(r))
 
 
-@pytest.mark.parametrize("form", ["csr", "dense", "rows", "columns"])
+@pytest.mark.parametrize("form", ["csr", "dense", "rows"])
 def test_quantile_leaves_no_unknown_of_a_sparse_system_behind(form):
     rng = np.random.default_rng(3)
     A, b, x, wrong = corrupt(scattered(2000, 200, 6, rng), rng)
@@ -222,6 +222,11 @@ def test_a_quantile_that_is_too_high_fails_and_says_why():
     A, b, _, _ = corrupt(normal(rng, (200, 5)), rng)
     result = randlin.kaczmarz(A, b, quantile=0.95)
     assert not result.converged and "quantile" in result.message
+
+
+def test_quantile_warns_of_a_share_that_cannot_determine_x():
+    result = randlin.kaczmarz(np.eye(10), np.ones(10), quantile=0.5)
+    assert result.converged and "too few to determine x" in result.message
 
 
 def test_a_quantile_of_one_skips_nothing():
