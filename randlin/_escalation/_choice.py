@@ -19,6 +19,8 @@ from randlin.preconditioners._spec import Cost, Kind, Spec
 AUDIT = 0.6
 # A fact may cost this share of the work ahead, and this multiple of the work spent.
 _FACT_OF_AHEAD, _FACT_OF_SPENT = 0.25, 4
+# With fewer products ahead than this, no set-up pays enough to be worth pricing.
+_FEW = 36
 # A set-up must promise to save its cost and this share more. A close call is not worth the risk.
 _MARGIN = 0.3
 # Building a larger one of what has disappointed is taken to leave this share of the work ahead.
@@ -87,7 +89,8 @@ class Choice:
     ) -> Method | None:
         """Build the cheapest candidate that pays. Entries only open others, which may follow."""
         facts = self.facts
-        if outlook.ahead * outlook.solves + self.earlier_work < LOOK:
+        few = 0 if outlook.kinds else _FEW * facts.known.work
+        if outlook.ahead * outlook.solves + self.earlier_work < LOOK + few:
             return None
         while (offer := self._cheapest(listed, outlook)) is not None:
             spec, recurrence, cost = offer

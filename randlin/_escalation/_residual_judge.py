@@ -32,6 +32,8 @@ _LEAST_AMPLIFICATION, _MOST_AMPLIFICATION = 10, 1000
 _CREDIBLE_FLOOR = 0.05
 # An operator whose residual is this many times its estimate is checked for noise at once.
 _BELIED = 10
+# An estimate this many times smaller than the rounding in a product means nothing.
+_FICTION = 300
 # Null vectors that are found by breakdown, at one CG run each, before giving up.
 _MOST_VECTORS = 8
 
@@ -232,10 +234,23 @@ class ResidualJudge(Judge):
         gained = self.criterion.best.norm < _CREDIBLE_FLOOR * self.criterion.system.b_norm
         return gained and _causes.at_floor(self.facts, self.criterion)
 
+    def _fictitious(self, track: Track) -> bool:
+        """Tell whether CG's estimates have left the true residual far behind, at its floor."""
+        if track.plain or not isinstance(track.run, CG) or track.steps <= _IDLE:
+            return False
+        level = _FICTION * track.lows[-1]
+        return (
+            self.criterion.weights is None
+            and level < _causes.rounding(self.facts, track.run.iterate())
+            and level < 10 * self.criterion.verify(self._nearest(track)).norm
+        )
+
     def _idle(self, track: Track) -> Verdict:
         """End a track that has stalled for good."""
         run, facts = track.run, self.facts
         if not track.stalled(min(_IDLE, track.patience, facts.A.shape[0])):
+            if self._fictitious(track):
+                return self._failed(track, at_floor=True)
             return Verdict.GO_ON
         # As in SciPy, the CG that the caller asked for runs on through any plateau.
         hopeless = track.stalled(track.patience) and not (track.plain and facts.assume == "pos")
