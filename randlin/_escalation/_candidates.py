@@ -21,6 +21,7 @@ from randlin.preconditioners import (
     _symmetric_sweep,
     _weighing,
 )
+from randlin.preconditioners._normal import of_normal_matrix
 
 SPECS = [
     _entries.FORMED,
@@ -48,5 +49,10 @@ SPECS = [
     _sketch.SKETCH,
     _weighing.SCALING,
     _weighing.SWEEPS,
+    of_normal_matrix(_approximate_cholesky.APPROXIMATE_CHOLESKY),
+    of_normal_matrix(_approximate_cholesky.SPLIT_CHOLESKY),
+    of_normal_matrix(_multigrid.MULTIGRID),
+    of_normal_matrix(_incomplete_cholesky.INCOMPLETE_CHOLESKY),
+    of_normal_matrix(_factorization.FACTORIZATION),
     _factorization.FACTORIZATION,
 ]

@@ -23,6 +23,7 @@ from randlin._result import Status
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import epsilon, gaussian, norm, reciprocal
+from randlin.preconditioners._normal import NormalInverse
 from randlin.preconditioners._sketch_factor import SketchFactor
 
 _EPSILON = epsilon(np.float64)
@@ -82,11 +83,12 @@ class LeastSquaresJudge(Judge):
             if M._left and wish.any():  # Here the run's residual is near the error in x.
                 wish[:] = 0
                 wish[at.R_AX] = wish[at.G_R] = _SKETCH_GAIN * min(criterion.tolerance, 1.0)
-        if sketch is not None:
+        if isinstance(M, (SketchFactor, NormalInverse)):
             if facts.use_lsmr:
-                criterion.condition = max(criterion.condition, sketch.condition())
+                criterion.condition = max(criterion.condition, M.condition())
             else:
-                criterion.condition = facts.frobenius * sketch.inverse_norm
+                criterion.condition = facts.frobenius * M.inverse_norm
+        if sketch is not None:
             if sketch.truncated:
                 criterion.condition = max(criterion.condition, facts.conlim)
                 criterion.forget()
@@ -126,6 +128,8 @@ class LeastSquaresJudge(Judge):
             floor[at.CONDITION_LIMIT] = min(facts.conlim, (0.1 if refining else 1) / _EPSILON)
         else:
             floor[at.G_R] = _EPSILON * (0.25 if _sketch(track) else math.sqrt(M._rank))
+        if isinstance(M, NormalInverse):
+            floor[at.G_R] = max(floor[at.G_R], _EPSILON * M.noise)
         return floor
 
     def step(self, track: Track, steps: int) -> Progress:
@@ -160,6 +164,8 @@ class LeastSquaresJudge(Judge):
         if end is End.NONFINITE:
             monitor.stop(Status.NONFINITE, overrule=True)
             return Verdict.OVER
+        if isinstance(track.method.M, NormalInverse) and self._beyond_normal_matrix(track):
+            return Verdict.FAILED
         if end is End.STEPS and monitor.running:
             return Verdict.GO_ON
         if not isinstance(run, Bidiagonal):
@@ -186,6 +192,16 @@ class LeastSquaresJudge(Judge):
         distance = max(track.lows[-1] / track.slack if track.lows else 1.0, _EPSILON)
         track.slack *= min(distance, 1.0) / min(max(miss, _TIGHTEN), 1 / _EPSILON)
         return Verdict.GO_ON
+
+    def _growth(self, track: Track) -> float:
+        """Bound the condition number with unit columns from below, by how far x has moved."""
+        norms, origin = self.facts.norms, self.criterion.origin
+        return math.sqrt(norms.size) * norm(norms * (track.run.iterate() - origin.x)) / origin.norm
+
+    def _beyond_normal_matrix(self, track: Track) -> bool:
+        """Tell whether x needs the regularising that only other methods can give it."""
+        limit = min(self.facts.conlim, 0.1 / epsilon(self.facts.A.dtype))
+        return not self._growth(track) < limit
 
     def _judge_projections(self, track: Track) -> Verdict:
         criterion, monitor = self.criterion, self.monitor
@@ -299,8 +315,7 @@ class LeastSquaresJudge(Judge):
     def project(self) -> bool:
         criterion = self.criterion
         assert criterion.accepted is not None
-        x = self.facts.null_space.nearest(criterion.accepted.x, self.facts.x0)
-        return criterion.judge(criterion.verify(x), settled=True) <= 1
+        return criterion.judge(criterion.verify(criterion.accepted.x), settled=True) <= 1
 
     def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
         criterion, facts, monitor, sketch = self.criterion, self.facts, self.monitor, _sketch(track)
@@ -309,6 +324,8 @@ class LeastSquaresJudge(Judge):
         # Ill-conditioning that comes from the units of the columns amplifies no noise.
         if sketch is not None:
             condition = sketch.unit_condition
+        elif isinstance(track.method.M, NormalInverse):
+            condition = max(track.method.M.unit_condition, self._growth(track))
         else:
             condition = 0.0 if track.method.M or facts.unevenness else criterion.condition
         sensitivity = condition * criterion.tolerance

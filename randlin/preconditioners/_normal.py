@@ -1,0 +1,170 @@
+"""Least-squares preconditioners that the definite candidates build from the normal matrix."""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from randlin import _checks
+from randlin._analysis import Analysis
+from randlin._analysis._normal import NormalAnalysis
+from randlin._analysis._normal_matrix import SHIFT, NormalMatrix, normal_matrix
+from randlin._analysis._null_space import NullSpace
+from randlin._analysis._work import LOOK, measured
+from randlin._typing import Array
+from randlin._vectors import gaussian, inner, norm
+from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._bordered import Inverse, with_columns, with_rows
+from randlin.preconditioners._spec import Cost, Spec
+
+# The share of x that rounding may put into a null space before the driver has to look for it.
+_DRIFT = 1e-6
+# The steps that squaring the condition number adds to a solve, and those that the estimates cost.
+_REFINING, _ESTIMATING = 2, 2
+
+
+class NormalInverse(Preconditioner):
+    """An approximate inverse of ``A^H A + damp^2 I``, or for a wide A of ``A A^H + damp^2 I``.
+
+    A complete factor of a singular matrix is shifted by a multiple of the identity, so that it
+    maps the range to itself, and the iterates stay where plain ones do.
+
+    Attributes
+    ----------
+    inverse_norm : float
+        An estimate of the Frobenius norm of the pseudoinverse of ``[A; damp I]``.
+    unit_condition : float
+        One of the condition number in that norm, with unit columns.
+    noise : float
+        The factor by which it may amplify the rounding in a gradient that no step can remove.
+    """
+
+    _hermitian = True
+
+    def __init__(self, spec: Spec, facts: NormalAnalysis, _: object = None) -> None:
+        if facts.wants_variance:
+            raise _checks.UnsuitableError(f"precondition={spec.name!r} cannot serve calc_var=True")
+        facts.require_entries(by_columns=True)
+        normal = normal_matrix(facts)
+        _checks.within_memory(normal.bytes, "the normal matrix of A", facts.memory)
+        LinearOperator.__init__(self, normal.dtype, (normal.norms.size,) * 2)
+        self._scale, self._left, exact = 1.0, normal.left, spec.gives == "exact"
+        part = _part(spec, facts, normal)
+        M = spec.build(part, None)
+        assert M is not None
+        self._title = f"{M._title or spec.title} of the normal matrix"
+        self._work = measured(f"{spec.key}.step", M._work) + _added_work(spec, normal)
+        self._inverse = _assembled(M, normal, exact)
+        regular = exact and part.null_complete and not (part.null_space or normal.shift)
+        facts.null_complete |= regular and not normal.left
+        self._estimate(facts, normal, regular)
+
+    def _estimate(self, facts: NormalAnalysis, normal: NormalMatrix, regular: bool) -> None:
+        """Take two steps of inverse iteration, with products between that drop the null space."""
+        A, norms, damp = facts.known, normal.norms, facts.damp
+        forward, back = (A.rmatvec, A.matvec) if normal.left else (A.matvec, A.rmatvec)
+        start = norms * gaussian(facts.rng, norms.size, self.dtype)
+        first = self._inverse(start)
+        image = forward(first)
+        second = self._inverse(back(image) + damp * damp * first)
+        if not (0 <= (energy := inner(start, first)) < math.inf and norm(second) < math.inf):
+            raise _checks.UnsuitableError("the normal matrix has lost too much to rounding")
+        self.noise = 0.0 if regular else math.sqrt(energy)
+        # The columns that the lowest modes live on are rounded at their own scale.
+        self._skews = not regular and SHIFT * _along(norms, first) ** 2 > _DRIFT * normal.typical
+        unit_inverse = math.hypot(norm(image), damp * norm(first))
+        self.unit_condition = math.sqrt(norms.size) * unit_inverse
+        size = math.hypot(norm(forward(second)), damp * norm(second))
+        largest = norm(second) / size if size else 0.0
+        self.inverse_norm = max(unit_inverse / (_along(norms, second) or math.inf), largest)
+        self._condition = max(largest * float(norms.max(initial=0)), 1.0)
+
+    def condition(self) -> float:
+        """Estimate the condition number in the 2-norm from below."""
+        return self._condition
+
+    def _apply(self, r: Array, out: Array) -> None:
+        out[:] = self._inverse(r)
+
+
+def _along(norms: Array, x: Array) -> float:
+    """Return the typical one of `norms` where `x` lives."""
+    return norm(norms * x) / (norm(x) or 1.0)
+
+
+def _assembled(M: Preconditioner, normal: NormalMatrix, exact: bool) -> Inverse:
+    """Undo what was done to the normal matrix before `M` was built from it."""
+    inverse: Inverse = partial(_product, M)
+    graph = normal.graph
+    if not exact and normal.reduced is not normal.whole:
+        kept = normal.sparse_columns
+        inverse = partial(_embedded, inverse, kept, 1.0 if graph is None else graph.gain[kept])
+    if null_space := normal.whole.null_space if graph is None else graph.null_space:
+        inverse = partial(_projected, inverse, null_space)
+    if not exact and normal.dense_columns.size:
+        inverse = with_columns(inverse, normal.whole.survey.A.csr, normal.dense_columns)
+    return with_rows(inverse, normal.dense_block()) if normal.dense_rows.size else inverse
+
+
+def _product(M: Preconditioner, r: Array) -> Array:
+    out = np.empty_like(r)
+    M._apply(r, out)
+    return out
+
+
+def _embedded(inverse: Inverse, kept: Array, gain: Array | float, r: Array) -> Array:
+    out = np.zeros_like(r)
+    out[kept] = gain * inverse(gain * r[kept])
+    return out
+
+
+def _projected(inverse: Inverse, null_space: NullSpace, r: Array) -> Array:
+    null_space.remove(r := r.copy())
+    null_space.remove(x := inverse(r))
+    return x
+
+
+def _part(spec: Spec, facts: NormalAnalysis, normal: NormalMatrix) -> Analysis:
+    """Return the facts that `spec` works from. An ordering puts dense columns last by itself."""
+    part = normal.whole if spec.gives == "exact" else normal.reduced
+    part.ahead, part.allowance, part.steps = facts.ahead, facts.allowance, facts.steps
+    normal.share_null_space()
+    return part
+
+
+def _aside(spec: Spec, normal: NormalMatrix) -> int:
+    return int(normal.dense_rows.size + (spec.gives != "exact") * normal.dense_columns.size)
+
+
+def _added_work(spec: Spec, normal: NormalMatrix) -> float:
+    return float((10 + 2 * _aside(spec, normal)) * normal.norms.size + 20_000)
+
+
+def _cost(spec: Spec, facts: NormalAnalysis) -> Cost | None:
+    A = facts.sparse
+    if A is None or facts.wants_variance or not facts.may_weigh:
+        return None
+    if "normal matrix" not in facts.partial and not facts.affords(20 * A.work + 8 * LOOK):
+        return None
+    normal = normal_matrix(facts)
+    if not normal.affordable() or (cost := spec.price(_part(spec, facts, normal))) is None:
+        return None
+    step, aside = cost.step + _added_work(spec, normal), _aside(spec, normal)
+    setup = cost.setup + (aside + _ESTIMATING) * step + 3 * A.work + 2 * LOOK
+    size = cost.bytes + 3 * normal.dtype.itemsize * aside * normal.norms.size
+    return Cost(setup, step, cost.steps + _REFINING, size, cost.wait)
+
+
+def of_normal_matrix(spec: Spec) -> Spec:
+    """Return the candidate that does for the normal matrix what `spec` does for a definite A."""
+    return Spec(
+        spec.name,
+        f"{spec.title} of the normal matrix",
+        "normal",
+        partial(_cost, spec),
+        partial(NormalInverse, spec),
+        keeps_invariants=spec.keeps_invariants,
+        named=spec.named,
+        repeats=spec.repeats,
+    )
