@@ -23,8 +23,10 @@ _MOST_ASIDE = 64
 _DENSE_ROW = 4
 # A column is dense if it reaches this share of the rows.
 _DENSE_COLUMN = 0.05
-# Rows of the normal matrix that are counted to predict its size.
-_SAMPLE = 24
+# Rows of the normal matrix that are counted to predict its size, one to each bit of a word.
+_SAMPLE = 64
+# The golden ratio spreads them over the places within a row.
+_GOLDEN = (5**0.5 - 1) / 2
 # The work of forming it for each multiplication and each entry; and an entry's words at the peak.
 _PRODUCT, _ENTRY, _WORDS = 4, 15, 3
 # The least work that any candidate spends on an entry of it.
@@ -102,11 +104,16 @@ class NormalMatrix:
         B, n = self._B, self.norms.size
         if not self._products:
             return float(n)
-        pattern = sparse.csr_array((np.ones(B.nnz, np.float32), B.indices, B.indptr), B.shape)
-        products = (pattern.T @ np.diff(B.indptr).astype(np.float32)).astype(np.float64)
-        marks = (np.arange(_SAMPLE) + 0.5) / _SAMPLE * products.sum()
-        picked = np.searchsorted(products.cumsum(), marks)
-        counts = np.diff((pattern[:, picked].T.tocsr() @ pattern).indptr)
+        places = np.arange(_SAMPLE)
+        squares = np.square(np.diff(B.indptr), dtype=np.float64).cumsum()
+        rows = np.searchsorted(squares, (places + 0.5) / _SAMPLE * squares[-1])
+        offsets = places * _GOLDEN % 1 * (B.indptr[rows + 1] - B.indptr[rows])
+        picked = B.indices[B.indptr[rows] + offsets.astype(np.intp)]
+        (bits, reached), products = np.zeros((2, n), np.uint64), np.zeros(n)
+        bits[picked] = np.uint64(1) << places.astype(np.uint64)
+        _kernels.normal.reach(*Compressed.of(B)[:2], bits, reached, products)
+        reached = reached[reached > 0]
+        counts = np.array([np.count_nonzero(reached & bit) for bit in bits[picked]])
         return min(float(np.mean(counts / products[picked])) * self._products + n, float(n) * n)
 
     @property
@@ -186,7 +193,7 @@ class NormalMatrix:
             return None
         aside, root, gain = np.zeros(n, bool), np.arange(n), np.ones(n)
         aside[self.dense_columns] = True
-        if not _kernels.gains.balance(*Compressed.of(B), aside, root, gain):
+        if not _kernels.normal.balance(*Compressed.of(B), aside, root, gain):
             return None
         if not ((abs(gain) < _LARGEST_GAIN) & (abs(gain) > 1 / _LARGEST_GAIN)).all():
             return None

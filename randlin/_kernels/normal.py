@@ -1,4 +1,4 @@
-"""Union-find on the graph whose edges are rows with two entries."""
+"""What the rows of a sparse matrix tell of its normal matrix, without forming that."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def _climb(parent: Array, gain: Array, j: int) -> tuple[int, float]:
 def balance(
     indptr: Array, indices: Array, data: Array, aside: Array, parent: Array, gain: Array
 ) -> bool:
-    """Find the `gain` that the rows of a spanning forest map to zero, and each column's root.
+    """Find by union-find each column's root, and the `gain` that a spanning forest maps to zero.
 
     Columns that are set `aside` do not count. Returns False if a row has over two other entries.
     `parent` comes as the identity and `gain` as ones.
@@ -48,3 +48,16 @@ def balance(
         gain[j] *= gain[parent[j]]
         parent[j] = parent[parent[j]]
     return True
+
+
+@kernel
+def reach(indptr: Array, indices: Array, bits: Array, reached: Array, products: Array) -> None:
+    """Give each column the `bits` of all that share a row with it, and sum those rows' lengths."""
+    for i in range(indptr.size - 1):
+        present, length = np.uint64(0), float(indptr[i + 1] - indptr[i])
+        for k in range(indptr[i], indptr[i + 1]):
+            present |= bits[indices[k]]
+        if present:
+            for k in range(indptr[i], indptr[i + 1]):
+                reached[indices[k]] |= present
+                products[indices[k]] += length
