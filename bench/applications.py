@@ -31,6 +31,14 @@ OTHER = [
     "lindblad_steady_state",
 ]
 
+LEAST_SQUARES = [
+    "phase_unwrapping",
+    "fixed_effects",
+    "bundle_adjustment",
+    "tomography",
+    "spline_smoothing",
+]
+
 
 @functools.cache
 def available():

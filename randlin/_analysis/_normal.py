@@ -35,6 +35,8 @@ class NormalAnalysis(Analysis):
         With unit columns, a direction that A shrinks to this share is within its stated accuracy.
     wants_variance : bool
         Whether the caller asks for the diagonal of the inverse of the normal matrix.
+    ill_posed : bool
+        Whether inverting that matrix has proved to amplify noise.
     """
 
     equations: Equations
@@ -45,6 +47,7 @@ class NormalAnalysis(Analysis):
 
     def _begin(self, A: Matrix) -> None:
         super()._begin(A)
+        self.ill_posed = False
         self._squares, self._samples = np.zeros(A.shape[1]), 0
 
     def calibrate(self) -> None:

@@ -79,6 +79,7 @@ def _small(layout: Layout) -> None:
     _indefinite(layout)
     for A in (layout(tall), layout(tall.T)):
         _least_squares(A)
+    _normal_matrix(layout)
     _projections(definite, layout(tall))
     _gram(layout(tall))
 
@@ -116,6 +117,13 @@ def _least_squares(A: Any) -> None:
         randlin.lsqr(A, _rhs(A), precondition=name)
         randlin.lsmr(A, _rhs(A), precondition=name)
     randlin.solve(A, _rhs(A))
+
+
+def _normal_matrix(layout: Layout) -> None:
+    differences = sparse.eye_array(199, 200) - sparse.eye_array(199, 200, k=1)
+    A = layout(sparse.vstack([differences, differences]))
+    for name in _DEFINITE[2:] if sparse.issparse(A) else ():
+        randlin.lsqr(A, _rhs(A), precondition=name)
 
 
 def _projections(definite: Any, tall: Any) -> None:

@@ -8,7 +8,7 @@ be just as accurate and stable as classical direct solvers", 2024).
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -48,6 +48,9 @@ _NEAR_MISS, _POLISH = 1e3, 1e-8
 # steps may then find a shorter one that passes, if the condition number times the tolerance exceeds
 # the first of these. From the second, the tolerance does not determine x at all.
 _GROWTH, _SENSITIVE, _ILL_POSED = 10, 0.3, 30
+# The share of x that white noise within the tolerance may make up, once it has been amplified.
+# Beyond it, stopping at the tolerance regularises, and the normal matrix would undo that.
+_NOISE_SHARE = 0.01
 
 
 @dataclass
@@ -164,7 +167,8 @@ class LeastSquaresJudge(Judge):
         if end is End.NONFINITE:
             monitor.stop(Status.NONFINITE, overrule=True)
             return Verdict.OVER
-        if isinstance(track.method.M, NormalInverse) and self._beyond_normal_matrix(track):
+        M = track.method.M
+        if isinstance(M, NormalInverse) and self._amplifies_noise(cast(Bidiagonal, run), M):
             return Verdict.FAILED
         if end is End.STEPS and monitor.running:
             return Verdict.GO_ON
@@ -193,15 +197,19 @@ class LeastSquaresJudge(Judge):
         track.slack *= min(distance, 1.0) / min(max(miss, _TIGHTEN), 1 / _EPSILON)
         return Verdict.GO_ON
 
-    def _growth(self, track: Track) -> float:
-        """Bound the condition number with unit columns from below, by how far x has moved."""
-        norms, origin = self.facts.norms, self.criterion.origin
-        return math.sqrt(norms.size) * norm(norms * (track.run.iterate() - origin.x)) / origin.norm
-
-    def _beyond_normal_matrix(self, track: Track) -> bool:
-        """Tell whether x needs the regularising that only other methods can give it."""
-        limit = min(self.facts.conlim, 0.1 / epsilon(self.facts.A.dtype))
-        return not self._growth(track) < limit
+    def _amplifies_noise(self, run: Bidiagonal, M: NormalInverse) -> bool:
+        """Tell whether x needs the regularising that the normal matrix cannot give it."""
+        facts, step = self.facts, run.correction[: self.facts.norms.size]
+        # Lower bounds on the Frobenius norm of the pseudoinverse, with unit columns.
+        moved = norm(facts.norms * step)
+        searched = 0.0 if run.left else math.sqrt(run.state[at.INVERSE_SQUARE])
+        inverse = max(moved / run.first_norm, searched * moved / (norm(step) or 1.0))
+        inverse = max(inverse, M.unit_inverse)
+        limit = min(facts.conlim, 0.1 / epsilon(facts.A.dtype))
+        if facts.negligible and not M.damped:
+            limit = min(limit, _NOISE_SHARE / self.criterion.tolerance)
+        facts.ill_posed |= not inverse < limit
+        return not inverse < limit
 
     def _judge_projections(self, track: Track) -> Verdict:
         criterion, monitor = self.criterion, self.monitor
@@ -215,7 +223,7 @@ class LeastSquaresJudge(Judge):
         """Return the factor by which a bound on the error in x exceeds what is accepted."""
         notes, tolerance = track.notes, self.criterion.tolerance
         notes.first_claim = min(notes.first_claim, track.steps)
-        if not (self.careful and run.M is None and run.A.stored):
+        if not (self.careful and run.M is None and run.A.stored) or self.facts.ill_posed:
             return 0.0
         r, gradient, square, x = run.state[
             [at.R_NORM, at.AR_NORM, at.INVERSE_SQUARE, at.X_NORM]
@@ -315,7 +323,10 @@ class LeastSquaresJudge(Judge):
     def project(self) -> bool:
         criterion = self.criterion
         assert criterion.accepted is not None
-        return criterion.judge(criterion.verify(criterion.accepted.x), settled=True) <= 1
+        x = self.facts.null_space.nearest(criterion.accepted.x, self.facts.x0)
+        passes = criterion.judge(criterion.verify(x), settled=True) <= 1
+        self.facts.null_complete &= passes  # The null vectors are too rough for this tolerance.
+        return passes
 
     def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
         criterion, facts, monitor, sketch = self.criterion, self.facts, self.monitor, _sketch(track)
@@ -324,8 +335,6 @@ class LeastSquaresJudge(Judge):
         # Ill-conditioning that comes from the units of the columns amplifies no noise.
         if sketch is not None:
             condition = sketch.unit_condition
-        elif isinstance(track.method.M, NormalInverse):
-            condition = max(track.method.M.unit_condition, self._growth(track))
         else:
             condition = 0.0 if track.method.M or facts.unevenness else criterion.condition
         sensitivity = condition * criterion.tolerance

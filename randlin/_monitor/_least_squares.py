@@ -63,7 +63,8 @@ class LeastSquaresCriterion(Criterion):
         return Point(x, r, size, math.hypot(size, norm(tail)), gradient, tail)
 
     def verify(self, x: Array) -> Point:
-        x = self.facts.null_space.nearest(x, self.facts.x0)
+        if self.facts.null_complete:  # No audit follows, whatever has run.
+            x = self.facts.null_space.nearest(x, self.facts.x0)
         if self._lossy:  # It must be the x that the caller would get.
             x = self.system.from_caller(self._answer(x))
             if not math.isfinite(magnitude(x)):

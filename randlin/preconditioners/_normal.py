@@ -34,8 +34,10 @@ class NormalInverse(Preconditioner):
     ----------
     inverse_norm : float
         An estimate of the Frobenius norm of the pseudoinverse of ``[A; damp I]``.
-    unit_condition : float
-        One of the condition number in that norm, with unit columns.
+    unit_inverse : float
+        The same with unit columns.
+    damped : bool
+        Whether the caller's damping is enough to regularise.
     noise : float
         The factor by which it may amplify the rounding in a gradient that no step can remove.
     """
@@ -58,6 +60,7 @@ class NormalInverse(Preconditioner):
         self._inverse = _assembled(M, normal, exact)
         regular = exact and part.null_complete and not (part.null_space or normal.shift)
         facts.null_complete |= regular and not normal.left
+        self.damped = facts.damp**2 >= SHIFT * normal.typical
         self._estimate(facts, normal, regular)
 
     def _estimate(self, facts: NormalAnalysis, normal: NormalMatrix, regular: bool) -> None:
@@ -70,14 +73,15 @@ class NormalInverse(Preconditioner):
         second = self._inverse(back(image) + damp * damp * first)
         if not (0 <= (energy := inner(start, first)) < math.inf and norm(second) < math.inf):
             raise _checks.UnsuitableError("the normal matrix has lost too much to rounding")
-        self.noise = 0.0 if regular else math.sqrt(energy)
+        # This does not depend on how much of the worst direction the start happened to hold.
+        ratio = norm(norms * first) ** 2 / (energy or 1.0)
+        self.noise = 0.0 if regular else math.sqrt(energy + ratio)
         # The columns that the lowest modes live on are rounded at their own scale.
         self._skews = not regular and SHIFT * _along(norms, first) ** 2 > _DRIFT * normal.typical
-        unit_inverse = math.hypot(norm(image), damp * norm(first))
-        self.unit_condition = math.sqrt(norms.size) * unit_inverse
+        self.unit_inverse = math.hypot(norm(image), damp * norm(first))
         size = math.hypot(norm(forward(second)), damp * norm(second))
         largest = norm(second) / size if size else 0.0
-        self.inverse_norm = max(unit_inverse / (_along(norms, second) or math.inf), largest)
+        self.inverse_norm = max(self.unit_inverse / (_along(norms, second) or math.inf), largest)
         self._condition = max(largest * float(norms.max(initial=0)), 1.0)
 
     def condition(self) -> float:
@@ -143,7 +147,7 @@ def _added_work(spec: Spec, normal: NormalMatrix) -> float:
 
 def _cost(spec: Spec, facts: NormalAnalysis) -> Cost | None:
     A = facts.sparse
-    if A is None or facts.wants_variance or not facts.may_weigh:
+    if A is None or facts.wants_variance or facts.ill_posed or not facts.may_weigh:
         return None
     if "normal matrix" not in facts.partial and not facts.affords(20 * A.work + 8 * LOOK):
         return None

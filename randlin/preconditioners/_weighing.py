@@ -68,14 +68,16 @@ def _scaling_cost(facts: NormalAnalysis) -> Cost | None:
     look = (3 * NORM_SAMPLES if facts.estimated else 1) * A.work + LOOK
     if not (facts.may_weigh and facts.affords(look) and facts.unevenness):
         return None
-    return Cost(30_000, 3 * min(A.shape), facts.steps * max(math.exp(-facts.unevenness), 0.2))
+    share = max(math.exp(-2 * facts.unevenness), 0.15)
+    return Cost(30_000, 3 * min(A.shape), share * facts.steps)
 
 
 def _sweeping_cost(facts: NormalAnalysis) -> Cost | None:
-    if (A := facts.sparse) is None or not facts.may_weigh:
+    if (A := facts.sparse) is None or not (facts.may_weigh and facts.affords(A.work + LOOK)):
         return None
+    copy = 0 if A.by_rows and facts.side[0] else 12 * A.work
     # They save about as much as they cost, so they are for a solve that is short of steps.
-    return Cost(10 * A.work + LOOK, 4 * A.work, facts.steps / 2.5, 12 * A.work, wait=10)
+    return Cost(10 * A.work + LOOK, 4 * A.work, facts.steps / 2.5, copy, wait=10)
 
 
 SCALING = Spec("scaling", "scaling", "normal", _scaling_cost, Scaling, named=True)

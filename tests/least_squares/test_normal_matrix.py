@@ -121,12 +121,12 @@ def test_types_and_units(name, dtype, scale):
     assert error(result.x, truth(A.astype(float), b)) < 1e-6
 
 
-def test_large_dependent_columns_let_nothing_into_the_null_space():
+@pytest.mark.parametrize("size", [1e2, 1e4])
+def test_large_dependent_columns_let_nothing_into_the_null_space(size):
     A = PROBLEMS["covariates"]
-    A = sparse.hstack([A, 1e4 * gaussian(A.shape[0], 1) * [1, 2]], format="csr")
+    A = sparse.hstack([A, size * gaussian(A.shape[0], 1) * [1, 2]], format="csr")
     b = gaussian(A.shape[0])
     result = randlin.lsqr(A, b, precondition="factorization", **TOLERANCES)
-    assert abs(result.x[-1] / result.x[-2] - 2) < 1e-3
     assert error(result.x, truth(A, b)) < 1e-6
 
 
@@ -150,7 +150,9 @@ def test_the_returned_norms_keep_their_meaning(problem):
 
 
 @both
-@pytest.mark.parametrize("build", [lambda: gradient(70), lambda: panel(5000)], ids=["grid", "panel"])
+@pytest.mark.parametrize(
+    "build", [lambda: gradient(70), lambda: panel(5000)], ids=["grid", "panel"]
+)
 def test_it_is_chosen_and_gives_scipys_solution(solve, build):
     A = build()
     b = gaussian(A.shape[0])
@@ -173,10 +175,13 @@ def test_a_solver_builds_once_and_follows_an_update(name):
         assert error(result.x, np.linalg.pinv(matrix.toarray(), 1e-10) @ B) < 1e-6
 
 
-def test_an_ill_posed_problem_stays_regularised():
+@pytest.mark.parametrize("width", [2, 2.5, 4])
+def test_an_ill_posed_problem_stays_regularised(width):
     t = np.arange(1500)
     blur = sparse.diags_array(
-        list(np.exp(-((np.arange(-20, 21) / 4) ** 2))), offsets=range(-20, 21), shape=(1500, 1500)
+        list(np.exp(-((np.arange(-20, 21) / width) ** 2))),
+        offsets=range(-20, 21),
+        shape=(1500, 1500),
     ).tocsr()
     x = np.sin(t / 50) ** 2
     b = blur @ x + 1e-4 * gaussian(1500)

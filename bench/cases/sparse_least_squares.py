@@ -1,0 +1,95 @@
+"""Sparse least squares with many columns."""
+
+import os
+import time
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+
+import randlin
+from bench import Figure, Peer, Race, Summary, applications, benchmark, peak_megabytes
+
+LSQR, NORMAL, BEST = "SciPy lsqr", "normal equations by SuperLU", "the better of both"
+GROUP, NAMES = "least-squares applications", applications.names(applications.LEAST_SQUARES)
+SUMMARIES = [
+    Summary(GROUP, LSQR, floor=6),
+    Summary(GROUP, LSQR, floor=1.5, worst=True),
+    Summary(GROUP, BEST, floor=1.2),
+    Summary(GROUP, BEST, floor=0.6, worst=True),
+]
+TOLERANCE = 1e-10
+# With more multiplications than this for each entry of A, the normal matrix is close to dense.
+DENSE = 50
+
+
+def ours(A, b, damp, direct=False):
+    before = os.environ.get("RANDLIN_DIRECT", "1")
+    os.environ["RANDLIN_DIRECT"] = str(int(direct))
+    try:
+        return randlin.lsqr(A, b, damp, TOLERANCE, TOLERANCE)
+    finally:
+        os.environ["RANDLIN_DIRECT"] = before
+
+
+def by_superlu(A, b, damp):
+    """Factor the normal matrix with its diagonal slightly raised, and run CG under that."""
+    N = sp.csc_array(A.T @ A + damp**2 * sp.eye_array(A.shape[1]))
+    raised = sp.csc_array(N + 1e-11 * sp.diags_array(N.diagonal()))
+    factors = sla.splu(raised, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    M = sla.LinearOperator(N.shape, factors.solve, dtype=N.dtype)
+    return sla.cg(N, A.T @ b, rtol=TOLERANCE, M=M, maxiter=50)
+
+
+def backward_error(A, b, damp):
+    """Return an `error` function: the quotient in LSQR's second test, with the Frobenius norm."""
+    size = np.hypot(sla.norm(A), damp * A.shape[1] ** 0.5)
+
+    def error(output):
+        x = output[0]
+        r = b - A @ x
+        residual = np.hypot(np.linalg.norm(r), damp * np.linalg.norm(x))
+        return float(np.linalg.norm(A.T @ r - damp**2 * x) / (size * residual))
+
+    return error
+
+
+def problem(name, scale=1.0):
+    system = applications.build(name, scale)
+    return sp.csr_array(system.A), system.b, system.damp
+
+
+@benchmark("{}", each=NAMES, groups=GROUP)
+def application(name):
+    A, *_ = arguments = problem(name)
+    plain = partial(sla.lsqr, *arguments, TOLERANCE, TOLERANCE)
+    peers = {LSQR: Peer(plain, threads="one", cap=20)}
+    if np.square(np.diff(A.indptr), dtype=float).sum() < DENSE * A.nnz:
+        peers[NORMAL] = Peer(partial(by_superlu, *arguments), threads="one")
+    best = {BEST: list(peers)}
+    if find_spec("rslab") and NORMAL in peers:
+        peers["randlin[direct]"] = Peer(partial(ours, *arguments, direct=True), threads="all")
+    # SciPy's estimate of the norm outgrows the norm itself, so it stops short of its tolerance.
+    error = backward_error(*arguments)
+    return Race(partial(ours, *arguments), peers, error, tolerance=100 * TOLERANCE, best=best)
+
+
+# Tomography's matrix alone would have 45 million entries at this size.
+@benchmark(
+    "{}, ten times the size", each=[n for n in NAMES if n != "tomography"], groups="scale 10"
+)
+def large(name):
+    arguments, outcome = problem(name, 10), {}
+
+    def run():
+        start = time.perf_counter()
+        outcome["result"] = ours(*arguments)
+        outcome["time"] = time.perf_counter() - start
+
+    run()
+    yield Figure("unknowns", arguments[0].shape[1])
+    yield Figure("time", outcome["time"], "s")
+    yield Figure("backward error", backward_error(*arguments)(outcome["result"]), at_most=TOLERANCE)
+    yield Figure("peak memory", peak_megabytes(run), "MB")
