@@ -61,7 +61,11 @@ class NormalMatrix:
         Those of the columns of B, with the dense rows and the damping.
     dense_rows : ndarray
         Their indices in B.
+    factored : bool
+        Whether it has had a complete factor, which no other preconditioner would improve on.
     """
+
+    factored = False
 
     def __init__(self, facts: NormalAnalysis) -> None:
         assert facts.sparse is not None

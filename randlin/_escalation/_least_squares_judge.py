@@ -228,6 +228,8 @@ class LeastSquaresJudge(Judge):
         r, gradient, square, x = run.state[
             [at.R_NORM, at.AR_NORM, at.INVERSE_SQUARE, at.X_NORM]
         ].tolist()
+        if damping := self.facts.damp**2:
+            square = min(square, 1 / damping)
         accepted = _AMPLIFICATION * tolerance * max(x, norm(self.facts.x0))
         if not accepted or track.steps > 2 * notes.first_claim:
             return 0.0

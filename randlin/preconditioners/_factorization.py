@@ -77,6 +77,7 @@ class Factorization(Preconditioner):
 
     _solve: Solve
     _singular = False
+    _shift: Array | float = 0.0  # What was added to the diagonal of A.
 
     def __init__(self, A: MatrixLike, *, rng: Seed = 0, memory: float | None = None) -> None:
         facts = analyse(A, rng, memory)
@@ -102,6 +103,7 @@ class Factorization(Preconditioner):
             self._null_space = facts.null_space
         for shift in _shifts(facts, S, projected):
             if self._inverts(facts, replace(S, shift=shift), strict=not facts.definite):
+                self._shift = shift / (S.rows * S.columns)
                 return
         raise UnsuitableError("A is singular, and stays so under a small shift")
 

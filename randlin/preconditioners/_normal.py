@@ -16,10 +16,16 @@ from randlin._typing import Array
 from randlin._vectors import gaussian, inner, norm
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._bordered import Inverse, with_columns, with_rows
+from randlin.preconditioners._factorization import Factorization
 from randlin.preconditioners._spec import Cost, Spec
 
 # The share of x that rounding may put into a null space before the driver has to look for it.
 _DRIFT = 1e-6
+# A shift below this share of the least nonzero eigenvalue tells the null space from the range.
+_GAP = 0.01
+# The steps of an approximate inverse are quoted for meshes. Other normal matrices take this many
+# times more.
+_OFF_MESH = 3
 # The steps that squaring the condition number adds to a solve, and those that the estimates cost.
 _REFINING, _ESTIMATING = 2, 2
 
@@ -61,10 +67,21 @@ class NormalInverse(Preconditioner):
         regular = exact and part.null_complete and not (part.null_space or normal.shift)
         facts.null_complete |= regular and not normal.left
         self.damped = facts.damp**2 >= SHIFT * normal.typical
-        self._estimate(facts, normal, regular)
+        drift = self._estimate(facts, normal, regular)
+        normal.factored |= exact
+        if isinstance(M, Factorization) and not (normal.left or self.damped):
+            shift = normal.shift + M._shift
+            known = part.null_complete and not normal.shift
+            if not known and float(np.max(shift)) * self.inverse_norm**2 < _GAP:
+                self._inverse = partial(_filtered, self._inverse, shift)
+                self._work, drift = 2 * self._work, drift * drift
+        self._skews = drift > _DRIFT
 
-    def _estimate(self, facts: NormalAnalysis, normal: NormalMatrix, regular: bool) -> None:
-        """Take two steps of inverse iteration, with products between that drop the null space."""
+    def _estimate(self, facts: NormalAnalysis, normal: NormalMatrix, regular: bool) -> float:
+        """Take two steps of inverse iteration, with products between that drop the null space.
+
+        Returns the share of x that rounding should put into the null space.
+        """
         A, norms, damp = facts.known, normal.norms, facts.damp
         forward, back = (A.rmatvec, A.matvec) if normal.left else (A.matvec, A.rmatvec)
         start = norms * gaussian(facts.rng, norms.size, self.dtype)
@@ -76,13 +93,13 @@ class NormalInverse(Preconditioner):
         # This does not depend on how much of the worst direction the start happened to hold.
         ratio = norm(norms * first) ** 2 / (energy or 1.0)
         self.noise = 0.0 if regular else math.sqrt(energy + ratio)
-        # The columns that the lowest modes live on are rounded at their own scale.
-        self._skews = not regular and SHIFT * _along(norms, first) ** 2 > _DRIFT * normal.typical
         self.unit_inverse = math.hypot(norm(image), damp * norm(first))
         size = math.hypot(norm(forward(second)), damp * norm(second))
         largest = norm(second) / size if size else 0.0
         self.inverse_norm = max(self.unit_inverse / (_along(norms, second) or math.inf), largest)
         self._condition = max(largest * float(norms.max(initial=0)), 1.0)
+        # The columns that the lowest modes live on are rounded at their own scale.
+        return 0.0 if regular else SHIFT * _along(norms, first) ** 2 / normal.typical
 
     def condition(self) -> float:
         """Estimate the condition number in the 2-norm from below."""
@@ -129,6 +146,12 @@ def _projected(inverse: Inverse, null_space: NullSpace, r: Array) -> Array:
     return x
 
 
+def _filtered(inverse: Inverse, shift: Array | float, r: Array) -> Array:
+    """Apply ``M - M shift M``, which vanishes on the null space where M is largest."""
+    x = inverse(r)
+    return np.asarray(x - inverse(shift * x))
+
+
 def _part(spec: Spec, facts: NormalAnalysis, normal: NormalMatrix) -> Analysis:
     """Return the facts that `spec` works from. An ordering puts dense columns last by itself."""
     part = normal.whole if spec.gives == "exact" else normal.reduced
@@ -152,12 +175,15 @@ def _cost(spec: Spec, facts: NormalAnalysis) -> Cost | None:
     if "normal matrix" not in facts.partial and not facts.affords(20 * A.work + 8 * LOOK):
         return None
     normal = normal_matrix(facts)
-    if not normal.affordable() or (cost := spec.price(_part(spec, facts, normal))) is None:
+    if (normal.factored and spec.gives != "exact") or not normal.affordable():
         return None
+    if (cost := spec.price(part := _part(spec, facts, normal))) is None:
+        return None
+    steps = cost.steps * (1 if spec.gives == "exact" or part.survey.eliminable else _OFF_MESH)
     step, aside = cost.step + _added_work(spec, normal), _aside(spec, normal)
     setup = cost.setup + (aside + _ESTIMATING) * step + 3 * A.work + 2 * LOOK
     size = cost.bytes + 3 * normal.dtype.itemsize * aside * normal.norms.size
-    return Cost(setup, step, cost.steps + _REFINING, size, cost.wait)
+    return Cost(setup, step, steps + _REFINING, size, cost.wait)
 
 
 def of_normal_matrix(spec: Spec) -> Spec:

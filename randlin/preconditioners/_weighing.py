@@ -68,7 +68,7 @@ def _scaling_cost(facts: NormalAnalysis) -> Cost | None:
     look = (3 * NORM_SAMPLES if facts.estimated else 1) * A.work + LOOK
     if not (facts.may_weigh and facts.affords(look) and facts.unevenness):
         return None
-    share = max(math.exp(-2 * facts.unevenness), 0.15)
+    share = max(math.exp(-1.7 * facts.unevenness**2), 0.15)
     return Cost(30_000, 3 * min(A.shape), share * facts.steps)
 
 

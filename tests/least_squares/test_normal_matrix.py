@@ -130,6 +130,14 @@ def test_large_dependent_columns_let_nothing_into_the_null_space(size):
     assert error(result.x, truth(A, b)) < 1e-6
 
 
+@pytest.mark.parametrize("problem", ["intercept", "curvature", "dense rows", "complex"])
+def test_a_shifted_factor_leaves_no_rounding_in_the_null_space(problem):
+    A = PROBLEMS[problem]
+    b = gaussian(A.shape[0])
+    result = randlin.lsqr(A, b, precondition="factorization", **TOLERANCES)
+    assert error(result.x, truth(A, b)) < 1e-10
+
+
 def test_the_accuracy_is_not_that_of_the_normal_equations():
     A, x = sparse.csr_array(graded(300, 40, 1e6)), gaussian(40)
     result = randlin.lsqr(A, A @ x, atol=0, btol=0, precondition="factorization")
