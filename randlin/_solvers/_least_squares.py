@@ -48,9 +48,9 @@ def lsqr(
 ) -> Result:
     """Minimise ``norm(b - A x)**2 + damp**2 * norm(x - x0)**2`` by LSQR.
 
-    It starts as SciPy's ``lsqr`` does, and builds a preconditioner, usually from a sketch, once the
-    work predicted to remain exceeds the cost of one. Of several solutions it returns the one
-    nearest `x0`.
+    It starts as SciPy's ``lsqr`` does, and builds a preconditioner, from a sketch or from a sparse
+    normal matrix, once the work predicted to remain exceeds the cost of one. Of several solutions
+    it returns the one nearest `x0`.
 
     Parameters
     ----------
@@ -79,7 +79,9 @@ def lsqr(
         Called as ``callback(x)`` with a copy of each iterate. It may raise `StopIteration`.
     precondition : str or None, optional
         ``"auto"``; None for SciPy's own iterates; or one of ``"sketch"``, ``"scaling"``,
-        ``"sweeps"`` and ``"reorthogonalise"``.
+        ``"sweeps"`` and ``"reorthogonalise"``. The names ``"factorization"``,
+        ``"incomplete_cholesky"``, ``"approximate_cholesky"`` and ``"multigrid"`` build that
+        preconditioner for the normal matrix.
     rng : seed or Generator, optional
         The source of randomness. The default makes every call repeatable.
     progress : bool, optional
