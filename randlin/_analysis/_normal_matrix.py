@@ -1,5 +1,6 @@
 """The normal matrix of a sparse least-squares problem: its size, its entries and its graph."""
 
+import copy
 import math
 import weakref
 from functools import cached_property
@@ -148,7 +149,7 @@ class NormalMatrix:
             N = N + sparse.diags_array(added, format="csr")
         facts = self._analysis(N, "normal matrix")
         if self.graph is not None and self.graph.null_space and not self.shift:
-            facts.null_space = self.graph.null_space
+            facts.null_space = copy.copy(self.graph.null_space)  # Its survey may add to it.
             facts.null_complete = not self.dense_columns.size
         return facts
 

@@ -75,10 +75,11 @@ class LeastSquaresJudge(Judge):
     criterion: LeastSquaresCriterion
     facts: NormalAnalysis
     _ill_posed = False
+    _projected: Point | None = None
 
     def begin(self, track: Track, start: Callable[[], Point]) -> None:
         criterion, facts, M, run = self.criterion, self.facts, track.method.M, track.run
-        sketch, point = _sketch(track), None
+        sketch, point = _sketch(track), None if run.from_x0 else self._projected
         gain = None if M is None else _SKETCH_GAIN if sketch else 1.0
         wish = criterion.goal(gain)
         if M is not None:
@@ -326,9 +327,14 @@ class LeastSquaresJudge(Judge):
         criterion = self.criterion
         assert criterion.accepted is not None
         x = self.facts.null_space.nearest(criterion.accepted.x, self.facts.x0)
-        passes = criterion.judge(criterion.verify(x), settled=True) <= 1
-        self.facts.null_complete &= passes  # The null vectors are too rough for this tolerance.
-        return passes
+        criterion.accepted = None
+        criterion.forget()
+        if criterion.judge(point := criterion.verify(x), settled=True) <= 1:
+            return True
+        # The null vectors are too rough for this tolerance. Clean steps can mend what they spoiled.
+        self._projected = point if self.facts.null_complete else None
+        self.facts.null_complete = False
+        return False
 
     def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
         criterion, facts, monitor, sketch = self.criterion, self.facts, self.monitor, _sketch(track)

@@ -62,6 +62,7 @@ PROBLEMS = {
     "rescaled": rescaled(gradient(14)),
     "tied down": with_rows(gradient(14), np.eye(1, 196)),
     "disconnected": sparse.block_diag([gradient(9), gradient(7), np.zeros((2, 2))], format="csr"),
+    "signed": sparse.block_diag([rescaled(gradient(9)), differences(2)], format="csr"),
     "odd cycles": with_rows(gradient(14), np.eye(1, 196) + np.eye(1, 196, 5)),
     "dummies": panel(160, 0),
     "covariates": panel(160),
@@ -193,7 +194,9 @@ def test_an_ill_posed_problem_stays_regularised(width):
     ).tocsr()
     x = np.sin(t / 50) ** 2
     b = blur @ x + 1e-4 * gaussian(1500)
-    assert error(randlin.lsqr(blur, b).x, x) < 2 * error(sla.lsqr(blur, b)[0], x)
+    result, plain = randlin.lsqr(blur, b), randlin.lsqr(blur, b, precondition=None)
+    assert "normal matrix" not in result.method.rpartition("then")[2]
+    assert error(result.x, x) < 1.2 * error(plain.x, x)
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
