@@ -3,7 +3,7 @@
 import copy
 import math
 import weakref
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from randlin._analysis._normal import NormalAnalysis
 from randlin._analysis._null_space import NullSpace
 from randlin._analysis._work import LOOK, measured
 from randlin._operators import Compressed, SparseMatrix
+from randlin._threads import interruptible
 from randlin._typing import Array, Sparse
 from randlin._vectors import epsilon
 
@@ -32,6 +33,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 _PRODUCT, _ENTRY, _WORDS = 4, 15, 3
 # The least work that any candidate spends on an entry of it.
 _LEAST_USE = 40
+# With more multiplications it is formed beside the main thread, which then sees Ctrl-C.
+_LONG = 3e7
 # The relative shift that stands in for a smaller damping, or for dense rows. Less lets more
 # rounding into a null space, and more blurs the lowest modes.
 SHIFT = math.sqrt(epsilon(np.float64))
@@ -141,9 +144,8 @@ class NormalMatrix:
     @cached_property
     def whole(self) -> Analysis:
         """The facts about the matrix itself."""
-        B = self._B
-        # The product comes unsorted. Transposing sorts it, so it is the transpose that is formed.
-        N = (B.T.tocsr() @ B.conj(copy=False)).T.tocsr()
+        form = partial(_product, self._B)
+        N = interruptible(form) if self._products > _LONG else form()
         # An empty column stays out of every step, whatever stands on its diagonal.
         if (added := np.where(self.norms > 0, self.shift, self.typical)).any():
             N = N + sparse.diags_array(added, format="csr")
@@ -223,6 +225,11 @@ class NormalMatrix:
         if not facts.null_space:
             facts.null_space = graph.null_space
             facts.null_complete = not self.dense_columns.size
+
+
+def _product(B: Sparse) -> Sparse:
+    """Return ``B^H B``. Its transpose comes unsorted, and transposing that sorts it."""
+    return (B.T.tocsr() @ B.conj(copy=False)).T.tocsr()
 
 
 def _longest(lengths: Array, least: float) -> Array:

@@ -204,7 +204,7 @@ class LeastSquaresJudge(Judge):
         # Lower bounds on the Frobenius norm of the pseudoinverse, with unit columns.
         moved = norm(facts.norms * step)
         searched = 0.0 if run.left else math.sqrt(run.state[at.INVERSE_SQUARE])
-        inverse = max(moved / run.first_norm, searched * moved / (norm(step) or 1.0))
+        inverse = max(moved / (run.first_norm or 1.0), searched * moved / (norm(step) or 1.0))
         inverse = max(inverse, M.unit_inverse)
         limit = min(facts.conlim, 0.1 / epsilon(facts.A.dtype))
         if facts.negligible and not M.damped:

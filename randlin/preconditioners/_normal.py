@@ -172,7 +172,9 @@ def _cost(spec: Spec, facts: NormalAnalysis) -> Cost | None:
     A = facts.sparse
     if A is None or facts.wants_variance or facts.ill_posed or not facts.may_weigh:
         return None
-    if "normal matrix" not in facts.partial and not facts.affords(20 * A.work + 8 * LOOK):
+    # Even a look may copy A into the other order.
+    may_look = facts.affords(20 * A.work + 8 * LOOK) and 12 * A.work <= facts.memory
+    if not (may_look or "normal matrix" in facts.partial):
         return None
     normal = normal_matrix(facts)
     if (normal.factored and spec.gives != "exact") or not normal.affordable():
