@@ -237,7 +237,7 @@ class LeastSquaresJudge(Judge):
         return min(min(r * math.sqrt(square), gradient * square) / accepted, 100.0)
 
     def _refine(self, track: Track, run: Bidiagonal, point: Point) -> Verdict:
-        """Start another round from the true residual, for as long as rounds halve the gradient."""
+        """Start another round from the true residual, while rounds halve it or the gradient."""
         notes = track.notes
         if notes.polishing:
             slight = norm(run.correction) <= _POLISH * norm(point.x)
@@ -245,10 +245,12 @@ class LeastSquaresJudge(Judge):
         if run.M is None:
             notes.smallest = 1 / math.sqrt(run.state[at.INVERSE_SQUARE] or math.inf)
         notes.count += 1
+        # In a consistent system the gradient reaches its rounding long before the residual does.
+        gaining = point.norm < notes.start.norm / 2
         self._restart(track, point)
         track.misses.append(float(run.state[at.R_NORM if run.left else at.AR_NORM]))
         useless = run.exhausted or run.distance(notes.floor) <= 1 or notes.count >= _ROUNDS
-        if useless or stalled([math.inf, *track.misses], 1, 0.5):
+        if useless or (stalled([math.inf, *track.misses], 1, 0.5) and not gaining):
             return self._settle(track, point)
         return Verdict.GO_ON
 
