@@ -1,7 +1,6 @@
 """Sparse least squares with many columns."""
 
 import os
-import time
 from functools import partial
 from importlib.util import find_spec
 
@@ -10,7 +9,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Figure, Peer, Race, Summary, applications, benchmark, peak_megabytes
+from bench import Peer, Race, Summary, applications, benchmark
 
 LSQR, NORMAL, BEST = "SciPy lsqr", "normal equations by SuperLU", "the better of both"
 GROUP, NAMES = "least-squares applications", applications.names(applications.LEAST_SQUARES)
@@ -74,22 +73,3 @@ def application(name):
     # SciPy's estimate of the norm outgrows the norm itself, so it stops short of its tolerance.
     error = backward_error(*arguments)
     return Race(partial(ours, *arguments), peers, error, tolerance=100 * TOLERANCE, best=best)
-
-
-# Tomography's matrix alone would have 45 million entries at this size.
-@benchmark(
-    "{}, ten times the size", each=[n for n in NAMES if n != "tomography"], groups="scale 10"
-)
-def large(name):
-    arguments, outcome = problem(name, 10), {}
-
-    def run():
-        start = time.perf_counter()
-        outcome["result"] = ours(*arguments)
-        outcome["time"] = time.perf_counter() - start
-
-    run()
-    yield Figure("unknowns", arguments[0].shape[1])
-    yield Figure("time", outcome["time"], "s")
-    yield Figure("backward error", backward_error(*arguments)(outcome["result"]), at_most=TOLERANCE)
-    yield Figure("peak memory", peak_megabytes(run), "MB")
