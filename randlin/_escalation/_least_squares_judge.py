@@ -8,7 +8,7 @@ be just as accurate and stable as classical direct solvers", 2024).
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from randlin._result import Status
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import epsilon, gaussian, norm, reciprocal
+from randlin.preconditioners._normal import NormalInverse
 from randlin.preconditioners._sketch_factor import SketchFactor
 
 _EPSILON = epsilon(np.float64)
@@ -47,6 +48,9 @@ _NEAR_MISS, _POLISH = 1e3, 1e-8
 # steps may then find a shorter one that passes, if the condition number times the tolerance exceeds
 # the first of these. From the second, the tolerance does not determine x at all.
 _GROWTH, _SENSITIVE, _ILL_POSED = 10, 0.3, 30
+# The share of x that white noise within the tolerance may make up, once it has been amplified.
+# Beyond it, stopping at the tolerance regularises, and the normal matrix would undo that.
+_NOISE_SHARE = 0.01
 
 
 @dataclass
@@ -71,10 +75,11 @@ class LeastSquaresJudge(Judge):
     criterion: LeastSquaresCriterion
     facts: NormalAnalysis
     _ill_posed = False
+    _projected: Point | None = None
 
     def begin(self, track: Track, start: Callable[[], Point]) -> None:
         criterion, facts, M, run = self.criterion, self.facts, track.method.M, track.run
-        sketch, point = _sketch(track), None
+        sketch, point = _sketch(track), None if run.from_x0 else self._projected
         gain = None if M is None else _SKETCH_GAIN if sketch else 1.0
         wish = criterion.goal(gain)
         if M is not None:
@@ -82,11 +87,12 @@ class LeastSquaresJudge(Judge):
             if M._left and wish.any():  # Here the run's residual is near the error in x.
                 wish[:] = 0
                 wish[at.R_AX] = wish[at.G_R] = _SKETCH_GAIN * min(criterion.tolerance, 1.0)
-        if sketch is not None:
+        if isinstance(M, (SketchFactor, NormalInverse)):
             if facts.use_lsmr:
-                criterion.condition = max(criterion.condition, sketch.condition())
+                criterion.condition = max(criterion.condition, M.condition())
             else:
-                criterion.condition = facts.frobenius * sketch.inverse_norm
+                criterion.condition = facts.frobenius * M.inverse_norm
+        if sketch is not None:
             if sketch.truncated:
                 criterion.condition = max(criterion.condition, facts.conlim)
                 criterion.forget()
@@ -126,6 +132,8 @@ class LeastSquaresJudge(Judge):
             floor[at.CONDITION_LIMIT] = min(facts.conlim, (0.1 if refining else 1) / _EPSILON)
         else:
             floor[at.G_R] = _EPSILON * (0.25 if _sketch(track) else math.sqrt(M._rank))
+        if isinstance(M, NormalInverse):
+            floor[at.G_R] = max(floor[at.G_R], _EPSILON * M.noise)
         return floor
 
     def step(self, track: Track, steps: int) -> Progress:
@@ -160,6 +168,9 @@ class LeastSquaresJudge(Judge):
         if end is End.NONFINITE:
             monitor.stop(Status.NONFINITE, overrule=True)
             return Verdict.OVER
+        M = track.method.M
+        if isinstance(M, NormalInverse) and self._amplifies_noise(cast(Bidiagonal, run), M):
+            return Verdict.FAILED
         if end is End.STEPS and monitor.running:
             return Verdict.GO_ON
         if not isinstance(run, Bidiagonal):
@@ -187,6 +198,20 @@ class LeastSquaresJudge(Judge):
         track.slack *= min(distance, 1.0) / min(max(miss, _TIGHTEN), 1 / _EPSILON)
         return Verdict.GO_ON
 
+    def _amplifies_noise(self, run: Bidiagonal, M: NormalInverse) -> bool:
+        """Tell whether x needs the regularising that the normal matrix cannot give it."""
+        facts, step = self.facts, run.correction[: self.facts.norms.size]
+        # Lower bounds on the Frobenius norm of the pseudoinverse, with unit columns.
+        moved = norm(facts.norms * step)
+        searched = 0.0 if run.left else math.sqrt(run.state[at.INVERSE_SQUARE])
+        inverse = max(moved / (run.first_norm or 1.0), searched * moved / (norm(step) or 1.0))
+        inverse = max(inverse, M.unit_inverse)
+        limit = min(facts.conlim, 0.1 / epsilon(facts.A.dtype))
+        if facts.negligible and not M.damped:
+            limit = min(limit, _NOISE_SHARE / self.criterion.tolerance)
+        facts.ill_posed |= not inverse < limit
+        return not inverse < limit
+
     def _judge_projections(self, track: Track) -> Verdict:
         criterion, monitor = self.criterion, self.monitor
         if monitor.running and not (track.lows and track.lows[-1] < monitor.history[0] / 10):
@@ -199,11 +224,13 @@ class LeastSquaresJudge(Judge):
         """Return the factor by which a bound on the error in x exceeds what is accepted."""
         notes, tolerance = track.notes, self.criterion.tolerance
         notes.first_claim = min(notes.first_claim, track.steps)
-        if not (self.careful and run.M is None and run.A.stored):
+        if not (self.careful and run.M is None and run.A.stored) or self.facts.ill_posed:
             return 0.0
         r, gradient, square, x = run.state[
             [at.R_NORM, at.AR_NORM, at.INVERSE_SQUARE, at.X_NORM]
         ].tolist()
+        if damping := self.facts.damp**2:
+            square = min(square, 1 / damping)
         accepted = _AMPLIFICATION * tolerance * max(x, norm(self.facts.x0))
         if not accepted or track.steps > 2 * notes.first_claim:
             return 0.0
@@ -301,7 +328,14 @@ class LeastSquaresJudge(Judge):
         criterion = self.criterion
         assert criterion.accepted is not None
         x = self.facts.null_space.nearest(criterion.accepted.x, self.facts.x0)
-        return criterion.judge(criterion.verify(x), settled=True) <= 1
+        criterion.accepted = None
+        criterion.forget()
+        if criterion.judge(point := criterion.verify(x), settled=True) <= 1:
+            return True
+        # The null vectors are too rough for this tolerance. Clean steps can mend what they spoiled.
+        self._projected = point if self.facts.null_complete else None
+        self.facts.null_complete = False
+        return False
 
     def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
         criterion, facts, monitor, sketch = self.criterion, self.facts, self.monitor, _sketch(track)
