@@ -126,12 +126,20 @@ class Analysis:
         entries = read_entries(self.known, self.memory)
         self.adopt(SparseMatrix(entries, self.A.name, rescale=False), "a sparse copy")
 
+    @property
+    def prober(self) -> Prober:
+        """What probing has learnt, of this matrix and those before."""
+        if "prober" not in self.carried:
+            self.carried["prober"] = Prober(self.pattern, self.memory)
+        prober: Prober = self.carried["prober"]
+        return prober
+
     def probe(self, budget: int | None = None) -> bool:
         """Recover the entries from at most `budget` products, and tell whether that worked.
 
         A pattern from the caller that does not fit is an error, not a reason to go slowly.
         """
-        prober = self.carried.setdefault("prober", Prober(self.pattern))
+        prober = self.prober
         if self.pattern is not None:
             entries = prober.require(self.A, self.rng)
         elif (entries := prober.recover(self.A, self.rng, budget=budget)) is None:
@@ -147,8 +155,8 @@ class Analysis:
         """
         if self.products_only and not self.probe() and not by_columns:
             raise TypeError(
-                "this preconditioner needs the entries of A, which has no rows() and is no stencil "
-                "that probing recovers; Nystrom needs only matvec"
+                "this preconditioner needs the entries of A, which has no rows() and which probing "
+                "does not recover; Nystrom needs only matvec"
             )
         if self.sparse is None and (sparse or self.dense is None):
             self.read()

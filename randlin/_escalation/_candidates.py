@@ -25,6 +25,7 @@ from randlin.preconditioners import (
 SPECS = [
     _entries.FORMED,
     _entries.COPIED,
+    _entries.OPENED,
     _entries.PROBED,
     _entries.READ,
     _jacobi.JACOBI,

@@ -7,14 +7,20 @@ from randlin._analysis._reading import sample_rows
 from randlin._analysis._survey import Survey
 from randlin._analysis._work import LOOK
 from randlin._checks import UnsuitableError
-from randlin._operators import ChunkedMatrix, DenseMatrix, ImplicitMatrix
+from randlin._operators import ChunkedMatrix, DenseMatrix, ImplicitMatrix, SparseMatrix
+from randlin._operators._composite import Expression, expression
 from randlin._operators._gram import GramMatrix
+from randlin._vectors import epsilon, gaussian, norm
 from randlin.preconditioners._spec import Cost, Spec
 
-# Products that probing may always take, and the share of the steps ahead that it may add to them.
-_PROBES, _PROBING_SHARE = 16, 0.2
-# A wide stencil needs more products than an early forecast allows, and noise may fall. So probing
-# is tried again after this many products, and then ever more rarely.
+# The products that probing should take, before anything is known of the operator.
+_PROBES = 16
+# Products that it may always take, and the share of a whole solve's that it may add to them.
+_SPARE_PROBES, _PROBING_SHARE = 10, 0.2
+# The products ahead count for at most this many times those behind: early forecasts are gloomy.
+_FORESIGHT = 30
+# Noise may fall. So an operator that probing has given up is tried again after this many
+# products, and then ever more rarely.
 _SECOND_PROBING = 150
 # What a solve on known entries should cost, in steps on the operator. Less probes sooner.
 _STEPS_AFTER = 25
@@ -60,21 +66,74 @@ def _copying_cost(facts: Analysis) -> Cost | None:
     return Cost(10 * A.work + 2 * LOOK, 0, steps, 24 * entries) if sparse else None
 
 
-def _probing_cost(facts: Analysis) -> Cost | None:
-    attempts = facts.carried.get("failed probes", 0)
-    if not facts.products_only:
+def _expression(facts: Analysis) -> Expression | None:
+    if "expression" not in facts.partial:
+        A = facts.known
+        closed = not (isinstance(A, ImplicitMatrix) and facts.products_only)
+        facts.partial["expression"] = None if closed else expression(A.source, facts.memory)
+    found: Expression | None = facts.partial["expression"]
+    return found
+
+
+def _opening_cost(facts: Analysis) -> Cost | None:
+    if (found := _expression(facts)) is None:
         return None
-    products = _SECOND_PROBING * 4 ** (attempts - 1) if attempts else _PROBES
-    setup = products * (facts.known.work + 15_000) + LOOK
-    return Cost(setup, 0, _STEPS_AFTER, 200 * max(facts.A.shape), wait=1.0 if attempts else 0.75)
+    steps = _STEPS_AFTER / 2  # Nothing is at risk, so it need not promise as much as a probe.
+    return Cost(4 * facts.known.work + LOOK, 0, steps, 3 * found.entries * facts.A.dtype.itemsize)
+
+
+def _open(facts: Analysis, _: object) -> None:
+    A, found = facts.A, _expression(facts)
+    assert found is not None
+    facts.partial["expression"] = None
+    try:
+        block = found.form().astype(A.dtype, casting="same_kind", copy=False)
+        block = block if A.scale == 1 else block * A.scale
+        entries = (DenseMatrix if found.dense else SparseMatrix)(block, A.name, rescale=False)
+    except (ValueError, TypeError) as error:
+        raise UnsuitableError(str(error)) from None
+    x = gaussian(facts.rng, A.shape[1], A.dtype)
+    y = A.matvec(x)
+    allowed = epsilon(A.dtype) ** 0.6 * norm(y)
+    if entries.shape != A.shape or not norm(y - entries.matvec(x)) <= allowed:
+        raise UnsuitableError("they do not give the products of A")
+    facts.adopt(entries, OPENED.title)
+
+
+def _probing_cost(facts: Analysis) -> Cost | None:
+    if not facts.products_only or _expression(facts) is not None:
+        return None
+    prober, work = facts.prober, facts.known.work
+    attempts = facts.carried.get("failed probes", 0)
+    if attempts:
+        products, wait = _SECOND_PROBING * 4 ** (attempts - 1), 1.0
+    elif prober.knows_pattern:
+        products, wait = prober.needs, 0.0
+    elif not prober.needs:
+        products, wait = _PROBES, 0.75
+    elif prober.needs <= _probing_budget(facts):
+        products, wait = prober.needs, 0.0
+    else:
+        return None
+    steps = _STEPS_AFTER * (not prober.knows_pattern)
+    return Cost(products * (work + 15_000) + LOOK, 0, steps, 200 * max(facts.A.shape), wait)
+
+
+def _probing_budget(facts: Analysis) -> int:
+    """Return the products that probing may still take. If it fails, they must be a small share."""
+    A, taken = facts.A, facts.prober.taken(facts.A)
+    behind = A.products - taken
+    ahead = min(facts.ahead / facts.known.work, A.shape[1], _FORESIGHT * max(behind, _PROBES))
+    return int(_SPARE_PROBES + _PROBING_SHARE * (behind + ahead)) - taken
 
 
 def _probe(facts: Analysis, _: object) -> None:
-    # A probe that fails must stay a small share of the solve.
-    ahead = min(facts.ahead / facts.known.work, facts.A.shape[1])
-    if not facts.probe(int(_PROBES + _PROBING_SHARE * ahead)):
-        facts.carried["failed probes"] = facts.carried.get("failed probes", 0) + 1
-        raise UnsuitableError("no stencil was found")
+    prober = facts.prober
+    budget = max(_probing_budget(facts), int(prober.needs) + 1 if prober.knows_pattern else 0)
+    if not facts.probe(budget):
+        if prober.needs == math.inf:
+            facts.carried["failed probes"] = facts.carried.get("failed probes", 0) + 1
+        raise UnsuitableError(prober.reason)
 
 
 def _reading_cost(facts: Analysis) -> Cost | None:
@@ -87,5 +146,6 @@ def _reading_cost(facts: Analysis) -> Cost | None:
 
 FORMED = Spec("formed", "the formed Gram matrix", "entries", _forming_cost, _form)
 COPIED = Spec("copied", "a sparse copy", "entries", _copying_cost, lambda facts, _: facts.read())
+OPENED = Spec("opened", "the matrices inside", "entries", _opening_cost, _open)
 PROBED = Spec("probed", "probed entries", "entries", _probing_cost, _probe, repeats=True)
 READ = Spec("read", "all columns", "entries", _reading_cost, lambda facts, _: facts.read())

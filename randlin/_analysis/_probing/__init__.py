@@ -2,10 +2,13 @@
 
 Spikes show a few columns (`_scout`), to which a stencil is fitted (`_stencil`). The stencil's
 pattern is coloured (`_colouring`), then read and checked (`_reading`). Rows that fail the check
-send the scout out again. A pattern from the caller starts at the colouring.
+send the scout out again. What is no stencil is recovered by random colours (`_peeling`). A pattern
+from the caller, or from the operator before, starts at the colouring.
 """
 
 import logging
+import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,9 +16,11 @@ from scipy.sparse import csr_array
 
 from randlin._analysis._probing._colouring import Colouring, as_pattern, row_lengths
 from randlin._analysis._probing._drifting import drifting_pattern
-from randlin._analysis._probing._products import ProbingError, Products, UnstructuredError
+from randlin._analysis._probing._peeling import Peeling
+from randlin._analysis._probing._products import BudgetError, ProbingError, Products, UnstructuredError
 from randlin._analysis._probing._reading import read
 from randlin._analysis._probing._scout import Scout
+from randlin._checks import MEMORY_CAP
 from randlin._operators._base import Matrix
 from randlin._typing import Sparse
 
@@ -25,22 +30,45 @@ __all__ = ["Prober", "ProbingError", "recover"]
 _FEW_COLUMNS = 16
 # Stencils that are read in full before giving up. Each is a repair of the one before.
 _ATTEMPTS = 5
+# The colours that a mesh takes, for each entry of its longest row.
+_COLOURS_PER_ENTRY = 1.2
 
 _log = logging.getLogger("randlin")
 
 
 class Prober:
-    """Recovers one operator after another, and keeps the colouring for as long as it fits.
+    """Recovers one operator after another, and keeps the pattern for as long as it fits.
 
-    A `pattern` is binding. Without one, an operator that has outgrown the last stencil found
-    gets a new search.
+    A `pattern` is binding. Without one, an operator that has outgrown the last pattern found
+    gets a new search. One that ran out of products goes on where it was, given the same operator.
+
+    Attributes
+    ----------
+    needs : float
+        The products that the next attempt should take: 0 if that is not known, and infinitely many
+        if the last one failed for another reason than its budget.
+    reason : str
+        Why `recover` last gave up.
     """
 
-    def __init__(self, pattern: Any = None) -> None:
-        self._pattern = pattern
+    def __init__(self, pattern: Any = None, memory: float = MEMORY_CAP) -> None:
+        self._pattern, self._memory = pattern, memory
+        self._product: Products | None = None
         self._colouring: Colouring | None = None
-        self._shape: tuple[int, int] | None = None
         self._leaks = False
+        self._row_length: float | None = None  # Of an operator that is known to be no stencil.
+        self._peeling: Peeling | None = None
+        self._peeled: Sparse | None = None  # A pattern that has yet to be coloured.
+        self.needs, self.reason = 0.0, ""
+
+    @property
+    def knows_pattern(self) -> bool:
+        """Whether the next operator can be read by colours."""
+        return self._colouring is not None or self._peeled is not None
+
+    def taken(self, A: Matrix) -> int:
+        """Return the products that have gone into this operator."""
+        return self._product.taken if self._product and self._product.A is A else 0
 
     def recover(
         self, A: Matrix, rng: np.random.Generator, *, budget: int | None = None
@@ -50,16 +78,25 @@ class Prober:
             return self.require(A, rng, budget=budget)
         except ProbingError as error:
             _log.debug("probing gave up on %s: %s", A.name, error)
+            self.reason = str(error)
+            self.needs = error.shortfall if isinstance(error, BudgetError) else math.inf
             return None
 
     def require(self, A: Matrix, rng: np.random.Generator, *, budget: int | None = None) -> Sparse:
         """Do as `recover`, but raise `ProbingError` with the reason in place of returning None."""
-        product = Products(A, budget)
-        if self._colouring is not None and A.shape == self._shape:
+        if self._product is None or self._product.A is not A:
+            if self._product is not None and self._product.shape != A.shape:
+                self._colouring = self._peeled = self._row_length = None
+            self._product, self._peeling = Products(A), None
+        product = self._product
+        product.allow(budget)
+        if self._peeled is not None:
+            self._colouring, self._peeled, self._leaks = Colouring(self._peeled), None, False
+        if self._colouring is not None:
             reading = read(product, self._colouring, rng, leaks=self._leaks, trusted=True)
             if not reading.failed.size:
                 return reading.matrix
-        self._colouring, self._shape = None, A.shape
+            self._colouring = self._row_length = None
 
         if self._pattern is not None:
             return self._read_given(product, as_pattern(self._pattern, A.shape), rng)
@@ -67,12 +104,19 @@ class Prober:
             return csr_array(A.shape, dtype=A.dtype)
         if A.shape[1] <= _FEW_COLUMNS:
             return self._read_given(product, csr_array(np.ones(A.shape, bool)), rng)
-        try:
-            return self._search(product, rng)
-        except UnstructuredError:
-            if A.shape[0] <= A.shape[1]:
-                raise
-        return self._read_given(product, drifting_pattern(product, rng), rng)
+        if self._row_length is None:
+            scout = Scout(product, rng)
+            try:
+                return self._fit_stencil(product, scout, rng)
+            except UnstructuredError:
+                self._row_length = scout.column_length * A.shape[1] / A.shape[0]
+            if A.shape[0] > A.shape[1]:
+                with suppress(UnstructuredError):
+                    return self._read_given(product, drifting_pattern(product, rng), rng)
+        return self._peel(product, self._row_length, rng)
+
+    def _keep(self, colouring: Colouring, leaks: bool) -> None:
+        self._colouring, self._leaks, self.needs = colouring, leaks, colouring.count + 1
 
     def _read_given(self, product: Products, pattern: Sparse, rng: np.random.Generator) -> Sparse:
         product.require(int(row_lengths(pattern).max(initial=0)) + 1)
@@ -83,21 +127,40 @@ class Prober:
                 f"pattern lacks some of its entries, in {reading.failed.size} of the rows; "
                 f"the first is row {reading.failed[0]}"
             )
-        self._colouring, self._leaks = colouring, False
+        self._keep(colouring, False)
         return reading.matrix
 
-    def _search(self, product: Products, rng: np.random.Generator) -> Sparse:
-        scout = Scout(product, rng)
+    def _fit_stencil(self, product: Products, scout: Scout, rng: np.random.Generator) -> Sparse:
         scout.survey()
         for attempts_left in reversed(range(_ATTEMPTS)):
             colouring = Colouring(scout.stencil.pattern(product.shape))
             reading = read(product, colouring, rng, leaks=scout.leaks)
             if not reading.failed.size:
-                self._colouring, self._leaks = colouring, scout.leaks
+                self._keep(colouring, scout.leaks)
                 return reading.matrix
             if attempts_left:
                 scout.inspect(reading.failed)
         raise UnstructuredError
+
+    def _peel(self, product: Products, row_length: float, rng: np.random.Generator) -> Sparse:
+        peeling = self._peeling = self._peeling or Peeling(product, rng, row_length, self._memory)
+        reading = peeling.run()
+        self._peeling = None
+        # A hub takes a colour for each of its entries, and a new search may take fewer products.
+        colours = _COLOURS_PER_ENTRY * row_lengths(reading.matrix).max()
+        self.needs = min(colours + 1, product.taken)
+        if not reading.failed.size:
+            self._peeled = reading.matrix if colours < product.taken else None
+            return reading.matrix
+        if colours < product.taken:  # Noise may have spoilt only the values.
+            colouring = Colouring(reading.matrix)
+            if not (reading := read(product, colouring, rng)).failed.size:
+                self._keep(colouring, False)
+                return reading.matrix
+        raise ProbingError(
+            f"some are lost in its noise, in {reading.failed.size} of the rows; "
+            "give their positions as pattern="
+        )
 
 
 def recover(

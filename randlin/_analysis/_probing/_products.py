@@ -19,33 +19,42 @@ class ProbingError(ValueError):
 class UnstructuredError(ProbingError):
     """The operator is sparse, but no stencil describes it."""
 
-    def __str__(self) -> str:
-        return "they follow no stencil; give their positions as pattern="
+
+class BudgetError(ProbingError):
+    """The search cannot go on without `shortfall` more products."""
+
+    shortfall = 0.0
 
 
 class Products:
-    """The only way in which probing touches A."""
+    """The only way in which probing touches A. It has `taken` so many products."""
 
-    def __init__(self, A: Matrix, budget: int | None) -> None:
-        self._A = A
-        self._budget = math.inf if budget is None else budget
-        self._taken = 0
+    def __init__(self, A: Matrix) -> None:
+        self.A = A
+        self._budget = math.inf
+        self.taken = 0
         self.shape = A.shape
         self.dtype = A.dtype
         self.rounding = _ROUNDING * epsilon(A.dtype)
 
+    def allow(self, budget: int | None) -> None:
+        """Permit this many more products, or any number."""
+        self._budget = math.inf if budget is None else self.taken + budget
+
     def require(self, count: int) -> None:
         """Give up now if `count` more products would pass the budget."""
-        if self._taken + count > self._budget:
-            raise ProbingError(
-                f"it needs at least {self._taken + count} products, and budget is {self._budget}"
+        if self.taken + count > self._budget:
+            error = BudgetError(
+                f"it needs at least {self.taken + count} products, and budget is {self._budget}"
             )
+            error.shortfall = count
+            raise error
 
     def __call__(self, x: Array, out: Array | None = None) -> Array:
         """Return ``A x``."""
         self.require(1)
-        self._taken += 1
-        y = self._A.matvec(x.astype(self.dtype), out)
+        self.taken += 1
+        y = self.A.matvec(x.astype(self.dtype), out)
         if not math.isfinite(magnitude(y)):
             raise ProbingError("a product contains NaN or infinity")
         return y

@@ -11,7 +11,7 @@ from randlin._typing import Array, Sparse
 
 # A row fails if it misses by this many times the measured noise. Less catches weaker missing
 # entries, and raises false alarms where the noise depends on the vector.
-_MARGIN = 20
+MARGIN = 20
 # Beyond this relative noise the entries are not worth having.
 _MAX_NOISE = 0.05
 # On a pattern that has passed before, a miss below this share of the row is taken for noise,
@@ -41,33 +41,39 @@ def read(
     matrix, blend = colouring.read(product, weights)
     g = rng.standard_normal(product.shape[1]).astype(product.dtype, copy=False)
     misses = abs(product(g) - matrix @ g)
-    row_sizes = _row_sizes(matrix)
-    allowed = (_TRUSTED_MISS if trusted else product.rounding) * row_sizes
+    sizes = row_sizes(matrix)
+    allowed = (_TRUSTED_MISS if trusted else product.rounding) * sizes
 
     if leaks or (misses > allowed).any():
-        # A linear map gives the blend of the answers for the blend of the vectors, whatever its
-        # pattern. So this difference is noise alone.
-        y = product(weights[colouring.colours])
-        noise = abs(y - blend)
-        if noise.sum() > _MAX_NOISE * max(abs(y).sum(), row_sizes.sum()):
-            raise ProbingError("its products are too noisy, or it is not linear")
-        bound = noise.max() if leaks else _noise_bound(noise, row_sizes)
-        allowed = np.maximum(product.rounding * row_sizes, _MARGIN * bound)
+        noise = measure_noise(product(weights[colouring.colours]), blend, sizes)
+        bound = noise.max() if leaks else _noise_bound(noise, sizes)
+        allowed = np.maximum(product.rounding * sizes, MARGIN * bound)
         if leaks:
             _clear_noise(matrix, noise.max())
     matrix.eliminate_zeros()
     return Reading(matrix, np.flatnonzero(misses > allowed))
 
 
-def _row_sizes(matrix: Sparse) -> Array:
+def measure_noise(y: Array, blend: Array, sizes: Array) -> Array:
+    """Compare `y`, the product with a blend of vectors, with the same `blend` of their products.
+
+    They are equal for a linear map, whatever its pattern. So their difference is noise alone.
+    """
+    noise = abs(y - blend)
+    if noise.sum() > _MAX_NOISE * max(abs(y).sum(), sizes.sum()):
+        raise ProbingError("its products are too noisy, or it is not linear")
+    return noise
+
+
+def row_sizes(matrix: Sparse) -> Array:
     """Return the rows' absolute sums, which unlike their norms cannot overflow in any units."""
     sizes = csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
     return sizes @ np.ones(matrix.shape[1], sizes.dtype)
 
 
-def _noise_bound(noise: Array, row_sizes: Array) -> Array:
+def _noise_bound(noise: Array, sizes: Array) -> Array:
     """Bound each row's noise, whether it is alike in all rows or grows with the row's size."""
-    sizes = row_sizes + noise
+    sizes = sizes + noise
     relative = np.divide(noise, sizes, out=np.zeros_like(noise), where=sizes > 0)
     return np.minimum(relative.max() * sizes, noise.max())
 

@@ -59,6 +59,12 @@ class Scout:
         self._width = 1
         self._torus_tried = False
         self.leaks = False
+        self._lengths: list[float] = []
+
+    @property
+    def column_length(self) -> float:
+        """The mean number of entries in the columns that the first looks have shown."""
+        return float(np.mean(self._lengths[: 2 * _HEIGHTS]))
 
     def survey(self) -> None:
         """Fit the stencil to random columns, until more of them add nothing."""
@@ -110,6 +116,7 @@ class Scout:
             change[rows] = sizes[rows] = 0
             if change.sum() < 0.1 * sizes.sum():
                 raise ProbingError(_DENSE)
+        self._lengths.append(len(rows))
         self._learn(rows, np.repeat(spike, len(rows)))
 
     def _reached(self, y: Array) -> Array:
@@ -124,6 +131,7 @@ class Scout:
         """Add the entries of these columns to the sample, and tell whether any was news."""
         y = self._product.of_spikes(spikes)
         rows = self._reached(y)
+        self._lengths += [len(rows) / len(spikes)] * len(spikes)
         if np.isin(rows, self.stencil.move(spikes, -1)).all():
             return False
         if len(rows) > _MAX_WIDTH * len(spikes):
