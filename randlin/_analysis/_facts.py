@@ -50,6 +50,8 @@ class Analysis:
         Set-up that a candidate has left for its next attempt on this matrix, under its name.
     carried : dict
         The same for set-up that may also serve the next matrix, such as an ordering.
+    earlier_products : int
+        Those taken with the matrices before this one.
     """
 
     # Whether set-up may rely on the adjoint. Methods for square systems take none of an operator.
@@ -68,6 +70,7 @@ class Analysis:
         self.memory = _checks.memory(memory)
         self.ahead = self.allowance = self.steps = math.inf
         self.carried: dict[str, Any] = {}
+        self.earlier_products = 0
         self._begin(A)
 
     def _begin(self, A: Matrix) -> None:
@@ -84,6 +87,8 @@ class Analysis:
 
     def update(self, A: Matrix) -> None:
         """Move on to a new matrix. Only what is `carried` stays."""
+        if A is not self.A:
+            self.earlier_products += self.A.products
         self._forget()
         self._begin(A)
 

@@ -17,6 +17,10 @@ from randlin._typing import Array
 
 Arrays = tuple[Array, ...]
 
+# A value that fits single precision, though its square is this many times its variance, has not
+# been rounded. It passes no error on, so that whole numbers survive any number of subtractions.
+_EXACT = 1e19
+
 
 @inline
 def _remove(
@@ -99,10 +103,12 @@ def peel(
                     if rank < 0 or place >= rounds[r, 6]:
                         continue
                     i, j = np.int64(rows[slot]), np.int64(members[place])
+                    variances[slot, bucket] = -variance
+                    if np.float32(value.real) == value and square > _EXACT * variance:
+                        variance = 0.0
                     found[0][count], found[1][count] = i, j
                     found[2][count], found[3][count] = value, variance
                     count += 1
-                    variances[slot, bucket] = -variance
                     for _ in range(2 if mirror and i != j else 1):
                         _remove(code, table, 0, i, j, value, variance)
                         if slots[i] >= 0:

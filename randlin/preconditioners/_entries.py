@@ -17,8 +17,10 @@ from randlin.preconditioners._spec import Cost, Spec
 _PROBES = 16
 # Products that it may always take, and the share of a whole solve's that it may add to them.
 _SPARE_PROBES, _PROBING_SHARE = 10, 0.2
-# The products ahead count for at most this many times those behind: early forecasts are gloomy.
-_FORESIGHT = 30
+# A forecast is believed up to a solve of this many products, which pays for the search of a mesh.
+_TRUSTED = 500
+# A longer one may be this many times too long, and counts for at most so many times those behind.
+_GLOOM, _FORESIGHT = 5, 20
 # Noise may fall. So an operator that probing has given up is tried again after this many
 # products, and then ever more rarely.
 _SECOND_PROBING = 150
@@ -121,10 +123,20 @@ def _probing_cost(facts: Analysis) -> Cost | None:
 
 def _probing_budget(facts: Analysis) -> int:
     """Return the products that probing may still take. If it fails, they must be a small share."""
-    A, taken = facts.A, facts.prober.taken(facts.A)
-    behind = A.products - taken
-    ahead = min(facts.ahead / facts.known.work, A.shape[1], _FORESIGHT * max(behind, _PROBES))
-    return int(_SPARE_PROBES + _PROBING_SHARE * (behind + ahead)) - taken
+    A, spent = facts.A, facts.prober.spent
+    behind = facts.earlier_products + A.products - spent
+    ahead = min(facts.ahead / facts.known.work, A.shape[1])
+    trusted = max(min(ahead, _TRUSTED - behind), min(ahead / _GLOOM, _FORESIGHT * behind))
+    return int(_SPARE_PROBES + _PROBING_SHARE * (behind + trusted)) - spent
+
+
+def search_is_dear(facts: Analysis) -> bool:
+    """Tell whether the entries of an operator are out of reach, or will be for a long time."""
+    if not facts.products_only:
+        return False
+    prober = facts.prober
+    reach = _SPARE_PROBES + _PROBING_SHARE * _TRUSTED
+    return not prober.knows_pattern and prober.taken(facts.A) + prober.needs > reach
 
 
 def _probe(facts: Analysis, _: object) -> None:

@@ -22,7 +22,7 @@ from randlin._analysis._probing._reading import read
 from randlin._analysis._probing._scout import Scout
 from randlin._checks import MEMORY_CAP
 from randlin._operators._base import Matrix
-from randlin._typing import Sparse
+from randlin._typing import Array, Sparse
 
 __all__ = ["Prober", "ProbingError", "recover"]
 
@@ -59,6 +59,7 @@ class Prober:
         self._row_length: float | None = None  # Of an operator that is known to be no stencil.
         self._peeling: Peeling | None = None
         self._peeled: Sparse | None = None  # A pattern that has yet to be coloured.
+        self._earlier = 0
         self.needs, self.reason = 0.0, ""
 
     @property
@@ -66,9 +67,33 @@ class Prober:
         """Whether the next operator can be read by colours."""
         return self._colouring is not None or self._peeled is not None
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether a search has seen short columns, and lacks only the products to go on."""
+        return self._row_length is not None and self.needs < math.inf
+
+    @property
+    def spent(self) -> int:
+        """The products that have gone into all operators."""
+        return self._earlier + (self._product.taken if self._product else 0)
+
     def taken(self, A: Matrix) -> int:
         """Return the products that have gone into this operator."""
         return self._product.taken if self._product and self._product.A is A else 0
+
+    def mostly_found(self, A: Matrix) -> int:
+        """Count the entries that an unfinished search has, if they are most rows of a Hermitian A."""
+        peeling = self._peeling if self.taken(A) else None
+        if peeling is None or not peeling.hermitian or 2 * peeling.open.size > A.shape[0]:
+            return 0
+        return peeling.count
+
+    def partial(self) -> tuple[Sparse, Array]:
+        """Return those entries, and the rows that lack some."""
+        assert self._peeling is not None
+        assert self._product is not None
+        self._product.allow(1)
+        return self._peeling.entries(), self._peeling.open
 
     def recover(
         self, A: Matrix, rng: np.random.Generator, *, budget: int | None = None
@@ -87,6 +112,7 @@ class Prober:
         if self._product is None or self._product.A is not A:
             if self._product is not None and self._product.shape != A.shape:
                 self._colouring = self._peeled = self._row_length = None
+            self._earlier = self.spent
             self._product, self._peeling = Products(A), None
         product = self._product
         product.allow(budget)
@@ -143,18 +169,20 @@ class Prober:
         raise UnstructuredError
 
     def _peel(self, product: Products, row_length: float, rng: np.random.Generator) -> Sparse:
-        peeling = self._peeling = self._peeling or Peeling(product, rng, row_length, self._memory)
+        if (peeling := self._peeling) is None or peeling.ended:
+            peeling = self._peeling = Peeling(product, rng, row_length, self._memory)
         reading = peeling.run()
-        self._peeling = None
+        peeling.give_up(reading.failed)
         # A hub takes a colour for each of its entries, and a new search may take fewer products.
         colours = _COLOURS_PER_ENTRY * row_lengths(reading.matrix).max()
         self.needs = min(colours + 1, product.taken)
         if not reading.failed.size:
-            self._peeled = reading.matrix if colours < product.taken else None
+            self._peeling, self._peeled = None, reading.matrix if colours < product.taken else None
             return reading.matrix
         if colours < product.taken:  # Noise may have spoilt only the values.
             colouring = Colouring(reading.matrix)
             if not (reading := read(product, colouring, rng)).failed.size:
+                self._peeling = None
                 self._keep(colouring, False)
                 return reading.matrix
         raise ProbingError(

@@ -76,6 +76,7 @@ class Peeling:
         self._sums, self._variances = np.empty((m, 0), self._dtype), np.empty((m, 0))
         self._found: list[tuple[Array, ...]] = []
         self._colours = min(max(round(row_length / _LOAD), 2), n)
+        self.ended = False
         self._idle, self._clarity, self._least = 0, math.inf, np.empty(0)
         self._first: tuple[Array, Array] | None = None
 
@@ -86,16 +87,19 @@ class Peeling:
         while self.open.size and self._idle < _IDLE_ROUNDS:
             self._round()
         matrix = self.entries()
-        if self.hermitian:
-            self._match_row_sums(matrix)
         g, image = self._check
         noisy = self._noise > self._product.rounding
         share = self._noise**_NOISY_ACCURACY if noisy else epsilon(matrix.dtype) ** _ACCURACY
         allowed = np.maximum(share * row_sizes(matrix), MARGIN * self._blend_error / self._unit)
         return Reading(matrix, np.flatnonzero(abs(image - matrix @ g) > allowed))
 
+    def give_up(self, rows: Array) -> None:
+        """End the search with these rows open, and keep only the entries."""
+        self.open, self.ended = rows, True
+        self._sums = self._variances = self._places = self._members = np.empty(0)
+
     def entries(self) -> Sparse:
-        """Return what has been found so far."""
+        """Return what has been found so far, for up to one more product."""
         shape = self._product.shape
         rows, columns, values, errors = map(np.concatenate, zip(*self._found, strict=True))
         if self.hermitian:
@@ -110,7 +114,15 @@ class Peeling:
         if self.hermitian:
             matrix = matrix + matrix.T.conj(copy=False)
         matrix.data /= self._unit
-        return matrix.astype(self._product.dtype, copy=False)
+        matrix = matrix.astype(self._product.dtype, copy=False)
+        if self.hermitian:
+            self._match_row_sums(matrix)
+        return matrix
+
+    @property
+    def count(self) -> int:
+        """The number of entries found so far, roughly."""
+        return (1 + self.hermitian) * sum(len(found[0]) for found in self._found)
 
     def _match_row_sums(self, matrix: Sparse) -> None:
         """Move the errors of each row onto its diagonal, so that a Laplacian stays singular."""
