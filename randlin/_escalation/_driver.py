@@ -37,6 +37,8 @@ _LEAST_LEFT = 8
 _SECOND_LOOK = 12
 # A cluster that plain steps have not found in this many of them is given up.
 _CLUSTER_STEPS = 48
+# The products that a solve on an operator takes besides its steps: for symmetry, and to verify.
+_CHECKS = 4
 
 Recurrences = tuple[type[Recurrence], ...]
 
@@ -63,6 +65,8 @@ class Escalation:
     ----------
     kept : Method or None
         What solved the last system, unless that was the caller's own method.
+    steps : int
+        Those that it took.
     """
 
     def __init__(
@@ -80,8 +84,8 @@ class Escalation:
             _checks.choice(precondition, names(self.named_under), "precondition")
         self.choice = Choice(facts)
         self.kept: Method | None = None
-        self.method = ""
-        self._probe_first = facts.pattern is not None
+        self.method, self.steps = "", 0
+        self._probe_first, self._put_off = facts.pattern is not None, False
 
     @property
     def listed(self) -> list[Pair]:
@@ -97,7 +101,11 @@ class Escalation:
     def update(self, A: Matrix) -> None:
         """Go on to a new matrix. What was built stays on trial, if it can serve another."""
         facts, kept = self.facts, self.kept
-        self._probe_first = facts.origin == PROBED.title or facts.pattern is not None
+        # An old preconditioner pays while a solve under it takes fewer products than a reading.
+        lasts = kept is not None and kept.spec is not None and kept.spec.reusable
+        pays = lasts and self.steps + _CHECKS < facts.prober.needs < math.inf
+        probed = facts.origin == PROBED.title or facts.pattern is not None or self._put_off
+        self._probe_first, self._put_off = probed and not pays, probed and pays
         facts.update(A)
         self.choice.begin_matrix()
         self.choice.old, self.kept = kept, None
@@ -400,6 +408,7 @@ class _Solve:
             f", on {self.facts.origin}" if self.facts.origin else ""
         )
         escalation.kept = None if track.plain or track.failed else method
+        escalation.steps = track.steps
         choice.earlier_work += track.work
         choice.earlier_gain += track.gained
         if method.spec is not None and not method.stale and track.gained > 1:

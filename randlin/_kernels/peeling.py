@@ -43,6 +43,29 @@ def _remove(
             variances[slot, bucket] += variance if variances[slot, bucket] >= 0 else -variance
 
 
+@inline
+def _largest(sums: Array, slot: int, at: int, width: int) -> float:
+    largest = 0.0
+    for k in range(at, at + width):
+        largest = max(largest, abs2(sums[slot, k]))
+    return largest
+
+
+@inline
+def _has_room(code: Arrays, table: Arrays, hidden: Array, i: int, j: int, square: float) -> bool:
+    """Tell whether row i may still hold an entry of this squared size in column j."""
+    rounds, places, _, _ = code
+    slots, sums, variances = table
+    slot, r = slots[i], len(rounds) - 1
+    if slot < 0:
+        return bool(square <= 4 * hidden[i])
+    if places[j, r] < 0:
+        return True
+    colour, width = places[j, r] % rounds[r, 0], rounds[r, 1] + 1
+    error = abs(variances[slot, rounds[r, 4] + colour])
+    return square <= 4 * error or _largest(sums, slot, rounds[r, 3] + colour * width, width) > error
+
+
 @lean_kernel
 def subtract(code: Arrays, table: Arrays, found: Arrays, mirror: bool) -> None:
     """Take the entries `found`, and with `mirror` their images, out of the last round's sums."""
@@ -64,12 +87,14 @@ def peel(
     rows: Array,
     least: Array,
     noise: float,
+    hidden: Array,
     waiting: Array,
 ) -> int:
     """Move entries from buckets that hold only one into `found`, and return their number.
 
     `rows` names the table's rows, of which those that are `waiting` are looked at. A sum is read
     if its square is ``least[r]`` times its variance. `noise` is the relative variance of any sum.
+    `hidden` bounds the squares of what the rows that have left the table may lack.
     """
     rounds, _, members, jitter = code
     slots, sums, variances = table
@@ -103,6 +128,8 @@ def peel(
                     if rank < 0 or place >= rounds[r, 6]:
                         continue
                     i, j = np.int64(rows[slot]), np.int64(members[place])
+                    if mirror and not _has_room(code, table, hidden, j, i, square):
+                        continue
                     variances[slot, bucket] = -variance
                     if np.float32(value.real) == value and square > _EXACT * variance:
                         variance = 0.0
@@ -118,19 +145,21 @@ def peel(
 
 
 @lean_kernel
-def occupy(rounds: Array, sums: Array, variances: Array, faint: float, counts: Array) -> None:
+def occupy(
+    rounds: Array, sums: Array, variances: Array, faint: float, counts: Array, hidden: Array
+) -> None:
     """Count the buckets in which a squared sum is `faint` times the variance, or more.
 
     ``counts[0]`` gets each row's number in all rounds, and ``counts[1]`` that in the last.
+    `hidden` gets the largest square that would not have counted.
     """
     for slot in range(len(sums)):
-        total = latest = 0
+        total, latest, worst = 0, 0, 0.0
         for r in range(len(rounds)):
             width, latest = rounds[r, 1] + 1, 0
             for colour in range(rounds[r, 0]):
-                at, largest = rounds[r, 3] + colour * width, 0.0
-                for k in range(at, at + width):
-                    largest = max(largest, abs2(sums[slot, k]))
-                latest += largest > faint * abs(variances[slot, rounds[r, 4] + colour])
+                limit = faint * abs(variances[slot, rounds[r, 4] + colour])
+                latest += _largest(sums, slot, rounds[r, 3] + colour * width, width) > limit
+                worst = max(worst, limit)
             total += latest
-        counts[0, slot], counts[1, slot] = total, latest
+        counts[0, slot], counts[1, slot], hidden[slot] = total, latest, worst

@@ -107,16 +107,14 @@ def _probing_cost(facts: Analysis) -> Cost | None:
         return None
     prober, work = facts.prober, facts.known.work
     attempts = facts.carried.get("failed probes", 0)
+    if not prober.knows_pattern and max(_probing_budget(facts), 0) < prober.needs < math.inf:
+        return None
     if attempts:
-        products, wait = _SECOND_PROBING * 4 ** (attempts - 1), 1.0
-    elif prober.knows_pattern:
-        products, wait = prober.needs, 0.0
-    elif not prober.needs:
-        products, wait = _PROBES, 0.75
-    elif prober.needs <= _probing_budget(facts):
+        products, wait = _SECOND_PROBING * 4.0 ** (attempts - 1), 1.0
+    elif 0 < prober.needs < math.inf:
         products, wait = prober.needs, 0.0
     else:
-        return None
+        products, wait = _PROBES, 0.75
     steps = _STEPS_AFTER * (not prober.knows_pattern)
     return Cost(products * (work + 15_000) + LOOK, 0, steps, 200 * max(facts.A.shape), wait)
 
@@ -141,7 +139,9 @@ def search_is_dear(facts: Analysis) -> bool:
 
 def _probe(facts: Analysis, _: object) -> None:
     prober = facts.prober
-    budget = max(_probing_budget(facts), int(prober.needs) + 1 if prober.knows_pattern else 0)
+    budget = max(_probing_budget(facts), 0)
+    if prober.knows_pattern and prober.needs < math.inf:
+        budget = max(budget, int(prober.needs) + 1)
     if not facts.probe(budget):
         if prober.needs == math.inf:
             facts.carried["failed probes"] = facts.carried.get("failed probes", 0) + 1

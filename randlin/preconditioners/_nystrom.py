@@ -23,7 +23,8 @@ class NystromFactor(LowRankFactor):
 
     @classmethod
     def cost(cls, facts: Analysis) -> Cost | None:
-        return super().cost(facts) if facts.products_only and facts.signed else None
+        suits = facts.products_only and facts.signed and not facts.prober.is_sparse
+        return super().cost(facts) if suits else None
 
     def decays(self) -> bool:
         # Each row costs as much as an iteration, so it must take a visible share of the trace.

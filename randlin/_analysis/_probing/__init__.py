@@ -99,12 +99,15 @@ class Prober:
         self, A: Matrix, rng: np.random.Generator, *, budget: int | None = None
     ) -> Sparse | None:
         """Return the entries of A as a `csr_array`, or None, after at most `budget` products."""
+        before = self.spent
         try:
             return self.require(A, rng, budget=budget)
         except ProbingError as error:
             _log.debug("probing gave up on %s: %s", A.name, error)
-            self.reason = str(error)
-            self.needs = error.shortfall if isinstance(error, BudgetError) else math.inf
+            self.reason, self.needs = str(error), math.inf
+            if isinstance(error, BudgetError):  # Only the search for a stencil has to start over.
+                lost = self.spent - before if self._row_length is None else 0
+                self.needs = error.shortfall + 2 * lost
             return None
 
     def require(self, A: Matrix, rng: np.random.Generator, *, budget: int | None = None) -> Sparse:
@@ -135,7 +138,7 @@ class Prober:
             try:
                 return self._fit_stencil(product, scout, rng)
             except UnstructuredError:
-                self._row_length = scout.column_length * A.shape[1] / A.shape[0]
+                self._row_length = scout.column_length() * A.shape[1] / A.shape[0]
             if A.shape[0] > A.shape[1]:
                 with suppress(UnstructuredError):
                     return self._read_given(product, drifting_pattern(product, rng), rng)

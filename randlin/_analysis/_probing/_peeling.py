@@ -76,7 +76,7 @@ class Peeling:
         self._sums, self._variances = np.empty((m, 0), self._dtype), np.empty((m, 0))
         self._found: list[tuple[Array, ...]] = []
         self._colours = min(max(round(row_length / _LOAD), 2), n)
-        self.ended = False
+        self._hidden, self.ended = np.zeros(m), False
         self._idle, self._clarity, self._least = 0, math.inf, np.empty(0)
         self._first: tuple[Array, Array] | None = None
 
@@ -157,7 +157,7 @@ class Peeling:
             relative = np.divide(noise, sizes, out=np.zeros(m), where=sizes > 0)
             level, rounding = float(np.quantile(relative, 0.999)), epsilon(product.dtype)
             self._blend_error = np.clip(level * sizes, 2 * noise, 2 * noise.max())
-            share = 2 / math.sqrt(colours)
+            share = 1 / math.sqrt(colours)
             self._errors = np.maximum(share * self._blend_error, _ROUNDINGS * rounding * sizes)
             self._noise = max(share * min(level, 10 * np.median(relative)), _ROUNDINGS * rounding)
             if m == n:
@@ -205,7 +205,8 @@ class Peeling:
         n, colours = self._product.shape[1], self._colours
         columns = self.open if self.hermitian else np.arange(n, dtype=np.int32)
         digits, base, needed = self._digits(math.ceil(len(columns) / colours))
-        if self._first is None and len(columns) <= 2 * colours * (digits + 1):
+        singly = len(columns) <= 2 * colours * (digits + 1) or self._product.taken > n
+        if singly and self._first is None:
             colours, (digits, base, needed) = len(columns), self._digits(1)
         self._product.require(colours * (digits + (self._first is None)) + 1)
         self._require_memory(colours * (digits + 2))
@@ -258,26 +259,29 @@ class Peeling:
             _kernels.peeling.subtract(code, table, found, self.hermitian)
         types = np.int32, np.int32, self._dtype, np.float64
         room = tuple(np.empty(self._variances.size, dtype) for dtype in types)
+        limits = self._least, self._noise**2, self._hidden
         waiting = np.ones(self.open.size, bool)
         count: int = _kernels.peeling.peel(
-            code, table, room, self.hermitian, self.open, self._least, self._noise**2, waiting
+            code, table, room, self.hermitian, self.open, *limits, waiting
         )
         self._found.append(tuple(part[:count].copy() for part in room))
         return count
 
     def _plan(self, gained: int) -> None:
         """Drop the rows that are complete, and size the next round by what is left in the last."""
-        counts = np.empty((2, self.open.size), np.int32)
-        _kernels.peeling.occupy(self._rounds, self._sums, self._variances, _FAINT**2, counts)
+        counts, hidden = np.empty((2, self.open.size), np.int32), np.empty(self.open.size)
+        _kernels.peeling.occupy(self._rounds, self._sums, self._variances, _FAINT**2, counts, hidden)
+        self._hidden[self.open] = hidden
         kept = np.flatnonzero(counts[0])
-        if kept.size < self.open.size:
+        # A false entry explains its own bucket, so it takes a second round to believe a row.
+        if kept.size < self.open.size and (len(self._rounds) > 1 or not self._rounds[0, 1]):
             self.open, self._sums = self.open[kept], self._sums.take(kept, axis=0)
             self._variances = self._variances.take(kept, axis=0)
-        if not kept.size:
+        if not self.open.size:
             return
         colours, digits, _, at, bucket = map(int, self._rounds[-1, :5])
         self._gauge(self._sums[:, at :: digits + 1], self._variances[:, bucket:])
-        full = float(counts[1, kept].mean()) / colours
+        full = float(counts[1].sum()) / (colours * max(kept.size, 1))
         crowded = full > _SATURATED and digits > 0 and colours > 2
         unknown = -colours * math.log(1 - min(full, _SATURATED))
         wanted = math.ceil(1.5 * colours) if crowded else round(unknown / _LOAD)

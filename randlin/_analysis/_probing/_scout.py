@@ -59,12 +59,11 @@ class Scout:
         self._width = 1
         self._torus_tried = False
         self.leaks = False
-        self._lengths: list[float] = []
 
-    @property
     def column_length(self) -> float:
-        """The mean number of entries in the columns that the first looks have shown."""
-        return float(np.mean(self._lengths[: 2 * _HEIGHTS]))
+        """Estimate the mean number of entries in a column, from one more product."""
+        spikes = self._rng.choice(self._n, np.clip(self._n // 200, 2, 64), replace=False)
+        return len(self._reached(self._product.of_spikes(spikes))) / len(spikes)
 
     def survey(self) -> None:
         """Fit the stencil to random columns, until more of them add nothing."""
@@ -116,7 +115,6 @@ class Scout:
             change[rows] = sizes[rows] = 0
             if change.sum() < 0.1 * sizes.sum():
                 raise ProbingError(_DENSE)
-        self._lengths.append(len(rows))
         self._learn(rows, np.repeat(spike, len(rows)))
 
     def _reached(self, y: Array) -> Array:
@@ -131,7 +129,6 @@ class Scout:
         """Add the entries of these columns to the sample, and tell whether any was news."""
         y = self._product.of_spikes(spikes)
         rows = self._reached(y)
-        self._lengths += [len(rows) / len(spikes)] * len(spikes)
         if np.isin(rows, self.stencil.move(spikes, -1)).all():
             return False
         if len(rows) > _MAX_WIDTH * len(spikes):
