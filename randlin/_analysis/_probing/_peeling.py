@@ -36,7 +36,7 @@ _TOO_FAINT = 0.1
 _IDLE_ROUNDS = 3
 # Subtractions may leave an entry with this power of epsilon as its error, relative to the row.
 # Under noise, entries below the second power of it may be missing: no preconditioner needs them.
-_ACCURACY, _NOISY_ACCURACY = 0.6, 0.4
+_ACCURACY, _NOISY_ACCURACY = 0.6, 0.3
 # A long row is rounded often, so an asymmetry of this many roundings does not count.
 _SKEW = 500
 # Rows that are few enough to sort, and enough for a statistic.
