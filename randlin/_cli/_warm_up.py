@@ -172,6 +172,7 @@ def _operators() -> None:
     _least_squares(_products(gallery.tall_sparse(300, 20, condition=1e3)))
     randlin.probe(_products(gallery.convection_diffusion((40, 40))))
     graph = gallery.random_graph(300)
+    randlin.probe(_products(graph))
     for index in (np.int32, np.int64):
         randlin.probe(_products(graph), pattern=_compressed("csr", index, graph))
 

@@ -67,6 +67,8 @@ class Escalation:
         What solved the last system, unless that was the caller's own method.
     steps : int
         Those that it took.
+    put_off : bool
+        Whether probing this matrix has been put off, since what served a regular one still pays.
     """
 
     def __init__(
@@ -85,7 +87,7 @@ class Escalation:
         self.choice = Choice(facts)
         self.kept: Method | None = None
         self.method, self.steps = "", 0
-        self._probe_first, self._put_off = facts.pattern is not None, False
+        self._probe_first, self.put_off = facts.pattern is not None, False
 
     @property
     def listed(self) -> list[Pair]:
@@ -102,10 +104,11 @@ class Escalation:
         """Go on to a new matrix. What was built stays on trial, if it can serve another."""
         facts, kept = self.facts, self.kept
         # An old preconditioner pays while a solve under it takes fewer products than a reading.
-        lasts = kept is not None and kept.spec is not None and kept.spec.reusable
+        lasts = kept is not None and kept.stale and kept.M is not None
+        lasts = lasts and not facts.null_space and (self.put_off or facts.null_known())
         pays = lasts and self.steps + _CHECKS < facts.prober.needs < math.inf
-        probed = facts.origin == PROBED.title or facts.pattern is not None or self._put_off
-        self._probe_first, self._put_off = probed and not pays, probed and pays
+        probed = facts.origin == PROBED.title or facts.pattern is not None or self.put_off
+        self._probe_first, self.put_off = probed and not pays, probed and pays
         facts.update(A)
         self.choice.begin_matrix()
         self.choice.old, self.kept = kept, None
@@ -339,6 +342,7 @@ class _Solve:
         if before is not None and before.audited and not before.failed:
             track.slack = before.slack  # It takes over an x whose residual says too little.
         track.clean = keeps or (self.facts.sparse is not None and self.facts.null_known())
+        track.clean |= self.judge.noisy and self.escalation.put_off
 
         def start() -> Point:
             if run.from_x0:

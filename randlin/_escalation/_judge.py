@@ -28,9 +28,11 @@ class Judge(ABC):
     ----------
     careful : bool
         Whether to go on past a success that leaves x in doubt. The driver sets it.
+    noisy : bool
+        Whether an operator's own products are too noisy for an audit.
     """
 
-    careful = False
+    careful = noisy = False
 
     def __init__(self, criterion: Any, facts: Any) -> None:
         self.criterion, self.facts = criterion, facts

@@ -22,10 +22,11 @@ class NewtonJudge(ResidualJudge):
     """Settles for a useful step where the tolerance is below the noise. `cycles` is the limit."""
 
     cycles = math.inf
+    noisy = True
 
     def _goal(self, track: Track) -> float:
         goal = super()._goal(track)
-        if track.run.A.stored:
+        if track.run.A.stored or (track.method.stale and track.method.M is not None):
             return min(goal / 2, _FORCING * self.criterion.system.b_norm)
         return goal
 
