@@ -50,6 +50,8 @@ class Analysis:
         Set-up that a candidate has left for its next attempt on this matrix, under its name.
     carried : dict
         The same for set-up that may also serve the next matrix, such as an ordering.
+    step_work : float
+        The work of each step in `ahead`.
     earlier_products : int
         Those taken with the matrices before this one.
     """
@@ -70,7 +72,7 @@ class Analysis:
         self.memory = _checks.memory(memory)
         self.ahead = self.allowance = self.steps = math.inf
         self.carried: dict[str, Any] = {}
-        self.earlier_products = 0
+        self.earlier_products, self.step_work = 0, 0.0
         self._begin(A)
 
     def _begin(self, A: Matrix) -> None:
@@ -135,7 +137,7 @@ class Analysis:
     def prober(self) -> Prober:
         """What probing has learnt, of this matrix and those before."""
         if "prober" not in self.carried:
-            self.carried["prober"] = Prober(self.pattern, self.memory)
+            self.carried["prober"] = Prober(self.pattern, self.memory, adjoint=True)
         prober: Prober = self.carried["prober"]
         return prober
 

@@ -261,7 +261,7 @@ class _Solve:
         if (named or track.run.final) and not track.failed:
             return None
         steps = math.inf if track.failed else track.forecast()
-        step = track.run.step_work
+        step = facts.step_work = track.run.step_work
         if not track.failed and (track.plain or track.method.diagonal):
             facts.steps = min(steps / max(track.left, 1) * QUOTED, 10 * max(facts.A.shape))
         elif track.plain and monitor.status is Status.MAX_ITERATIONS:

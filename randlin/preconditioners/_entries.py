@@ -123,7 +123,8 @@ def _probing_budget(facts: Analysis) -> int:
     """Return the products that probing may still take. If it fails, they must be a small share."""
     A, spent = facts.A, facts.prober.spent
     behind = facts.earlier_products + A.products - spent
-    ahead = min(facts.ahead / facts.known.work, A.shape[1])
+    per_step = 1 if A.shape[0] == A.shape[1] else 2
+    ahead = min(facts.ahead / max(facts.step_work / per_step, A.work), max(A.shape))
     trusted = max(min(ahead, _TRUSTED - behind), min(ahead / _GLOOM, _FORESIGHT * behind))
     return int(_SPARE_PROBES + _PROBING_SHARE * (behind + trusted)) - spent
 

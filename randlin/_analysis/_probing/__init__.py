@@ -41,6 +41,7 @@ class Prober:
 
     A `pattern` is binding. Without one, an operator that has outgrown the last pattern found
     gets a new search. One that ran out of products goes on where it was, given the same operator.
+    With `adjoint`, a wide operator is searched by columns, which are shorter than its rows.
 
     Attributes
     ----------
@@ -51,8 +52,10 @@ class Prober:
         Why `recover` last gave up.
     """
 
-    def __init__(self, pattern: Any = None, memory: float = MEMORY_CAP) -> None:
-        self._pattern, self._memory = pattern, memory
+    def __init__(
+        self, pattern: Any = None, memory: float = MEMORY_CAP, *, adjoint: bool = False
+    ) -> None:
+        self._pattern, self._memory, self._adjoint = pattern, memory, adjoint
         self._product: Products | None = None
         self._colouring: Colouring | None = None
         self._leaks = False
@@ -113,7 +116,7 @@ class Prober:
     def require(self, A: Matrix, rng: np.random.Generator, *, budget: int | None = None) -> Sparse:
         """Do as `recover`, but raise `ProbingError` with the reason in place of returning None."""
         if self._product is None or self._product.A is not A:
-            if self._product is not None and self._product.shape != A.shape:
+            if self._product is not None and self._product.A.shape != A.shape:
                 self._colouring = self._peeled = self._row_length = None
             self._earlier = self.spent
             self._product, self._peeling = Products(A), None
@@ -142,7 +145,12 @@ class Prober:
             if A.shape[0] > A.shape[1]:
                 with suppress(UnstructuredError):
                     return self._read_given(product, drifting_pattern(product, rng), rng)
-        return self._peel(product, self._row_length, rng)
+        if not (self._adjoint and A.shape[0] < A.shape[1]):
+            return self._peel(product, self._row_length, rng)
+        product.turn()
+        entries = self._peel(product, self._row_length * A.shape[0] / A.shape[1], rng)
+        self._colouring = self._peeled = None
+        return entries.T.conj().tocsr()
 
     def _keep(self, colouring: Colouring, leaks: bool) -> None:
         self._colouring, self._leaks, self.needs = colouring, leaks, colouring.count + 1

@@ -39,13 +39,15 @@ _IDLE_ROUNDS = 3
 _ACCURACY, _NOISY_ACCURACY = 0.6, 0.3
 # A long row is rounded often, so an asymmetry of this many roundings does not count.
 _SKEW = 500
+# A hub has about this many times the entries of the mean row, and often its square.
+_HUB = 8
 # Rows that are few enough to sort, and enough for a statistic.
 _SAMPLE = 4000
 
 
 def expected_products(row_length: float, digits: int = 1) -> int:
     """Predict the cost of a search, for rows of this mean length."""
-    return math.ceil((1 + digits) * (row_length + 5)) + 4
+    return math.ceil((1 + digits) * (row_length + 13)) + 4
 
 
 class Peeling:
@@ -138,7 +140,7 @@ class Peeling:
         product, rng, colours = self._product, self._rng, self._colours
         m, n = product.shape
         if self._first is None:
-            product.require(expected_products(self._row_length))
+            product.require(min(expected_products(self._row_length), n))
             self._require_memory(3 * colours)
             members = rng.permutation(n).astype(np.int32)
             g = rng.standard_normal(n).astype(product.dtype)
@@ -165,8 +167,24 @@ class Peeling:
                 self.hermitian = bool(defect <= 2 * norm(self._errors) + _SKEW * rounding * norm(sizes))
             self._first = members, plain
             self._gauge(plain.T, self._errors[:, None] ** 2)
+            if not self.hermitian and self._has_hub():
+                self._row_length *= _HUB**2
         digits = self._digits(math.ceil(n / colours))[0]
-        product.require(expected_products(self._row_length, digits) - colours - 2)
+        product.require(min(expected_products(self._row_length, digits), n) - colours - 2)
+
+    def _has_hub(self) -> bool:
+        """Tell whether some row meets every one of several thin sets of columns.
+
+        With no mirror images to fill it in, such a row takes two products for each of its entries.
+        """
+        m, n = self._product.shape
+        stride = math.ceil(_HUB * max(self._row_length, 4))
+        order, met = self._rng.permutation(n), np.ones(m, bool)
+        for start in range(math.ceil(math.log(100 * m, _HUB))):
+            met &= abs(self._sum(order[start::stride])) > _FAINT * self._errors
+            if not met.any():
+                return False
+        return True
 
     def _scaled(self, y: Array) -> Array:
         return np.multiply(y, self._unit, dtype=self._dtype)

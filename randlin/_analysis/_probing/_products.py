@@ -34,8 +34,13 @@ class Products:
         self._budget = math.inf
         self.taken = 0
         self.shape = A.shape
+        self.turned = False
         self.dtype = A.dtype
         self.rounding = _ROUNDING * epsilon(A.dtype)
+
+    def turn(self) -> None:
+        """Stand for the adjoint of A from now on."""
+        self.turned, self.shape = True, self.A.shape[::-1]
 
     def allow(self, budget: int | None) -> None:
         """Permit this many more products, or any number."""
@@ -45,7 +50,7 @@ class Products:
         """Give up now if `count` more products would pass the budget."""
         if self.taken + count > self._budget:
             error = BudgetError(
-                f"it needs at least {self.taken + count} products, and budget is {self._budget}"
+                f"it needs about {self.taken + count} products, and budget is {self._budget}"
             )
             error.shortfall = count
             raise error
@@ -54,7 +59,7 @@ class Products:
         """Return ``A x``."""
         self.require(1)
         self.taken += 1
-        y = self.A.matvec(x.astype(self.dtype), out)
+        y = (self.A.rmatvec if self.turned else self.A.matvec)(x.astype(self.dtype), out)
         if not math.isfinite(magnitude(y)):
             raise ProbingError("a product contains NaN or infinity")
         return y
