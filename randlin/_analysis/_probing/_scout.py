@@ -132,7 +132,7 @@ class Scout:
         if np.isin(rows, self.stencil.move(spikes, -1)).all():
             return False
         if len(rows) > _MAX_WIDTH * len(spikes):
-            raise ProbingError(_DENSE)
+            raise UnstructuredError
         rows, columns = self._trace(spikes, rows, y[rows])
         news = (self.stencil.move(rows) != columns[:, None]).all(axis=1)
         if mirror:  # What one side of the grid has, the other probably has too.
@@ -167,6 +167,8 @@ class Scout:
 
     def _learn(self, rows: Array, columns: Array) -> None:
         self._width = np.unique(columns, return_counts=True)[1].max(initial=self._width)
+        if self._width > _MAX_WIDTH:
+            raise UnstructuredError
         self._rows, self._columns = np.append(self._rows, rows), np.append(self._columns, columns)
         self.stencil = fit_stencil(self._size, self._rows, self._columns)
         if len(self.stencil) > _SHIFTS_PER_ENTRY * self._width + _SPARE_SHIFTS:
