@@ -198,15 +198,17 @@ def test_dense_operators_cost_two_products(A):
         gallery.tall_sparse(3000, 500),
     ],
 )
-def test_unstructured_operators_cost_a_dozen_products(A):
-    assert products_to_give_up(A, "pattern=") <= 12
+def test_unstructured_operators_cost_a_dozen_products_where_the_budget_is_short(A):
+    assert products_to_give_up(A, "budget is 25", budget=25) <= 12
 
 
 @pytest.mark.parametrize("size", [1.0, 1e-9])
 def test_one_stray_entry_is_not_overlooked(size):
     A = gallery.poisson((50, 50)).tolil()
     A[1234, 77] = size
-    products_to_give_up(A.tocsr(), "no stencil")
+    found = randlin.probe(Counted(A.tocsr()))
+    assert found.nnz == A.nnz
+    assert abs(found - A).max() < 1e-14
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,8 @@ The loops share a `code` and a `table`.
   is negated once the bucket has given an entry, so a false entry cannot come back.
 """
 
+import math
+
 import numpy as np
 
 from randlin._kernels._compile import abs2, inline, lean_kernel, real_dot
@@ -24,23 +26,58 @@ _EXACT = 1e19
 
 @inline
 def _remove(
-    code: Arrays, table: Arrays, first: int, i: int, j: int, value: complex, variance: float
-) -> None:
-    rounds, places, _, jitter = code
-    slots, sums, variances = table
-    slot = slots[i]
-    for r in range(first, len(rounds) if slot >= 0 else 0):
-        if places[j, r] >= 0:
-            place, colours = np.uint32(places[j, r]), np.uint32(rounds[r, 0])
-            rank, colour = np.uint32(place // colours), np.int64(place % colours)
-            digits, base = rounds[r, 1], np.uint32(rounds[r, 2])
-            at, bucket = rounds[r, 3] + colour * (digits + 1), rounds[r, 4] + colour
-            sums[slot, at] -= value
-            for digit in range(digits):
-                level = np.int64(rank % base)
-                rank = np.uint32(rank // base)
-                sums[slot, at + 1 + digit] -= value * ((2 * level + jitter[level]) / base - 1)
-            variances[slot, bucket] += variance if variances[slot, bucket] >= 0 else -variance
+    rounds: Array,
+    jitter: Array,
+    sums: Array,
+    variances: Array,
+    slot: int,
+    r: int,
+    place: int,
+    value: complex,
+    variance: float,
+) -> int:
+    """Take an entry out of its bucket in round r, and return that bucket's colour."""
+    colours, digits, base = np.uint32(rounds[r, 0]), rounds[r, 1], np.uint32(rounds[r, 2])
+    rank, colour = np.uint32(np.uint32(place) // colours), np.int64(np.uint32(place) % colours)
+    at, bucket = rounds[r, 3] + colour * (digits + 1), rounds[r, 4] + colour
+    sums[slot, at] -= value
+    for digit in range(1, digits + 1):
+        level = np.int64(rank)
+        if digit < digits:
+            rank, level = np.uint32(rank // base), np.int64(rank % base)
+        sums[slot, at + digit] -= value * ((2 * level + jitter[level]) / base - 1)
+    variances[slot, bucket] += math.copysign(variance, variances[slot, bucket])
+    return int(colour)
+
+
+@inline
+def _single(
+    rounds: Array,
+    jitter: Array,
+    sums: Array,
+    variances: Array,
+    slot: int,
+    r: int,
+    colour: int,
+    least: float,
+    noise: float,
+) -> int:
+    """Return where among the members the only entry of a bucket lies, or -1."""
+    digits, base = rounds[r, 1], rounds[r, 2]
+    at = rounds[r, 3] + colour * (digits + 1)
+    value, variance = sums[slot, at], variances[slot, rounds[r, 4] + colour]
+    square = abs2(value)
+    rank = 0 if (variance >= 0) & (square > least * variance) else -1
+    digit = digits
+    while rank >= 0 and digit > 0:
+        tagged = sums[slot, at + digit]
+        height = (real_dot(value, tagged) / square + 1) * base / 2
+        level = int(min(max(0.0, height), base - 1.0))
+        misfit = abs2(base * (tagged + value) - (2 * level + jitter[level]) * value)
+        rank = rank * base + level if misfit <= (variance + noise * square) * base * base else -1
+        digit -= 1
+    place: int = rounds[r, 5] + rank * rounds[r, 0] + colour
+    return place if rank >= 0 and place < rounds[r, 6] else -1
 
 
 @inline
@@ -69,12 +106,16 @@ def _has_room(code: Arrays, table: Arrays, hidden: Array, i: int, j: int, square
 @lean_kernel
 def subtract(code: Arrays, table: Arrays, found: Arrays, mirror: bool) -> None:
     """Take the entries `found`, and with `mirror` their images, out of the last round's sums."""
+    rounds, places, _, jitter = code
+    slots, sums, variances = table
     rows, columns, values, errors = found
-    last = len(code[0]) - 1
+    r = len(rounds) - 1
     for k in range(rows.size):
         i, j, value = rows[k], columns[k], values[k]
         for _ in range(2 if mirror and i != j else 1):
-            _remove(code, table, last, i, j, value, errors[k])
+            slot, place = slots[i], places[j, r]
+            if (slot >= 0) & (place >= 0):
+                _remove(rounds, jitter, sums, variances, slot, r, place, value, errors[k])
             i, j, value = j, i, value.conjugate()
 
 
@@ -88,59 +129,55 @@ def peel(
     least: Array,
     noise: float,
     hidden: Array,
-    waiting: Array,
+    queue: Array,
 ) -> int:
     """Move entries from buckets that hold only one into `found`, and return their number.
 
-    `rows` names the table's rows, of which those that are `waiting` are looked at. A sum is read
-    if its square is ``least[r]`` times its variance. `noise` is the relative variance of any sum.
-    `hidden` bounds the squares of what the rows that have left the table may lack.
+    The last round's buckets come first, and then, through `queue`, those that have lost an entry.
+    `rows` names the table's rows. A sum is read if its square is ``least[r]`` times its variance.
+    `noise` is the relative variance of any sum. `hidden` bounds the squares of what the rows that
+    have left the table may lack.
     """
-    rounds, _, members, jitter = code
+    rounds, places, members, jitter = code
     slots, sums, variances = table
-    count, before = 0, -1
-    while count > before:
-        before = count
-        for slot in range(rows.size):
-            if not waiting[slot]:
-                continue
-            waiting[slot] = False
-            for r in range(len(rounds) - 1, -1, -1):
-                colours, digits, base = rounds[r, 0], rounds[r, 1], rounds[r, 2]
-                for colour in range(colours):
-                    at, bucket = rounds[r, 3] + colour * (digits + 1), rounds[r, 4] + colour
-                    value, variance = sums[slot, at], variances[slot, bucket]
-                    square = abs2(value)
-                    if variance < 0 or not square > least[r] * variance:
-                        continue
-                    variance += noise * square
-                    rank = 0
-                    for digit in range(digits, 0, -1):
-                        tagged = sums[slot, at + digit]
-                        height = (real_dot(value, tagged) / square + 1) * base / 2
-                        level = int(height) if 0 <= height < base else 0
-                        tag = (2 * level + jitter[level]) / base - 1
-                        if not abs2(tagged - tag * value) <= variance:
-                            rank = -1
-                            break
-                        rank = rank * base + level
-                    place = rounds[r, 5] + rank * colours + colour
-                    if rank < 0 or place >= rounds[r, 6]:
-                        continue
-                    i, j = np.int64(rows[slot]), np.int64(members[place])
-                    if mirror and not _has_room(code, table, hidden, j, i, square):
-                        continue
-                    variances[slot, bucket] = -variance
-                    if np.float32(value.real) == value and square > _EXACT * variance:
-                        variance = 0.0
-                    found[0][count], found[1][count] = i, j
-                    found[2][count], found[3][count] = value, variance
-                    count += 1
-                    for _ in range(2 if mirror and i != j else 1):
-                        _remove(code, table, 0, i, j, value, variance)
-                        if slots[i] >= 0:
-                            waiting[slots[i]] = True
-                        i, j, value = j, i, value.conjugate()
+    last = len(rounds) - 1
+    count = head = tail = fresh_slot = fresh_colour = 0
+    while fresh_slot < rows.size or head < tail:
+        if fresh_slot < rows.size:
+            slot, r, colour = fresh_slot, last, fresh_colour
+            fresh_colour += 1
+            if fresh_colour == rounds[last, 0]:
+                fresh_slot, fresh_colour = fresh_slot + 1, 0
+        else:
+            slot, r = np.int64(queue[head, 0]), np.int64(queue[head, 1])
+            colour = np.int64(queue[head, 2])
+            head += 1
+        place = _single(rounds, jitter, sums, variances, slot, r, colour, least[r], noise)
+        if place < 0:
+            continue
+        i, j = np.int64(rows[slot]), np.int64(members[place])
+        value = sums[slot, rounds[r, 3] + colour * (rounds[r, 1] + 1)]
+        square, bucket = abs2(value), rounds[r, 4] + colour
+        if mirror and not _has_room(code, table, hidden, j, i, square):
+            continue
+        variance = variances[slot, bucket] + noise * square
+        variances[slot, bucket] = -variance
+        if np.float32(value.real) == value and square > _EXACT * variance:
+            variance = 0.0
+        found[0][count], found[1][count], found[2][count], found[3][count] = i, j, value, variance
+        count += 1
+        for side in range(2 if mirror and i != j else 1):
+            row, column = np.int64(slots[j if side else i]), i if side else j
+            entry = value.conjugate() if side else value
+            for q in range(last + 1 if row >= 0 else 0):
+                at = places[column, q]
+                if at < 0:
+                    continue
+                c = _remove(rounds, jitter, sums, variances, row, q, at, entry, variance)
+                alone = _single(rounds, jitter, sums, variances, row, q, c, least[q], noise) >= 0
+                if alone and tail < len(queue):
+                    queue[tail, 0], queue[tail, 1], queue[tail, 2] = row, q, c
+                    tail += 1
     return count
 
 

@@ -278,9 +278,9 @@ class Peeling:
         types = np.int32, np.int32, self._dtype, np.float64
         room = tuple(np.empty(self._variances.size, dtype) for dtype in types)
         limits = self._least, self._noise**2, self._hidden
-        waiting = np.ones(self.open.size, bool)
+        queue = np.empty((self._variances.size, 3), np.int32)
         count: int = _kernels.peeling.peel(
-            code, table, room, self.hermitian, self.open, *limits, waiting
+            code, table, room, self.hermitian, self.open, *limits, queue
         )
         self._found.append(tuple(part[:count].copy() for part in room))
         return count
