@@ -149,7 +149,9 @@ def test_lsqr_recovers_either_shape(wide):
     assert result.products == operator.calls < 1000
 
 
-@pytest.mark.parametrize("make", [core_with_fringe, lambda: laplacian(-sp.triu(MESH, 1) - sp.tril(MESH, -1))])
+@pytest.mark.parametrize(
+    "make", [core_with_fringe, lambda: laplacian(-sp.triu(MESH, 1) - sp.tril(MESH, -1))]
+)
 def test_a_singular_laplacian_gets_its_shortest_solution(make):
     A = make()
     x, labels = gaussian(A.shape[0]), connected_components(A)[1]

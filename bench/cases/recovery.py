@@ -126,7 +126,9 @@ def others():
         tall = gallery.tall_sparse(6000, 1000, condition=condition)
         pairs += [products("lsqr", A, image(A), atol=1e-8, btol=1e-8) for A in (tall, tall.T)]
     worst = max(ours / (1.2 * theirs + 10) for theirs, ours in pairs)
-    yield Figure(f"products over 1.2 times SciPy's plus 10, worst of {len(pairs)}", worst, at_most=1)
+    yield Figure(
+        f"products over 1.2 times SciPy's plus 10, worst of {len(pairs)}", worst, at_most=1
+    )
 
 
 @benchmark("recovery of a renumbered {0} x {0} grid", each=[316, 1000])

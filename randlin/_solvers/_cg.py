@@ -42,7 +42,7 @@ def cg(
     Parameters
     ----------
     A : array, sparse matrix or operator, shape (n, n)
-        The matrix. The entries of a matrix-free stencil are recovered by probing when that pays.
+        The matrix. A sparse operator has its entries recovered by probing when that pays.
     b : array_like, shape (n,) or (n, 1)
         The right-hand side.
     x0 : array_like or "Mb", optional

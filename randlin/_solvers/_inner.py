@@ -23,17 +23,17 @@ _STEPS_AHEAD = 3
 class InnerSolver:
     """A linear solver for ``newton_krylov(F, x0, method=InnerSolver())`` that needs no tuning.
 
-    At each Newton step it recovers the Jacobian's entries from a few calls of ``F``, solves with
-    them, and checks the step against the Jacobian itself. The pattern, and the preconditioner while
-    that pays, carry over from step to step. A Jacobian that is easy, or is no stencil, gets LGMRES,
-    as with SciPy's default. Use one instance for one nonlinear problem at a time.
+    It recovers a sparse Jacobian's entries from calls of ``F``, solves with them, and checks the
+    step against the Jacobian itself. The pattern is found once. Later steps read only the values,
+    and not even those while the old preconditioner takes fewer calls. A Jacobian that is easy or
+    dense gets LGMRES, as with SciPy's default. Use one instance for one problem at a time.
 
     Parameters
     ----------
     assume : {"pos", "sym", "gen"}, optional
         As for `Solver`. By default each Jacobian is tested.
     pattern : sparse matrix or array_like, optional
-        Where the Jacobian may be nonzero, for a mesh or a graph. Stencils need none.
+        Where the Jacobian may be nonzero. It saves the search for those positions.
     rng : seed or Generator, optional
         The source of randomness.
     memory : float, optional

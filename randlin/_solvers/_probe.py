@@ -11,9 +11,8 @@ def probe(
 ) -> Sparse:
     """Recover the entries of a sparse operator from a few of its products.
 
-    Stencils on regular grids need no hints, whatever their coefficients, boundaries and fields.
-    For meshes and graphs, give the `pattern`. The result is checked against `A` with a random
-    vector.
+    A stencil on a regular grid takes about a dozen, and a mesh or a graph 50 to 150. A `pattern`
+    saves most of those. The result is checked against `A` with a random vector.
 
     Parameters
     ----------
@@ -24,14 +23,15 @@ def probe(
         a nonzero if it is dense. An earlier result will do.
     budget : int, optional
         The most products to take. By default there is no limit but the search's own, which ends
-        after a few products if `A` is dense or unstructured.
+        after a few products if `A` is dense or not linear.
     rng : optional
         Anything that `numpy.random.default_rng` takes.
 
     Returns
     -------
     csr_array
-        The nonzero entries of `A`, as accurate as its products.
+        The nonzero entries of `A`. Those of a stencil or a `pattern` are as accurate as the
+        products. Others lose a few digits, and under noise the smallest may be missing.
 
     Raises
     ------

@@ -42,7 +42,7 @@ class Solver:
         ``"auto"``, None, or a name: one that `cg` or `gmres` takes if `A` is square, and one that
         `lsqr` takes otherwise.
     pattern : sparse matrix or array_like, optional
-        Where a square, matrix-free `A` may be nonzero, as for `probe`. Stencils need none.
+        Where a square, matrix-free `A` may be nonzero, as for `probe`. It saves the search.
     rng : seed or Generator, optional
         The source of randomness. The default makes every sequence of calls repeatable.
     memory : float, optional

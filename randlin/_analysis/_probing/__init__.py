@@ -17,7 +17,12 @@ from scipy.sparse import csr_array
 from randlin._analysis._probing._colouring import Colouring, as_pattern, row_lengths
 from randlin._analysis._probing._drifting import drifting_pattern
 from randlin._analysis._probing._peeling import Peeling
-from randlin._analysis._probing._products import BudgetError, ProbingError, Products, UnstructuredError
+from randlin._analysis._probing._products import (
+    BudgetError,
+    ProbingError,
+    Products,
+    UnstructuredError,
+)
 from randlin._analysis._probing._reading import read
 from randlin._analysis._probing._scout import Scout
 from randlin._checks import MEMORY_CAP

@@ -1,4 +1,4 @@
-"""Estimate a diagonal from products with random signs (Bekas, Kokiopoulou and Saad, 2007)."""
+"""Estimate a diagonal from products with random signs."""
 
 from collections.abc import Callable
 

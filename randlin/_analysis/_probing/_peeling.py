@@ -164,7 +164,9 @@ class Peeling:
             self._noise = max(share * min(level, 10 * np.median(relative)), _ROUNDINGS * rounding)
             if m == n:
                 defect = abs(np.sum(x.conj() * image) - np.sum(y.conj() * g))
-                self.hermitian = bool(defect <= 2 * norm(self._errors) + _SKEW * rounding * norm(sizes))
+                self.hermitian = bool(
+                    defect <= 2 * norm(self._errors) + _SKEW * rounding * norm(sizes)
+                )
             self._first = members, plain
             self._gauge(plain.T, self._errors[:, None] ** 2)
             if not self.hermitian and self._has_hub():
@@ -262,7 +264,10 @@ class Peeling:
         self._rounds = np.vstack([self._rounds, layout])
         places = np.full((len(self._places), 1), -1, np.int32)
         places[members, 0] = np.arange(len(members))
-        self._places, self._members = _joined(self._places, places), np.append(self._members, members)
+        self._places, self._members = (
+            _joined(self._places, places),
+            np.append(self._members, members),
+        )
         self._sums = _joined(self._sums, sums.reshape(-1, count).T)
         variances = self._errors[self.open, None] ** 2
         self._variances = _joined(self._variances, np.broadcast_to(variances, (count, colours)))
@@ -288,7 +293,9 @@ class Peeling:
     def _plan(self, gained: int) -> None:
         """Drop the rows that are complete, and size the next round by what is left in the last."""
         counts, hidden = np.empty((2, self.open.size), np.int32), np.empty(self.open.size)
-        _kernels.peeling.occupy(self._rounds, self._sums, self._variances, _FAINT**2, counts, hidden)
+        _kernels.peeling.occupy(
+            self._rounds, self._sums, self._variances, _FAINT**2, counts, hidden
+        )
         self._hidden[self.open] = hidden
         kept = np.flatnonzero(counts[0])
         # A false entry explains its own bucket, so it takes a second round to believe a row.
