@@ -90,7 +90,7 @@ class Prober:
         return self._product.taken if self._product and self._product.A is A else 0
 
     def mostly_found(self, A: Matrix) -> int:
-        """Count the entries that an unfinished search has, if they are most rows of a Hermitian A."""
+        """Count the entries of an unfinished search, if it has most rows of a Hermitian A."""
         peeling = self._peeling if self.taken(A) else None
         if peeling is None or not peeling.hermitian or 2 * peeling.open.size > A.shape[0]:
             return 0

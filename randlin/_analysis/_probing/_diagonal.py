@@ -1,6 +1,7 @@
 """Estimate a diagonal from products with random signs."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -31,6 +32,10 @@ def sample_diagonal(
     return total / count, size / count
 
 
+def _scaled_product(A: Matrix, s: Array, z: Array) -> Array:
+    return s * A.matvec(s * z)
+
+
 def estimate_diagonal(A: Matrix, rng: np.random.Generator) -> Array:
     """Return a diagonal of one sign near that of the definite `A`, if it is uneven enough to help.
 
@@ -41,7 +46,7 @@ def estimate_diagonal(A: Matrix, rng: np.random.Generator) -> Array:
     diagonal, sign = np.ones(A.shape[1]), 0.0
     for count in _SWEEPS:
         s = (diagonal**-0.5).astype(real)
-        mean, size = sample_diagonal(lambda z, s=s: s * A.matvec(s * z), A, rng, count)  # type: ignore[misc]
+        mean, size = sample_diagonal(partial(_scaled_product, A, s), A, rng, count)
         if not 0 < magnitude(size) < np.inf:
             raise UnsuitableError("the products of A are zero or not finite")
         if not sign:

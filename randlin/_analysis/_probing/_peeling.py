@@ -117,23 +117,20 @@ class Peeling:
             matrix = matrix + matrix.T.conj(copy=False)
         matrix.data /= self._unit
         matrix = matrix.astype(self._product.dtype, copy=False)
-        if self.hermitian:
-            self._match_row_sums(matrix)
-        return matrix
+        return self._with_true_sums(matrix) if self.hermitian else matrix
 
     @property
     def count(self) -> int:
         """The number of entries found so far, roughly."""
         return (1 + self.hermitian) * sum(len(found[0]) for found in self._found)
 
-    def _match_row_sums(self, matrix: Sparse) -> None:
+    def _with_true_sums(self, matrix: Sparse) -> Sparse:
         """Move the errors of each row onto its diagonal, so that a Laplacian stays singular."""
         ones, diagonal = np.ones(matrix.shape[1], matrix.dtype), matrix.diagonal()
         change = (self._product(ones) - matrix @ ones).real
         slight = math.sqrt(max(self._noise, epsilon(matrix.dtype)))
         change[abs(change) >= slight * abs(diagonal)] = 0
-        if change.any():
-            matrix.data[:] = (matrix + diags_array(change)).data
+        return matrix + diags_array(change) if change.any() else matrix
 
     def _begin(self) -> None:
         """Take the first plain products, and learn the noise and the symmetry with their help."""
