@@ -139,7 +139,7 @@ def test_solvers_recover_a_mesh(solver, A):
 
 @pytest.mark.parametrize("wide", [False, True])
 def test_lsqr_recovers_either_shape(wide):
-    A = gallery.tall_sparse(2000, 400, condition=1e4)
+    A = gallery.tall_sparse(6000, 1000, condition=1e4)
     A = A.T.tocsr() if wide else A
     operator, b = Hidden(A), gaussian(A.shape[0])
     result = randlin.lsqr(operator, b, atol=1e-12, btol=1e-12, iter_lim=20_000)
@@ -189,18 +189,18 @@ def test_easy_operators_lose_little(A, solver, shift):
 
 
 def test_newton_reads_again_only_when_the_old_preconditioner_stops_paying():
-    A, inner, results = 100 * mesh(4000, 3, decades=1), randlin.InnerSolver(), []
+    A, inner, results = 100 * mesh(10_000, 3, decades=1), randlin.InnerSolver(), []
 
     def method(J, b, rtol, maxiter, M):
         results.append(inner(J, b, rtol=rtol, maxiter=maxiter))
         return results[-1]
 
     def F(u):
-        return A @ u + u + u**3 - 30
+        return A @ u + u + u**3 - 3
 
-    assert abs(F(newton_krylov(F, np.zeros(4000), method=method))).max() < 1e-5
+    assert abs(F(newton_krylov(F, np.zeros(10_000), method=method))).max() < 1e-5
     assert sum("Moved to probed" in result.message for result in results) <= 2
-    assert any(result.method.endswith("(reused)") for result in results)
+    assert any(result.method.endswith("(reused)") for result in results), results
     assert sum(result.products for result in results) < 400
 
 

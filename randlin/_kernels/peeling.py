@@ -149,8 +149,7 @@ def peel(
             if fresh_colour == rounds[last, 0]:
                 fresh_slot, fresh_colour = fresh_slot + 1, 0
         else:
-            slot, r = np.int64(queue[head, 0]), np.int64(queue[head, 1])
-            colour = np.int64(queue[head, 2])
+            slot, r, colour = int(queue[head, 0]), int(queue[head, 1]), int(queue[head, 2])
             head += 1
         place = _single(rounds, jitter, sums, variances, slot, r, colour, least[r], noise)
         if place < 0:

@@ -70,9 +70,9 @@ def _copying_cost(facts: Analysis) -> Cost | None:
 
 def _expression(facts: Analysis) -> Expression | None:
     if "expression" not in facts.partial:
-        A = facts.known
-        closed = not (isinstance(A, ImplicitMatrix) and facts.products_only)
-        facts.partial["expression"] = None if closed else expression(A.source, facts.memory)
+        A, facts.partial["expression"] = facts.known, None
+        if isinstance(A, ImplicitMatrix) and facts.products_only:
+            facts.partial["expression"] = expression(A.source, facts.memory)
     found: Expression | None = facts.partial["expression"]
     return found
 

@@ -98,7 +98,7 @@ class Peeling:
     def give_up(self, rows: Array) -> None:
         """End the search with these rows open, and keep only the entries."""
         self.open, self.ended = rows, True
-        self._sums = self._variances = self._places = self._members = np.empty(0)
+        del self._sums, self._variances, self._places, self._members
 
     def entries(self) -> Sparse:
         """Return what has been found so far, for up to one more product."""

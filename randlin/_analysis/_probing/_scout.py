@@ -73,6 +73,8 @@ class Scout:
         for _ in range(_ROUNDS):
             count = np.clip(min(self._m, self._n) // (6 * self._width), 1, _HEIGHTS - len(spikes))
             if not self._look(np.union1d(spikes, self._rng.integers(self._n, size=count))):
+                if self._explained < 0.5:  # Nothing was news only because nothing could be traced.
+                    break
                 return
             spikes = spikes[:0]
         raise UnstructuredError
@@ -129,7 +131,9 @@ class Scout:
         """Add the entries of these columns to the sample, and tell whether any was news."""
         y = self._product.of_spikes(spikes)
         rows = self._reached(y)
-        if np.isin(rows, self.stencil.move(spikes, -1)).all():
+        known = np.isin(rows, self.stencil.move(spikes, -1))
+        self._explained = known.mean() if known.size else 1.0
+        if known.all():
             return False
         if len(rows) > _MAX_WIDTH * len(spikes):
             raise UnstructuredError
