@@ -21,6 +21,8 @@ _SPARE_PROBES, _PROBING_SHARE = 10, 0.2
 _TRUSTED = 500
 # A longer one may be this many times too long, and counts for at most so many times those behind.
 _GLOOM, _FORESIGHT = 5, 20
+# A search that is on course may overdraw by this many rounds at a time.
+_LAST_ROUNDS = 3
 # Noise may fall. So an operator that probing has given up is tried again after this many
 # products, and then ever more rarely.
 _SECOND_PROBING = 150
@@ -126,7 +128,10 @@ def _probing_budget(facts: Analysis) -> int:
     per_step = 1 if A.shape[0] == A.shape[1] else 2
     ahead = min(facts.ahead / max(facts.step_work / per_step, A.work), max(A.shape))
     trusted = max(min(ahead, _TRUSTED - behind), min(ahead / _GLOOM, _FORESIGHT * behind))
-    return int(_SPARE_PROBES + _PROBING_SHARE * (behind + trusted)) - spent
+    budget = int(_SPARE_PROBES + _PROBING_SHARE * (behind + trusted)) - spent
+    if facts.prober.on_course(A):  # To stop now would waste all that it has taken.
+        return max(budget, int(min(_LAST_ROUNDS * facts.prober.needs, ahead)))
+    return budget
 
 
 def search_is_dear(facts: Analysis) -> bool:

@@ -89,6 +89,10 @@ class Prober:
         """Return the products that have gone into this operator."""
         return self._product.taken if self._product and self._product.A is A else 0
 
+    def on_course(self, A: Matrix) -> bool:
+        """Tell whether a search of this operator has stopped near its end."""
+        return bool(self.taken(A)) and self._peeling is not None and self._peeling.on_course
+
     def mostly_found(self, A: Matrix) -> int:
         """Count the entries of an unfinished search, if it has most rows of a Hermitian A."""
         peeling = self._peeling if self.taken(A) else None

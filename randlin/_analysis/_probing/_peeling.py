@@ -41,6 +41,8 @@ _ACCURACY, _NOISY_ACCURACY = 0.6, 0.3
 _SKEW = 500
 # A hub has about this many times the entries of the mean row, and often its square.
 _HUB = 8
+# The last few entries may take a search to this many times its expected cost.
+_OVERRUN = 3
 # Rows that are few enough to sort, and enough for a statistic.
 _SAMPLE = 4000
 
@@ -120,6 +122,13 @@ class Peeling:
         return self._with_true_sums(matrix) if self.hermitian else matrix
 
     @property
+    def on_course(self) -> bool:
+        """Whether the rounds are small and the cost as expected, so that the end should be near."""
+        if self.ended or not self._rounds.size:
+            return False
+        return not self._crowded and self._product.taken < _OVERRUN * self._expected
+
+    @property
     def count(self) -> int:
         """The number of entries found so far, roughly."""
         return (1 + self.hermitian) * sum(len(found[0]) for found in self._found)
@@ -169,7 +178,8 @@ class Peeling:
             if not self.hermitian and self._has_hub():
                 self._row_length *= _HUB**2
         digits = self._digits(math.ceil(n / colours))[0]
-        product.require(min(expected_products(self._row_length, digits), n) - colours - 2)
+        self._expected = min(expected_products(self._row_length, digits), n)
+        product.require(self._expected - colours - 2)
 
     def _has_hub(self) -> bool:
         """Tell whether some row meets every one of several thin sets of columns.
@@ -304,7 +314,7 @@ class Peeling:
         colours, digits, _, at, bucket = map(int, self._rounds[-1, :5])
         self._gauge(self._sums[:, at :: digits + 1], self._variances[:, bucket:])
         full = float(counts[1].sum()) / (colours * max(kept.size, 1))
-        crowded = full > _SATURATED and digits > 0 and colours > 2
+        crowded = self._crowded = full > _SATURATED and digits > 0 and colours > 2
         unknown = -colours * math.log(1 - min(full, _SATURATED))
         wanted = math.ceil(1.5 * colours) if crowded else round(unknown / _LOAD)
         self._colours = min(max(wanted, 3), self._product.shape[1])
