@@ -42,14 +42,14 @@ _SKEW = 500
 # A hub has about this many times the entries of the mean row, and often its square.
 _HUB = 8
 # The last few entries may take a search to this many times its expected cost.
-_OVERRUN = 3
+_OVERRUN = 2.5
 # Rows that are few enough to sort, and enough for a statistic.
 _SAMPLE = 4000
 
 
-def expected_products(row_length: float, digits: int = 1) -> int:
+def expected_products(row_length: float, hermitian: bool, digits: int = 1) -> int:
     """Predict the cost of a search, for rows of this mean length."""
-    return math.ceil((1 + digits) * (row_length + 13)) + 4
+    return math.ceil((1 + digits) * (row_length + 13) * (1 if hermitian else 2)) + 4
 
 
 class Peeling:
@@ -146,7 +146,7 @@ class Peeling:
         product, rng, colours = self._product, self._rng, self._colours
         m, n = product.shape
         if self._first is None:
-            product.require(min(expected_products(self._row_length), n))
+            product.require(min(expected_products(self._row_length, m == n), n))
             self._require_memory(3 * colours)
             members = rng.permutation(n).astype(np.int32)
             g = rng.standard_normal(n).astype(product.dtype)
@@ -178,7 +178,7 @@ class Peeling:
             if not self.hermitian and self._has_hub():
                 self._row_length *= _HUB**2
         digits = self._digits(math.ceil(n / colours))[0]
-        self._expected = min(expected_products(self._row_length, digits), n)
+        self._expected = min(expected_products(self._row_length, self.hermitian, digits), n)
         product.require(self._expected - colours - 2)
 
     def _has_hub(self) -> bool:
