@@ -125,7 +125,8 @@ def test_elimination_takes_a_rescaled_matrix_and_a_probed_one():
     assert steps(D @ A @ D, gaussian(900), P.ApproximateCholesky(D @ A @ D)) < 50
     assert steps(A, gaussian(900), P.ApproximateCholesky(Counted(A))) < 35
     with pytest.raises(TypeError, match="entries"):
-        P.ApproximateCholesky(Counted(shuffled(A)))
+        P.ApproximateCholesky(Counted(A.toarray() + 1))
+    assert steps(shuffled(A), gaussian(900), P.ApproximateCholesky(Counted(shuffled(A)))) < 35
 
 
 @pytest.mark.parametrize("size", [1, 4])
