@@ -36,3 +36,14 @@ def pytest_generate_tests(metafunc):
         # The stand-in keeps one test alive, so that a missing folder is reported.
         names = matrices.names(*mark.args) or ["absent"]
         metafunc.parametrize("real_system", names, indirect=True)
+
+
+@pytest.fixture
+def only_stencils(monkeypatch):
+    """Make the search without a pattern fail, to reach what serves an operator that defeats it."""
+    from randlin._analysis._probing import Prober, ProbingError
+
+    def fail(*_):
+        raise ProbingError("the search is turned off")
+
+    monkeypatch.setattr(Prober, "_peel", fail)

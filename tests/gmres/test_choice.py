@@ -92,6 +92,7 @@ def test_a_named_preconditioner_that_fails_is_dropped():
         (lambda: problems.process(2100), "a sparse copy"),
     ],
 )
+@pytest.mark.usefixtures("only_stencils")
 def test_operators_that_probing_cannot_recover(make, method):
     A = renumbered(make())
     assert method in solved(A, Counted(A)).method
