@@ -75,6 +75,7 @@ def hard_systems():
 
 
 @pytest.mark.parametrize("method", hard_systems())
+@pytest.mark.usefixtures("only_stencils")
 def test_callbacks_keep_their_meaning_after_a_change_of_method(method, monkeypatch):
     without_factors(monkeypatch)
     A = hard_systems()[method]
