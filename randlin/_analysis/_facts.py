@@ -50,6 +50,10 @@ class Analysis:
         Set-up that a candidate has left for its next attempt on this matrix, under its name.
     carried : dict
         The same for set-up that may also serve the next matrix, such as an ordering.
+    step_work : float
+        The work of each step in `ahead`.
+    earlier_products : int
+        Those taken with the matrices before this one.
     """
 
     # Whether set-up may rely on the adjoint. Methods for square systems take none of an operator.
@@ -68,6 +72,7 @@ class Analysis:
         self.memory = _checks.memory(memory)
         self.ahead = self.allowance = self.steps = math.inf
         self.carried: dict[str, Any] = {}
+        self.earlier_products, self.step_work = 0, 0.0
         self._begin(A)
 
     def _begin(self, A: Matrix) -> None:
@@ -84,6 +89,8 @@ class Analysis:
 
     def update(self, A: Matrix) -> None:
         """Move on to a new matrix. Only what is `carried` stays."""
+        if A is not self.A:
+            self.earlier_products += self.A.products
         self._forget()
         self._begin(A)
 
@@ -127,12 +134,20 @@ class Analysis:
         entries = read_entries(self.known, self.memory)
         self.adopt(SparseMatrix(entries, self.A.name, rescale=False), "a sparse copy")
 
+    @property
+    def prober(self) -> Prober:
+        """What probing has learnt, of this matrix and those before."""
+        if "prober" not in self.carried:
+            self.carried["prober"] = Prober(self.pattern, self.memory, adjoint=True)
+        prober: Prober = self.carried["prober"]
+        return prober
+
     def probe(self, budget: int | None = None) -> bool:
         """Recover the entries from at most `budget` products, and tell whether that worked.
 
         A pattern from the caller that does not fit is an error, not a reason to go slowly.
         """
-        prober = self.carried.setdefault("prober", Prober(self.pattern))
+        prober = self.prober
         if self.pattern is not None:
             entries = prober.require(self.A, self.rng)
         elif (entries := prober.recover(self.A, self.rng, budget=budget)) is None:
@@ -148,8 +163,8 @@ class Analysis:
         """
         if self.products_only and not self.probe() and not by_columns:
             raise TypeError(
-                "this preconditioner needs the entries of A, which has no rows() and is no stencil "
-                "that probing recovers; Nystrom needs only matvec"
+                "this preconditioner needs the entries of A, which has no rows() and which probing "
+                "does not recover; Nystrom needs only matvec"
             )
         if self.sparse is None and (sparse or self.dense is None):
             self.read()

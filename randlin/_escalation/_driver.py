@@ -39,6 +39,8 @@ _LEAST_LEFT = 8
 _SECOND_LOOK = 12
 # A cluster that plain steps have not found in this many of them is given up.
 _CLUSTER_STEPS = 48
+# The products that a solve on an operator takes besides its steps: for symmetry, and to verify.
+_CHECKS = 4
 
 Recurrences = tuple[type[Recurrence], ...]
 
@@ -65,6 +67,10 @@ class Escalation:
     ----------
     kept : Method or None
         What solved the last system, unless that was the caller's own method.
+    steps : int
+        Those that it took.
+    put_off : bool
+        Whether probing this matrix has been put off, since what served a regular one still pays.
     """
 
     def __init__(
@@ -82,8 +88,8 @@ class Escalation:
             _checks.choice(precondition, names(self.named_under), "precondition")
         self.choice = Choice(facts)
         self.kept: Method | None = None
-        self.method = ""
-        self._probe_first = facts.pattern is not None
+        self.method, self.steps = "", 0
+        self._probe_first, self.put_off = facts.pattern is not None, False
 
     @property
     def listed(self) -> list[Pair]:
@@ -99,7 +105,12 @@ class Escalation:
     def update(self, A: Matrix) -> None:
         """Go on to a new matrix. What was built stays on trial, if it can serve another."""
         facts, kept = self.facts, self.kept
-        self._probe_first = facts.origin == PROBED.title or facts.pattern is not None
+        # An old preconditioner pays while a solve under it takes fewer products than a reading.
+        lasts = kept is not None and kept.stale and kept.M is not None
+        lasts = lasts and not facts.null_space and (self.put_off or facts.null_known())
+        pays = lasts and self.steps + _CHECKS < facts.prober.needs < math.inf
+        probed = facts.origin == PROBED.title or facts.pattern is not None or self.put_off
+        self._probe_first, self.put_off = probed and not pays, probed and pays
         facts.update(A)
         self.choice.begin_matrix()
         self.choice.old, self.kept = kept, None
@@ -251,7 +262,7 @@ class _Solve:
         if (named or track.run.final) and not track.failed:
             return None
         steps = math.inf if track.failed else track.forecast()
-        step = track.run.step_work
+        step = facts.step_work = track.run.step_work
         if not track.failed and (track.plain or track.method.diagonal):
             facts.steps = min(steps / max(track.left, 1) * QUOTED, 10 * max(facts.A.shape))
         elif track.plain and monitor.status is Status.MAX_ITERATIONS:
@@ -340,6 +351,7 @@ class _Solve:
         if before is not None and before.audited and not before.failed:
             track.slack = before.slack  # It takes over an x whose residual says too little.
         track.clean = keeps or (self.facts.sparse is not None and self.facts.null_known())
+        track.clean |= self.judge.noisy and self.escalation.put_off
 
         def start() -> Point:
             if run.from_x0:
@@ -412,6 +424,7 @@ class _Solve:
             f", on {self.facts.origin}" if self.facts.origin else ""
         )
         escalation.kept = None if track.plain or track.failed else method
+        escalation.steps = track.steps
         choice.earlier_work += track.work
         choice.earlier_gain += track.gained
         if method.spec is not None and not method.stale and track.gained > 1:

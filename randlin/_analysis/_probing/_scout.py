@@ -60,6 +60,11 @@ class Scout:
         self._torus_tried = False
         self.leaks = False
 
+    def column_length(self) -> float:
+        """Estimate the mean number of entries in a column, from one more product."""
+        spikes = self._rng.choice(self._n, np.clip(self._n // 200, 2, 64), replace=False)
+        return len(self._reached(self._product.of_spikes(spikes))) / len(spikes)
+
     def survey(self) -> None:
         """Fit the stencil to random columns, until more of them add nothing."""
         self._first_look()
@@ -68,6 +73,8 @@ class Scout:
         for _ in range(_ROUNDS):
             count = np.clip(min(self._m, self._n) // (6 * self._width), 1, _HEIGHTS - len(spikes))
             if not self._look(np.union1d(spikes, self._rng.integers(self._n, size=count))):
+                if self._explained < 0.5:  # Nothing was news only because nothing could be traced.
+                    break
                 return
             spikes = spikes[:0]
         raise UnstructuredError
@@ -124,10 +131,12 @@ class Scout:
         """Add the entries of these columns to the sample, and tell whether any was news."""
         y = self._product.of_spikes(spikes)
         rows = self._reached(y)
-        if np.isin(rows, self.stencil.move(spikes, -1)).all():
+        known = np.isin(rows, self.stencil.move(spikes, -1))
+        self._explained = known.mean() if known.size else 1.0
+        if known.all():
             return False
         if len(rows) > _MAX_WIDTH * len(spikes):
-            raise ProbingError(_DENSE)
+            raise UnstructuredError
         rows, columns = self._trace(spikes, rows, y[rows])
         news = (self.stencil.move(rows) != columns[:, None]).all(axis=1)
         if mirror:  # What one side of the grid has, the other probably has too.
@@ -162,6 +171,8 @@ class Scout:
 
     def _learn(self, rows: Array, columns: Array) -> None:
         self._width = np.unique(columns, return_counts=True)[1].max(initial=self._width)
+        if self._width > _MAX_WIDTH:
+            raise UnstructuredError
         self._rows, self._columns = np.append(self._rows, rows), np.append(self._columns, columns)
         self.stencil = fit_stencil(self._size, self._rows, self._columns)
         if len(self.stencil) > _SHIFTS_PER_ENTRY * self._width + _SPARE_SHIFTS:
