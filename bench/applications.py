@@ -6,6 +6,7 @@ matrices, and need scikit-fem. Without either there are none.
 
 import functools
 import importlib.util
+import os
 import sys
 
 from tests import matrices
@@ -63,3 +64,17 @@ def _module():
 def build(name, scale=1.0, seed=0):
     """Return an object with the attributes `kind`, `A` and `b`."""
     return _module().BUILDERS[name](scale, seed)
+
+
+def installed(call, direct=False):
+    """Return `call` as it runs on the default install, or with the direct extra."""
+
+    def run():
+        before = os.environ.get("RANDLIN_DIRECT", "1")
+        os.environ["RANDLIN_DIRECT"] = str(int(direct))
+        try:
+            return call()
+        finally:
+            os.environ["RANDLIN_DIRECT"] = before
+
+    return run

@@ -1,6 +1,5 @@
 """Square systems that applications build."""
 
-import os
 import sys
 import time
 from functools import partial
@@ -35,12 +34,7 @@ MORE = matrices.FOLDER.parent / "more-matrices"
 
 
 def ours(solver, A, b, rtol, direct=False):
-    before = os.environ.get("RANDLIN_DIRECT", "1")
-    os.environ["RANDLIN_DIRECT"] = str(int(direct))
-    try:
-        return getattr(randlin, solver)(A, b, rtol=rtol)
-    finally:
-        os.environ["RANDLIN_DIRECT"] = before
+    return applications.installed(partial(getattr(randlin, solver), A, b, rtol=rtol), direct)()
 
 
 def cholmod(A, b):

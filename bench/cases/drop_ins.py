@@ -1,9 +1,7 @@
 """spsolve, factorized and the other Krylov methods."""
 
-import os
 from functools import partial
 from importlib.util import find_spec
-from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +9,7 @@ import scipy.sparse.linalg as sla
 
 import randlin
 from bench import Peer, Race, Summary, applications, benchmark, relative_residual
+from bench.applications import installed
 from bench.cases.easy import FLOOR, dense_matrix, sparse_matrix
 from randlin import gallery
 from tests import matrices
@@ -26,11 +25,6 @@ SUMMARIES = [
     Summary("hard", GMRES, floor=0.7),
     Summary("hard", NAMESAKE),
 ]
-
-
-def installed(call, direct=False):
-    """Return `call` as it runs on the default install, or with the direct extra."""
-    return mock.patch.dict(os.environ, RANDLIN_DIRECT=str(int(direct)))(lambda: call())
 
 
 def backward_error(A, b):

@@ -1,6 +1,5 @@
 """Sparse least squares with many columns."""
 
-import os
 from functools import partial
 from importlib.util import find_spec
 
@@ -25,12 +24,7 @@ DENSE = 50
 
 
 def ours(A, b, damp, direct=False):
-    before = os.environ.get("RANDLIN_DIRECT", "1")
-    os.environ["RANDLIN_DIRECT"] = str(int(direct))
-    try:
-        return randlin.lsqr(A, b, damp, TOLERANCE, TOLERANCE)
-    finally:
-        os.environ["RANDLIN_DIRECT"] = before
+    return applications.installed(partial(randlin.lsqr, A, b, damp, TOLERANCE, TOLERANCE), direct)()
 
 
 def by_superlu(A, b, damp):
