@@ -99,8 +99,9 @@ def _general(A: Any) -> None:
     randlin.gmres(A, _rhs(A), restart=5, maxiter=3)
     for solver in (randlin.bicgstab, randlin.minres, randlin.lgmres, randlin.gcrotmk):
         solver(A, _rhs(A), rtol=1e-14, maxiter=3, precondition=None)
-    randlin.spsolve(A, _rhs(A))
-    randlin.factorized(A)(_rhs(A, 2))
+    if sparse.issparse(A):
+        randlin.spsolve(A, _rhs(A))
+        randlin.factorized(A)(_rhs(A, 2))
     randlin.solve(A, _rhs(A))
 
 

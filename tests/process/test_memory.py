@@ -30,10 +30,13 @@ def megabytes():
 def growth(call):
     for _ in range(5):
         call()
-    before = megabytes()
-    for _ in range(20):
-        call()
-    return megabytes() - before
+    # A library may reserve a buffer once, at any time. A leak shows in every batch.
+    sizes = [megabytes()]
+    for _ in range(2):
+        for _ in range(20):
+            call()
+        sizes.append(megabytes())
+    return np.diff(sizes).min()
 
 def elsewhere(call):
     with ThreadPoolExecutor(1) as pool:
