@@ -181,6 +181,8 @@ class LeastSquaresJudge(Judge):
         miss = self._doubt(track, run) if monitor.running and not (spent or ill) else 0.0
         if miss <= 1:
             point = criterion.verify(run.iterate())
+            if ill and notes.polishing:
+                return self._refine(track, run, point)
             if ill and notes.count:  # Refinement has fitted rounding errors.
                 return self._settle(track, self._take_back(track))
             if (miss := criterion.judge(point)) <= 1:
