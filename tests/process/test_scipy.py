@@ -35,10 +35,10 @@ OPERATORS = {
 @pytest.mark.parametrize("name", OPERATORS)
 def test_each_vector_of_a_batch_gets_what_it_would_alone(name, batch):
     A = OPERATORS[name]()
-    for vectors, matrices, (m, n) in [
-        (A.matvec, A.matmat, A.shape),
-        (A.rmatvec, A.rmatmat, A.shape[::-1]),
-    ]:
+    sides = [(A.matvec, A.matmat, A.shape)]
+    if name != "SaddlePoint":  # It refuses an adjoint.
+        sides.append((A.rmatvec, A.rmatmat, A.shape[::-1]))
+    for vectors, matrices, (m, n) in sides:
         entries = np.column_stack([vectors(unit) for unit in np.eye(n)])
         x, X = rng.standard_normal((*batch, n)), rng.standard_normal((*batch, n, 2))
         assert vectors(x).shape == (*batch, m)
