@@ -14,7 +14,7 @@ import traceback
 from importlib import metadata
 from pathlib import Path
 
-from bench import against, report
+from bench import against, report, scoreboard
 from bench.case import Figure, Race, discover
 from bench.measure import OURS, run_race
 from tests import matrices
@@ -22,7 +22,6 @@ from tests import matrices
 RESULTS = matrices.REPOSITORY / "bench" / "results.json"
 PAGE = matrices.REPOSITORY / "docs" / "benchmarks.md"
 PLOT = matrices.REPOSITORY / "docs" / "headline.png"
-BEGIN, END = "<!-- begin tables: python -m bench --docs -->", "<!-- end tables -->"
 PACKAGES = ["randlin", "numpy", "scipy", "numba", "pyamg", "approx-chol", "kaczmarz-algorithms"]
 PACKAGES += ["dask", "cvxpy", "rslab", "cvxopt"]
 
@@ -36,12 +35,14 @@ def parse_arguments():
     mode = parser.add_mutually_exclusive_group().add_argument
     mode("--ours", action="store_true", help="time randlin alone, beside the peers' saved times")
     mode("--save", action="store_true", help="merge the measurements into the results file")
+    mode("--saved", action="store_true", help="run nothing; print the saved tables in full")
     mode("--docs", action="store_true", help="run nothing; redo the docs from the results file")
     add("--results", type=Path, default=RESULTS, metavar="FILE", help="default: bench/results.json")
     add("--against", metavar="REVISION", help="time randlin against itself at a git revision")
     arguments = parser.parse_args()
-    if arguments.against and (arguments.ours or arguments.docs or arguments.skip_saved):
-        parser.error("--against cannot be combined with --ours, --docs or --skip-saved")
+    others = arguments.ours, arguments.docs, arguments.saved, arguments.skip_saved
+    if arguments.against and any(others):
+        parser.error("--against cannot be combined with --ours, --docs, --saved or --skip-saved")
     return arguments
 
 
@@ -76,7 +77,6 @@ def run_benchmark(case, summaries, *, ours_only):
                 "contenders": contenders,
                 "floors": dict(item.floors),
                 "best": dict(item.best),
-                "headline": item.headline,
             }
         )
         if item.within is not None:
@@ -103,18 +103,21 @@ def borrow_peers(measured, saved):
 
 
 def write_docs(topics, saved):
+    from bench import headline
+
     keys = [case.key for topic in topics for case in topic.benchmarks]
     results = {key: saved[key] for key in keys if key in saved}
     if not results:
         sys.exit("there are no saved results: run python -m bench --save first")
     page = PAGE.read_text(encoding="utf-8")
-    if BEGIN not in page or END not in page:
-        sys.exit(f"{PAGE} must hold the lines {BEGIN} and {END}")
-    machines = dict.fromkeys(case["machine"] for case in results.values())
-    tables = "\n\n".join([*machines, report.markdown(topics, results)])
-    before, after = page.partition(BEGIN)[0], page.partition(END)[2]
-    PAGE.write_text(f"{before}{BEGIN}\n\n{tables}\n{END}{after}", encoding="utf-8")
-    report.plot_headlines(results, PLOT)
+    for part in scoreboard.PARTS:
+        begin, end = f"<!-- {part.__name__}: python -m bench --docs -->", "<!-- end -->"
+        before, _, rest = page.partition(begin)
+        if end not in rest:
+            sys.exit(f"{PAGE} must hold the lines {begin} and {end}")
+        page = "\n".join([before + begin, "", *part(topics, results), rest[rest.index(end) :]])
+    PAGE.write_text(page, encoding="utf-8")
+    headline.plot(topics, results, PLOT)
 
 
 def main():
@@ -142,6 +145,9 @@ def main():
         chosen = [case for case in chosen if saved.get(case.key, {}).get("races") != []]
     if arguments.list:
         print("\n".join(case.key for case in chosen))
+        return 0
+    if arguments.saved:
+        print(report.markdown(topics, {c.key: saved[c.key] for c in chosen if c.key in saved}))
         return 0
     if arguments.against:
         options = {"machine": describe_machine(), "keep": arguments.save}

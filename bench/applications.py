@@ -78,3 +78,9 @@ def installed(call, direct=False):
             os.environ["RANDLIN_DIRECT"] = before
 
     return run
+
+
+def both_installs(call):
+    """Return the fields `ours` and `direct` of a `Race`."""
+    direct = installed(call, direct=True) if importlib.util.find_spec("rslab") else None
+    return {"ours": installed(call), "direct": direct}

@@ -22,6 +22,7 @@ class Figure:
     _: KW_ONLY
     at_most: float | None = None
     at_least: float | None = None
+    shown: bool = False  # Whether it stands on the benchmark page.
 
 
 @dataclass
@@ -47,13 +48,13 @@ class Race:
     peers: Peers | Callable[[], Peers]
     error: Callable[[Any], float]
     _: KW_ONLY
+    direct: Callable[[], Any] | None = None
     tolerance: float = 1e-8
     floors: Mapping[str, float] = field(default_factory=dict)
     best: Mapping[str, Sequence[str]] = field(default_factory=dict)
     within: float | None = None
     cap: float = 5.0
     figures: Callable[[dict[str, Any]], Iterable[Figure]] | None = None
-    headline: str | None = None
     label: str = ""
 
 
@@ -68,6 +69,7 @@ class Summary:
     worst: bool = False
     solved_only: bool = False
     slower_than: float = 0.0
+    direct: bool = False
 
 
 @dataclass
@@ -88,6 +90,11 @@ class Topic:
     title: str
     benchmarks: list[Benchmark]
     summaries: list[Summary]
+    kinds: Mapping[str, str]
+
+    def kind(self, case):
+        """Name the kind of work that the case counts for on the benchmark page."""
+        return next(filter(None, map(self.kinds.get, (*case.groups, ""))), self.title)
 
 
 _registered: list[Benchmark] = []
@@ -129,7 +136,8 @@ def discover():
             continue
         title = (module.__doc__ or name).splitlines()[0].rstrip(".")
         benchmarks = [case for case in _registered if case.topic == name]
-        topics.append(Topic(name, title, benchmarks, list(getattr(module, "SUMMARIES", []))))
+        summaries, kinds = getattr(module, "SUMMARIES", []), getattr(module, "KINDS", {})
+        topics.append(Topic(name, title, benchmarks, summaries, kinds))
     return topics, broken
 
 

@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from bench.case import Peer
 
-OURS = "randlin"
+OURS, DIRECT = "randlin", "randlin[direct]"
 # Seconds spent on the repeats of one contender: more give a steadier median and a longer run.
 BUDGET = 0.25
 MIN_REPEATS, MAX_REPEATS = 3, 15
@@ -107,7 +107,7 @@ class Entrant:
 
     def try_out(self, blas, race):
         """Run once, judge the answer, and decide how often to repeat."""
-        ours = self.name == OURS
+        ours = self.name in (OURS, DIRECT)
         start = time.perf_counter()
         try:
             with time_limit(self.cap):
@@ -135,7 +135,7 @@ def enter_peer(name, race, entrants, blas, summarised):
     peer = peer if isinstance(peer, Peer) else Peer(peer)
     # No peer is stopped before it has had the time to decide a floor.
     cap = peer.cap or max(race.cap, 1.3 * entrants[0].first * max(race.floors.values(), default=1))
-    decisive = name in race.floors or name == race.headline
+    decisive = name in race.floors
     sets = [names for names in race.best.values() if name in names]
     if sets and not (decisive or name in summarised):
         converged = [entrant for entrant in entrants if entrant.status == "converged"]
@@ -158,13 +158,15 @@ def run_race(race, *, ours_only=False, summarised=()):
     """
     if callable(race.peers) and not ours_only:
         race = replace(race, peers=race.peers())
-    race.ours()  # Compiles, and loads whatever BLAS libraries randlin needs.
+    calls = {OURS: race.ours} | ({DIRECT: race.direct} if race.direct and not ours_only else {})
+    entrants = [Entrant(name, call, "all") for name, call in calls.items()]
+    for entrant in entrants:
+        entrant.run()  # Compiles, and loads whatever BLAS libraries randlin needs.
     blas = ThreadpoolController().select(user_api="blas")
-    ours = Entrant(OURS, race.ours, "all")
-    ours.try_out(blas, race)
-    ours.samples.append(ours.first)
-    ours.repeats -= 1
-    entrants = [ours]
+    for entrant in entrants:
+        entrant.try_out(blas, race)
+        entrant.samples.append(entrant.first)
+        entrant.repeats -= 1
 
     with silenced():
         for name in () if ours_only else race.peers:

@@ -1,9 +1,9 @@
-"""Turn saved measurements into Markdown tables and the headline plot."""
+"""Turn saved measurements into ratios, and into the full tables."""
 
 import statistics
 from dataclasses import dataclass
 
-from bench.measure import OURS
+from bench.measure import DIRECT, OURS
 
 RACE_HEADER = ["case", "randlin", "error", "peer", "peer's time", "peer's error", "ratio"]
 RACE_HEADER += ["floor", "met"]
@@ -50,25 +50,30 @@ def error_cell(record):
     return "" if record["error"] is None else f"{record['error']:.0e}"
 
 
+def fastest(race, names):
+    """Return the record of the fastest of these peers that converged, or failed soonest."""
+    records = [own | {"winner": name} for name, own in race["contenders"].items() if name in names]
+    return min(records, key=lambda r: (r["status"] != "converged", r["seconds"]), default=None)
+
+
 def peers(race):
     """Return each peer's record, followed by one for each "best of" set."""
     records = {name: record for name, record in race["contenders"].items() if name != OURS}
-    for label, names in race["best"].items():
-        members = [name for name in names if name in records]
-        converged = [name for name in members if records[name]["status"] == "converged"]
-        if converged:
-            winner = min(converged, key=lambda name: records[name]["seconds"])
-            records[label] = records[winner] | {"winner": winner}
-        elif members:
-            records[label] = min((records[name] for name in members), key=lambda r: r["seconds"])
-    return records
+    best = {label: fastest(race, names) for label, names in race["best"].items()}
+    return records | {label: record for label, record in best.items() if record}
 
 
-def ratio(race, record):
-    ours = race["contenders"][OURS]
+def ratio(race, record, contender=OURS):
+    ours = race["contenders"][contender]
     if ours["status"] != "converged":
         return Ratio(0.0, bound=False)
     return Ratio(record["seconds"] / ours["seconds"], bound=record["status"] != "converged")
+
+
+def geometric_mean(ratios):
+    values = [each.value for each in ratios]
+    mean = statistics.geometric_mean(values) if all(values) else 0.0
+    return Ratio(mean, any(each.bound for each in ratios))
 
 
 def title(case, race):
@@ -104,23 +109,25 @@ def figure_rows(case):
 
 
 def summary_rows(summary, cases):
+    contender = DIRECT if summary.direct else OURS
     ratios = [
-        ratio(race, record)
+        ratio(race, record, contender)
         for case in cases
         if summary.group in case["groups"]
         for race in case["races"]
-        if (record := peers(race).get(summary.peer))
+        if contender in race["contenders"]
+        and (record := peers(race).get(summary.peer))
         and record["seconds"] > summary.slower_than
         and (record["status"] == "converged" or not summary.solved_only)
     ]
     if not ratios:
         return
-    values = [each.value for each in ratios]
     if summary.worst:
         statistic, overall = "worst", min(ratios, key=lambda each: each.value)
     else:
-        mean = statistics.geometric_mean(values) if all(values) else 0.0
-        statistic, overall = "geometric mean", Ratio(mean, any(each.bound for each in ratios))
+        statistic, overall = "geometric mean", geometric_mean(ratios)
+    if summary.direct:
+        statistic += ", with the direct extra"
     if summary.solved_only:
         statistic += ", where the peer converges"
     if summary.slower_than:
@@ -151,33 +158,3 @@ def markdown(topics, results):
         lines += table(RACE_HEADER, (row for case in cases for row in race_rows(case)))
         lines += table(FIGURE_HEADER, (row for case in cases for row in figure_rows(case)))
     return "\n".join(lines)
-
-
-def plot_headlines(results, path):
-    """Draw a bar for the ratio of each race that names a headline peer."""
-    from matplotlib.figure import Figure
-
-    bars = [
-        (f"{title(case, race)}\nagainst {race['headline']}", ratio(race, record))
-        for case in results.values()
-        for race in case["races"]
-        if (record := peers(race).get(race["headline"]))
-    ]
-    if not bars:
-        return
-    bars.sort(key=lambda bar: bar[1].value)
-    labels, ratios = zip(*bars, strict=True)
-    values = [each.value for each in ratios]
-    figure = Figure(figsize=(9, 1 + 0.45 * len(bars)), layout="constrained")
-    axes = figure.subplots()
-    colours = ["#2b6cb0" if value >= 1 else "#c05621" for value in values]
-    drawn = axes.barh(range(len(bars)), [value - 1 for value in values], left=1, color=colours)
-    axes.set_yticks(range(len(bars)), labels, fontsize=8)
-    axes.bar_label(drawn, [str(each) for each in ratios], padding=3, fontsize=9)
-    axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlim=(max(0.01, min(1, *values) / 1.6), 2 * max(1, *values)))
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.tick_params(which="minor", labelbottom=False)
-    axes.set_xlabel("times faster, set-up included (>: the peer did not converge)")
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=130)

@@ -10,11 +10,17 @@ import scipy.sparse.linalg as sla
 
 import randlin
 from bench import Figure, Peer, Race, Summary, benchmark, peak_megabytes, relative_residual, seconds
+from bench.cases import EASY
 from randlin import gallery
 from tests import matrices
 
 RTOL = 1e-8
 PYAMG = ["Ruge-Stuben", "smoothed aggregation"]
+KINDS = {
+    "": "`cg`, large grids and a kernel matrix",
+    "real": "`cg`, graphs and small SuiteSparse matrices",
+    "easy": EASY,
+}
 SUMMARIES = [
     Summary("real", "SciPy cg", floor=6),
     Summary("real", "best preconditioned", floor=1.2),
@@ -103,7 +109,6 @@ def weighted_grid():
         ["SciPy cg", "approx-chol", *PYAMG, "splu"],
         best={"best of PyAMG": PYAMG},
         floors={"SciPy cg": 20, "best of PyAMG": 10, "approx-chol": 1.2},
-        headline="SciPy cg",
     )
 
 

@@ -15,10 +15,18 @@ from randlin import gallery
 from tests import matrices
 
 SPSOLVE, FACTORIZED, NAMESAKE = "SciPy spsolve", "SciPy factorized", "SciPy's namesake"
-EXTRA, GMRES = "randlin, direct extra", "randlin gmres"
+GMRES = "randlin gmres"
 KRYLOV = ["bicgstab", "minres", "lgmres", "gcrotmk"]
 RTOL = 1e-8
 
+KINDS = {
+    "spsolve": "`spsolve`, square applications",
+    "small": "`spsolve`, small or tridiagonal",
+    "factorized": "`factorized`, 100 solves",
+    "easy": "other Krylov methods, easy systems",
+    "hard": "other Krylov methods, small hard matrices",
+    "": "inside `eigsh`, scikit-fem and FiPy",
+}
 SUMMARIES = [
     Summary("spsolve", SPSOLVE, floor=2),
     Summary("spsolve", SPSOLVE, floor=0.7, worst=True),
@@ -40,14 +48,15 @@ def superlu(call):
 def application(name):
     problem = applications.build(name)
     A, b = sp.csc_array(problem.A), problem.b
-    ours = partial(randlin.spsolve, A, b)
-    peers = {SPSOLVE: superlu(partial(sla.spsolve, A, b))}
-    if find_spec("rslab"):
-        peers[EXTRA] = Peer(installed(ours, direct=True), threads="all")
-    return Race(installed(ours), peers, backward_error(A, b), tolerance=1e-14)
+    return Race(
+        **applications.both_installs(partial(randlin.spsolve, A, b)),
+        peers={SPSOLVE: superlu(partial(sla.spsolve, A, b))},
+        error=backward_error(A, b),
+        tolerance=1e-14,
+    )
 
 
-@benchmark("spsolve, small or tridiagonal")
+@benchmark("spsolve, small or tridiagonal", groups="small")
 def small():
     scattered = sp.random_array((100, 100), density=0.03, rng=0) + 4 * sp.eye_array(100)
     for label, matrix in {
@@ -71,6 +80,7 @@ def small():
 @benchmark(
     "factorized, 100 solves, {}",
     each=applications.names(["heat_3d_tets", "elasticity_2d", "stokes_taylor_hood"]),
+    groups="factorized",
 )
 def in_turn(name):
     A = sp.csc_array(applications.build(name, scale=0.5).A)
@@ -97,7 +107,7 @@ def namesake(name, A, b):
     return partial(solver, A, b, rtol=rtol)
 
 
-@benchmark("{}, easy", each=KRYLOV)
+@benchmark("{}, easy", each=KRYLOV, groups="easy")
 def easy(name):
     like = "cg" if name == "minres" else "gmres"
     for label, A in {
@@ -127,6 +137,7 @@ def hard(name):
                 installed(partial(getattr(randlin, name), A, b, rtol=RTOL)),
                 {
                     NAMESAKE: Peer(theirs, threads="one", cap=0.5),
+                    "splu": superlu(lambda A=A, b=b: sla.splu(A.tocsc()).solve(b)),
                     GMRES: Peer(installed(partial(randlin.gmres, A, b, rtol=RTOL)), threads="all"),
                 },
                 relative_residual(A, b),

@@ -8,9 +8,11 @@ import scipy.sparse.linalg as sla
 
 import randlin
 from bench import Figure, Peer, Race, benchmark, relative_residual
+from bench.cases import EASY
 from bench.cases.least_squares import distance_from, noisy, normal_equations, reference
 from randlin import gallery
 
+KINDS = {"": EASY}
 FLOOR = 0.9
 SOLVERS = ["cg", "gmres", "lsqr", "lsmr"]
 

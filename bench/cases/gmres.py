@@ -15,6 +15,10 @@ KRYLOV = {
 UNSOLVED = ("bayer10", "sherman5", "west0479", "tuma1")
 BEST = "best SciPy Krylov"
 
+KINDS = {
+    "": "`gmres`, convection and dense matrices",
+    "real": "`gmres`, small SuiteSparse matrices",
+}
 SUMMARIES = [
     Summary("real", "SciPy gmres", floor=5, solved_only=True),
     Summary("real", "SciPy gmres", floor=0.9, worst=True, solved_only=True),
@@ -61,7 +65,6 @@ def real(name):
         best={BEST: list(KRYLOV)},
         within=5,
         figures=steps,
-        headline="SciPy gmres" if name.endswith("orsirr_1") else None,
     )
 
 
@@ -82,7 +85,6 @@ def products_only():
         floors={"SciPy gmres": 3},
         cap=10,
         figures=lambda outputs: [Figure("products", outputs["randlin"].products)],
-        headline="SciPy gmres",
     )
 
 

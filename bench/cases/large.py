@@ -11,6 +11,8 @@ from bench import Figure, Peer, Race, benchmark, peak_megabytes, seconds
 from bench.cases.least_squares import TIGHT, distance_from
 from randlin import gallery
 
+KINDS = {"": "memory maps and Dask"}
+
 
 @contextmanager
 def two_workers():
@@ -96,5 +98,5 @@ def memory_map():
         memory = peak_megabytes(lambda A=A: results.append(randlin.lsqr(A, b, **TIGHT)))
         del A
     assert results[-1].converged
-    yield Figure("allocated memory", memory, "MB", at_most=400)
+    yield Figure("memory allocated for a map of 4 GB", memory, "MB", at_most=400, shown=True)
     yield Figure("passes", passes(results[-1]))

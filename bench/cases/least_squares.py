@@ -13,6 +13,11 @@ from bench import Figure, Peer, Race, Summary, benchmark, peak_megabytes
 from randlin import gallery
 from tests import matrices
 
+KINDS = {
+    "": "`lsqr`, tall matrices",
+    "real": "`lsqr`, regressions and small SuiteSparse matrices",
+    "well conditioned": "`lsqr`, well conditioned",
+}
 SUMMARIES = [
     Summary("real", "SciPy lsqr", floor=4),
     Summary("well conditioned", "SciPy lsqr", floor=0.9, worst=True, slower_than=1e-3),
@@ -90,7 +95,6 @@ def dense():
         threads="all",
         tolerance=1e-8,
         floors={"SciPy lsqr": 20, "NumPy lstsq": 3},
-        headline="SciPy lsqr",
         figures=lambda outputs: [Figure("passes", outputs["randlin"].products // 2 + 2)],
     )
     extra = peak_megabytes(lambda: randlin.lsqr(A, b, **TIGHT))
@@ -109,7 +113,6 @@ def sparse():
         threads="one",
         tolerance=1e-8,
         floors={"SciPy lsqr": 10},
-        headline="SciPy lsqr",
     )
 
 

@@ -11,6 +11,7 @@ from randlin._operators import Compressed
 from randlin.sketches._sampling import IndexStream
 from tests import matrices
 
+KINDS = {"": "the paper's methods"}
 SPARSE = {
     "Poisson 100^2": lambda: gallery.poisson((100, 100)),
     "Poisson 700^2": lambda: gallery.poisson((700, 700)),
@@ -67,7 +68,6 @@ def tall(m):
         },
         error=relative_residual(A, b),
         floors={"SciPy lsqr": 5} if very_tall else {},
-        headline="SciPy lsqr" if very_tall else None,
     )
     if very_tall:
         yield Figure("extra memory", 100 * peak_megabytes(ours) * 1e6 / A.nbytes, "%", at_most=5)

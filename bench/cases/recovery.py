@@ -11,10 +11,12 @@ from scipy.optimize import newton_krylov
 
 import randlin
 from bench import Figure, Race, benchmark, peak_megabytes, relative_residual, seconds
+from bench.cases import MATRIX_FREE
 from randlin import gallery
 from tests import matrices
 from tests.meshes import Hidden, masked_grid, mesh, social_graph
 
+KINDS = {"": MATRIX_FREE}
 MESHES = {
     "triangles, 30,000": partial(mesh, 30_000),
     "tetrahedra, 30,000": partial(mesh, 30_000, 3),
@@ -78,7 +80,7 @@ def one_mesh(name):
 
 @benchmark("all meshes")
 def meshes():
-    yield Figure("times fewer products, geometric mean", mean_gain(MESHES), at_least=6)
+    yield Figure("SciPy's products over ours, meshes", mean_gain(MESHES), at_least=6, shown=True)
 
 
 @benchmark("{}", each=GRAPHS)
@@ -88,7 +90,7 @@ def one_graph(name):
 
 @benchmark("all {}", each=["graphs"] * bool(GRAPHS))
 def graphs(_):
-    yield Figure("times fewer products, geometric mean", mean_gain(GRAPHS), at_least=3)
+    yield Figure("SciPy's products over ours, graphs", mean_gain(GRAPHS), at_least=3, shown=True)
 
 
 @benchmark("Bratu on a renumbered mesh, 50,176")
@@ -108,7 +110,9 @@ def newton():
     theirs, ours = calls("lgmres"), calls(randlin.InnerSolver())
     yield Figure("calls of F by lgmres", theirs)
     yield Figure("calls of F", ours)
-    yield Figure("times fewer", theirs / ours, at_least=5)
+    yield Figure(
+        "SciPy's calls of F over ours, Newton on a mesh", theirs / ours, at_least=5, shown=True
+    )
 
 
 @benchmark("easy and dense operators")

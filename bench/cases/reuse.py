@@ -11,9 +11,12 @@ from scipy.special import expit
 
 import randlin
 from bench import Figure, Peer, Race, benchmark, relative_residual
+from bench.cases import MATRIX_FREE
 from bench.cases.definite import RTOL, consistent, direct
 from randlin import gallery
 from tests import matrices
+
+KINDS = {"": MATRIX_FREE}
 
 
 def products_only(A, calls):
@@ -38,7 +41,6 @@ def diffusion():
         floors={"SciPy cg": 8},
         figures=lambda outputs: [Figure("products", outputs["randlin"].products, at_most=150)],
         cap=15,
-        headline="SciPy cg",
     )
 
 
@@ -83,7 +85,6 @@ def bratu():
         floors={"lgmres": 3},
         figures=lambda outputs: list(figures(outputs)),
         cap=15,
-        headline="lgmres",
     )
 
 

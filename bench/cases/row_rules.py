@@ -8,6 +8,8 @@ import randlin
 from bench import Figure, Peer, Race, benchmark, relative_residual
 from randlin import gallery
 
+KINDS = {"": "bounds, corrupted equations and greedy choice"}
+
 
 def scattered(m, n):
     """Return a sparse Gaussian matrix with about ten entries in a row, and none empty."""

@@ -1,17 +1,17 @@
 """Sparse least squares with many columns."""
 
 from functools import partial
-from importlib.util import find_spec
 
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Peer, Race, Summary, applications, benchmark
+from bench import Peer, Race, Summary, applications, benchmark, specialists
 
-LSQR, NORMAL, BEST = "SciPy lsqr", "normal equations by SuperLU", "the better of both"
+LSQR, NORMAL, BEST = "SciPy lsqr", "splu on A'A", "the better of both"
 GROUP, NAMES = "least-squares applications", applications.names(applications.LEAST_SQUARES)
+KINDS = {GROUP: "`lsqr`, sparse applications"}
 SUMMARIES = [
     Summary(GROUP, LSQR, floor=6),
     Summary(GROUP, LSQR, floor=1.5, worst=True),
@@ -23,16 +23,19 @@ TOLERANCE = 1e-10
 DENSE = 50
 
 
-def ours(A, b, damp, direct=False):
-    return applications.installed(partial(randlin.lsqr, A, b, damp, TOLERANCE, TOLERANCE), direct)()
+def ours(A, b, damp):
+    return randlin.lsqr(A, b, damp, TOLERANCE, TOLERANCE)
 
 
-def by_superlu(A, b, damp):
+def superlu(N):
+    return sla.splu(N, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+
+
+def by_normal_equations(factor, A, b, damp):
     """Factor the normal matrix with its diagonal slightly raised, and run CG under that."""
     N = sp.csc_array(A.T @ A + damp**2 * sp.eye_array(A.shape[1]))
-    raised = sp.csc_array(N + 1e-11 * sp.diags_array(N.diagonal()))
-    factors = sla.splu(raised, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    M = sla.LinearOperator(N.shape, factors.solve, dtype=N.dtype)
+    solve = factor(sp.csc_array(N + 1e-11 * sp.diags_array(N.diagonal())))
+    M = sla.LinearOperator(N.shape, solve, dtype=N.dtype)
     return sla.cg(N, A.T @ b, rtol=TOLERANCE, M=M, maxiter=50)
 
 
@@ -60,10 +63,14 @@ def application(name):
     plain = partial(sla.lsqr, *arguments, TOLERANCE, TOLERANCE)
     peers = {LSQR: Peer(plain, threads="one", cap=20)}
     if np.square(np.diff(A.indptr), dtype=float).sum() < DENSE * A.nnz:
-        peers[NORMAL] = Peer(partial(by_superlu, *arguments), threads="one")
-    best = {BEST: list(peers)}
-    if find_spec("rslab") and NORMAL in peers:
-        peers["randlin[direct]"] = Peer(partial(ours, *arguments, direct=True), threads="all")
-    # SciPy's estimate of the norm outgrows the norm itself, so it stops short of its tolerance.
-    error = backward_error(*arguments)
-    return Race(partial(ours, *arguments), peers, error, tolerance=100 * TOLERANCE, best=best)
+        peers[NORMAL] = Peer(partial(by_normal_equations, superlu, *arguments), threads="one")
+        for name, factor in specialists.installed(definite=True).items():
+            peers[name] = partial(by_normal_equations, factor, *arguments)
+    return Race(
+        **applications.both_installs(partial(ours, *arguments)),
+        peers=peers,
+        error=backward_error(*arguments),
+        # SciPy's estimate of the norm outgrows the norm itself, so it stops short of its tolerance.
+        tolerance=100 * TOLERANCE,
+        best={BEST: [LSQR, NORMAL]},
+    )

@@ -14,6 +14,9 @@ import scipy.sparse.linalg as sla
 
 import randlin
 from bench import Figure, Race, benchmark, relative_residual
+from bench.cases import EASY
+
+KINDS = {"": "start-up", "easy": EASY}
 
 # Each program prints the seconds from the end of SciPy's import to the end of its last line.
 PROGRAM = """
@@ -42,8 +45,8 @@ def cold_and_warm(code):
     with tempfile.TemporaryDirectory() as cache:
         ever = seconds_in_new_process(code, repeats=1, NUMBA_CACHE_DIR=cache)
         later = seconds_in_new_process(code, repeats=3, NUMBA_CACHE_DIR=cache)
-    yield Figure("import, compile and solve, the first time ever", ever, "s", at_most=5)
-    yield Figure("import and solve in a later process", later, "s", at_most=0.6)
+    yield Figure("import, compile and solve, the first time ever", ever, "s", at_most=5, shown=True)
+    yield Figure("import and solve in a later process", later, "s", at_most=0.6, shown=True)
 
 
 @benchmark("import")
@@ -66,7 +69,7 @@ def readme_example():
     yield from cold_and_warm(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1])
 
 
-@benchmark("{} on a dense 100 x 100 system", each=OPERANDS)
+@benchmark("{} on a dense 100 x 100 system", each=OPERANDS, groups="easy")
 def small_call(solver):
     rng = np.random.default_rng(0)
     G = rng.standard_normal((100, 100))

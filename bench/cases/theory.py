@@ -7,6 +7,8 @@ import numpy as np
 from bench import Figure, Peer, Race, benchmark
 from randlin import theory
 
+KINDS = {"": "optimal probabilities"}
+
 
 def papers_program(A):
     """Solve the semidefinite program as the paper writes it, with SCS at CVXPY's defaults."""
