@@ -20,7 +20,6 @@ from randlin import _costs, gallery
 from randlin._analysis import Analysis
 from randlin._analysis._normal import NormalAnalysis
 from randlin._checks import UnsuitableError
-from randlin._escalation import _candidates
 from randlin._escalation._choice import pairs
 from randlin._escalation._judge import Verdict
 from randlin._escalation._least_squares_judge import LeastSquaresJudge
@@ -135,7 +134,7 @@ def samples_of(problem):
     if problem.recurrences[0] is CG and problem.steps > 200:
         each = problem.run(problem.facts(), Method(CG), 200)[1]
         yield "vectors", 2 * problem.A.shape[0] + 6000, max(each - problem.A.work, 0.2 * each)
-    for spec, recurrence in pairs(tuple(_candidates.SPECS), problem.recurrences):
+    for spec, recurrence in pairs(problem.recurrences):
         if spec.gives == "entries":  # They cost the caller's products, which cannot be timed here.
             continue
         try:

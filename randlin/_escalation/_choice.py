@@ -10,6 +10,7 @@ import numpy as np
 from randlin._analysis import Analysis
 from randlin._analysis._work import LOOK, measured
 from randlin._checks import UnsuitableError
+from randlin._escalation import _candidates
 from randlin._escalation._track import QUOTED, Method
 from randlin._krylov._base import Recurrence
 from randlin.preconditioners._base import Preconditioner
@@ -33,6 +34,7 @@ _HOPE = 5
 _ANY_FACT = 1e11
 
 Pair = tuple[Spec, type[Recurrence]]
+Recurrences = tuple[type[Recurrence], ...]
 
 
 class Outlook(NamedTuple):
@@ -46,9 +48,13 @@ class Outlook(NamedTuple):
     kinds: tuple[Kind, ...] | None = None  # The only ones that may be built, if not all.
 
 
-@cache
-def pairs(specs: tuple[Spec, ...], recurrences: tuple[type[Recurrence], ...]) -> list[Pair]:
+def pairs(recurrences: Recurrences) -> list[Pair]:
     """List each candidate with each recurrence that can run it."""
+    return _pairs(tuple(_candidates.SPECS), recurrences)
+
+
+@cache
+def _pairs(specs: tuple[Spec, ...], recurrences: Recurrences) -> list[Pair]:
     listed = [(R.alone, R) for R in recurrences[1:] if R.alone is not None]
     for spec in specs:
         takers = [R for R in recurrences if spec.gives in R.takes]

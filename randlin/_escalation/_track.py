@@ -1,12 +1,13 @@
 """One method's share of a solve: its record, its forecast, and the one test for a stall."""
 
 import math
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 from randlin._krylov._base import Recurrence
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._spec import Spec
+from randlin.preconditioners._spec import Kind, Spec
 
 # Natural logarithms of residual in the solve that `Cost.steps` is quoted for.
 QUOTED = math.log(1e8)
@@ -92,6 +93,11 @@ class Track:
         return spec is not None and spec.gives == "exact" and not self.method.stale
 
     @property
+    def worth_leaving(self) -> tuple[Kind, ...] | None:
+        """The only kinds of set-up that make up for the space that it has built, if not all do."""
+        return ("entries",) if self.run.midway and not self.run.A.stored else None
+
+    @property
     def patience(self) -> float:
         """The steps without gain after which it is hopeless."""
         return _EXACT_PATIENCE if self.exact else self.run.patience
@@ -143,3 +149,21 @@ class Track:
             earlier = math.log(first / second) / (last // 2 - last // 4)
             slowing = min(max(2 * earlier / rate - 1, 1.0), 3.0)
         return min(slowing * self.left / rate, most)
+
+
+def describe(tracks: Sequence[Track], name: str | None) -> str:
+    """Name what ran, in order. Of one recurrence's turns in a row, the last stands for all.
+
+    A preconditioner that the caller asked for by `name` is called that.
+    """
+    labels: list[tuple[type, str]] = []
+    for track in tracks:
+        method, title = track.method, track.method.title
+        if track.steps < 2 and track is not tracks[-1]:
+            continue
+        if method.spec is not None and method.spec.name == name and name not in title:
+            title = f"{name}{' (reused)' * method.stale}"
+        if labels and issubclass(method.recurrence, labels[-1][0]):
+            labels.pop()
+        labels.append((method.recurrence, track.run.name + (title and f" + {title}")))
+    return ", then ".join(label for _, label in labels)

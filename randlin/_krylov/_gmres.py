@@ -37,6 +37,7 @@ class GMRES(Recurrence):
 
     takes: ClassVar[tuple[Kind, ...]] = ("general", "exact")
     gain = 1 - _LEAST_GAIN
+    _priced_length: float = RESTART  # The longest cycle that `plain_work` covers.
 
     def __init__(self, facts: Analysis, system: System, M: Preconditioner | None) -> None:
         super().__init__(facts, system, M)
@@ -64,7 +65,7 @@ class GMRES(Recurrence):
 
     @property
     def step_work(self) -> float:
-        longer = max(self.cycle.length - RESTART, 0) / 2
+        longer = max(self.cycle.length - self._priced_length, 0) / 2
         return super().step_work + BASIS_ENTRY * self.A.shape[0] * longer
 
     @property

@@ -60,6 +60,7 @@ class LongGMRES(GMRES):
     _recurred = 0.0
     alone = Spec("long_cycles", "", "steps", _cost, keeps_invariants=True)
     gain = 0.96
+    _priced_length = math.inf
 
     def _make_cycle(self) -> Arnoldi:
         n, full = len(self.system.b), _is_full(self.facts)
@@ -78,10 +79,6 @@ class LongGMRES(GMRES):
     def plain_work(facts: Analysis) -> float:
         length = min(facts.A.shape[0], _LONG, facts.steps)
         return facts.known.work + vector_work(facts, BASIS_ENTRY * (length / 4 + 4))
-
-    @property
-    def step_work(self) -> float:
-        return self.plain_work(self.facts) + (self.M._work if self.M else 0.0)
 
     @property
     def midway(self) -> bool:
