@@ -188,8 +188,8 @@ def structurally_singular(A: Sparse) -> bool:
 
 
 def ordering_work(A: Matrix) -> float:
-    """Return what an ordering usually costs."""
-    return 40 * A.work + 150 * A.shape[0] + 500_000
+    """Return what an ordering usually costs. Long rows are mostly alike, and are merged early."""
+    return 20 * A.work + 250 * A.shape[0] + 500_000
 
 
 def ordering(facts: Analysis, most_flops: float = math.inf, *, pivoting: bool = False) -> Ordering:

@@ -119,8 +119,9 @@ def _cost(facts: Analysis) -> Cost | None:
         return None
     n = A.shape[0]
     setup, step = 15 * A.work + 300 * n + 300_000, 1.2 * A.work + 90 * n
-    # What is slow under elimination is slower yet under sweeps.
-    wait = 3.0 if facts.survey.eliminable else 0.2
+    # What is slow under elimination is slower yet under sweeps. On a structure the first forecasts
+    # are far too hopeful, and would buy sweeps just before a factorization.
+    wait = 3.0 if facts.survey.eliminable else 1.0
     return Cost(setup, step, facts.steps / 5, _bytes(facts, _BLOCK), wait)
 
 
