@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from randlin._solvers._sketch_and_project import sketch_and_project
     from randlin._solvers._solver import Solver, solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ColumnAccess",

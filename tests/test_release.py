@@ -1,4 +1,4 @@
-"""What users wrote against release 0.1.0, and what they pickled with it, keeps working."""
+"""What users wrote against a release, and what they pickled with it, keeps working."""
 
 import inspect
 import pickle
@@ -15,12 +15,15 @@ from randlin._cli import main
 from tests.definite.problems import gaussian, residual
 
 DATA = Path(__file__).parent / "data"
-LINES = (DATA / "interface-0.1.0.txt").read_text(encoding="utf-8").splitlines()[1:]
-INTERFACE = {name: bracket + rest for name, bracket, rest in (n.partition("(") for n in LINES)}
+INTERFACE = [
+    line
+    for release in sorted(DATA.glob("interface-*.txt"))
+    for line in release.read_text(encoding="utf-8").splitlines()[1:]
+]
 
 FOR_CG = ["jacobi", "approximate_cholesky", "symmetric_sweep", "multigrid"]
-FOR_CG += ["pivoted_cholesky", "nystrom"]
-FOR_GMRES = ["equilibration", "diagonal_ilu", "multigrid", "kaczmarz_sweep"]
+FOR_CG += ["pivoted_cholesky", "nystrom", "incomplete_cholesky", "factorization"]
+FOR_GMRES = ["equilibration", "diagonal_ilu", "multigrid", "kaczmarz_sweep", "incomplete_lu"]
 FOR_LEAST_SQUARES = ["sketch", "scaling", "sweeps", "reorthogonalise"]
 METHODS = ["solve", "cg", "gmres", "lsqr", "lsmr", "kaczmarz", "extended_kaczmarz"]
 METHODS += ["coordinate_descent", "coordinate_descent_ls", "randomized_newton"]
@@ -38,17 +41,18 @@ PICKLED = {
 DETAILS = "x info converged status message method iterations residual_norm history products sweep"
 
 
-@pytest.mark.parametrize("name", INTERFACE)
-def test_a_name_keeps_its_arguments(name):
+@pytest.mark.parametrize("line", INTERFACE, ids=lambda line: line.partition("(")[0])
+def test_a_name_keeps_its_arguments(line):
     """New arguments must be optional, and keyword-only."""
+    name, _, arguments = line.partition("(")
     found = attrgetter(name)(randlin)
     owner, _, last = name.rpartition(".")
     home = attrgetter(owner)(randlin) if owner else randlin
     assert last in (home.__all__ if inspect.ismodule(home) else dir(home))
-    if not INTERFACE[name]:
+    if not arguments:
         return
 
-    stub = eval(f"lambda {INTERFACE[name][1:-1]}: None", {"float64": np.float64})
+    stub = eval(f"lambda {arguments[:-1]}: None", {"float64": np.float64})
     released = inspect.signature(stub).parameters
     kept = []
     for each in inspect.signature(found).parameters.values():
