@@ -50,7 +50,7 @@ class Solver:
 
     See Also
     --------
-    solve : The same for a single use.
+    randlin.solve : The same for a single use.
 
     Examples
     --------
