@@ -1,5 +1,6 @@
 """Sphinx settings, and the hooks that let the same Markdown serve a git host and the manual."""
 
+import inspect
 import itertools
 import os
 import re
@@ -7,8 +8,10 @@ import warnings
 from pathlib import Path
 
 from docutils import nodes
+from scipy.sparse.linalg import LinearOperator
 from sphinx.addnodes import pending_xref
 from sphinx.transforms import SphinxTransform
+from sphinx.util.inspect import stringify_signature
 
 import randlin
 
@@ -102,7 +105,15 @@ def tidy_signature(app, what, name, obj, options, signature, returns):
     """Show only what a user would type."""
     if name.rpartition(".")[2] in NOT_CONSTRUCTED:
         return "", None
-    return signature and signature.replace("<class 'numpy.float64'>", "numpy.float64"), returns
+    if what == "class" and issubclass(obj, LinearOperator):  # Its __new__ hides the arguments.
+        signature = stringify_signature(inspect.signature(obj.__init__), show_annotation=False)
+        return re.sub(r"self, |<class '(.*?)'>", r"\1", signature), None
+    return None
+
+
+def link_results(app, what, name, obj, options, lines):
+    """Link the type that a function returns, if it is one of randlin's."""
+    lines[:] = (re.sub(r"^( +)(Bounds|Expectation|Result|Sampling)$", r"\1`\2`", s) for s in lines)
 
 
 class LinkNames(SphinxTransform):
@@ -133,4 +144,5 @@ def setup(app):
     app.connect("source-read", borrow)
     app.connect("source-read", plot)
     app.connect("autodoc-process-signature", tidy_signature, priority=400)
+    app.connect("autodoc-process-docstring", link_results, priority=600)  # After numpydoc.
     app.add_transform(LinkNames)

@@ -23,7 +23,7 @@ class Status(Enum):
     BREAKDOWN
         ``A`` or ``M`` lacks a property that the method needs.
     INCONSISTENT
-        ``b`` is not in the range of ``A``.
+        ``b`` is not in the range of ``A``, or no solution lies within ``bounds``.
     ILL_CONDITIONED
         The estimate of the condition number passed ``conlim``.
     CALLBACK
@@ -67,13 +67,16 @@ class Result(tuple[Any, ...]):
     Attributes
     ----------
     x : ndarray
-        The solution, or the best finite iterate.
+        The solution. After a failure it is the best iterate, or the last of a sketch-and-project
+        method. It is always finite.
+    info : int
+        0 on success, negative if an operator returned NaN or infinity, and otherwise positive.
     converged : bool
         Whether ``x`` meets the tolerance, as recomputed from ``A``.
     status : Status
         Why the solve ended.
     message : str
-        The same in words, with what to try after a failure.
+        The same in words, with what was built on the way and what to try after a failure.
     method : str
         What really ran.
     iterations : int

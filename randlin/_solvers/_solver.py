@@ -150,7 +150,8 @@ class Solver:
             ``r = b - A @ x`` recomputed. If `A` is not square, so is
             ``norm(A^H r) <= rtol * norm(A^H b)``.
         maxiter : int, optional
-            The most iterations for each column.
+            The most iterations for each column. The default is ``200 * n`` for a square `A`.
+            Otherwise it is ``10 * min(m, n)``, and a preconditioner extends it.
         callback : callable, optional
             Called as ``callback(x)`` with a copy of each iterate, one column after another. It may
             raise `StopIteration` to end that column. GMRES has an iterate only after a cycle.

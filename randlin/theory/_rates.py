@@ -28,6 +28,11 @@ from randlin.theory._model import CONVENIENT, DENSE_ORDER, Model, make_model
 class Bounds(NamedTuple):
     """What `rate_bounds` returns: ``lower <= rho <= upper``.
 
+    Attributes
+    ----------
+    lower, upper : float
+        The bounds on rho.
+
     Examples
     --------
     >>> import numpy as np
