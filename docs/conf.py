@@ -133,7 +133,7 @@ class LinkNames(SphinxTransform):
             name = targets.get(node.astext(), node.astext())
             linked = isinstance(node.parent.parent, pending_xref)
             linked |= isinstance(node.parent, (nodes.title, nodes.reference, pending_xref))
-            if re.fullmatch(r"randlin(\.\w+)+", name) and not linked:
+            if re.fullmatch(r"randlin(\.[^\W_]\w*)+", name) and not linked:
                 link = pending_xref(refdomain="py", reftype="obj", reftarget=name, refwarn=True)
                 node.replace_self(link)
                 link += node
