@@ -136,6 +136,8 @@ class Escalation:
         listed = pairs(self.recurrences)
         while (method := choice.choose(listed, outlook, monitor.note)) is not None:
             if method.spec is not None and method.spec.gives != "entries":
+                if method.title:
+                    monitor.note(f"Built {method.title} before the first step.")
                 return method
             outlook = outlook._replace(kinds=None)
         return kept

@@ -109,7 +109,9 @@ def merged(results: list[Result], A: Matrix, products: int) -> Result:
 
     X = np.array([result.x for result in results] or np.empty((0, A.shape[1]), A.dtype)).T
     failed = [j for j, result in enumerate(results) if not result.converged]
-    message = "The tolerance is met in every column."
+    # After its first sentence, a success gives the reasons for what was built.
+    notes = dict.fromkeys(result.message.partition(". ")[2] for result in results)
+    message = " ".join(["The tolerance is met in every column.", *filter(None, notes)])
     if failed:
         message = (
             f"{len(failed)} of {len(results)} columns failed. "

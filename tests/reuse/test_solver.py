@@ -198,3 +198,10 @@ def test_penalty_rows_do_not_hide_asymmetry(form):
     result = randlin.solve(form(A), np.ones(900), rtol=1e-8)
     assert residual(A, result.x, np.ones(900)) <= 1e-8
     assert result.iterations < 5000
+
+
+def test_the_message_says_what_was_built_for_several_columns():
+    A = gallery.poisson((30, 30))
+    result = randlin.solve(A, np.random.default_rng(0).standard_normal((900, 40)), rtol=1e-10)
+    assert result.converged.all()
+    assert result.message.count("Built") == 1 and "before the first step" in result.message
