@@ -1,5 +1,6 @@
 """What incomplete Cholesky and LU share: the order, the factors, and the tightening of a retry."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from randlin._operators import Compressed, Matrix
 from randlin._typing import Array, Sparse
 from randlin._vectors import epsilon
 from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._factorization import FACTORIZATION
 from randlin.preconditioners._spec import Cost
 
 # The drop tolerance of a first attempt. Smaller ones save steps and cost fill.
@@ -28,6 +30,8 @@ _UPDATE, _READ = 3.0, 1.3
 # A factor is given up if its first half costs this multiple of the solve that it should shorten.
 # More trusts the forecast of that solve less.
 _PATIENCE = 1.0
+# Work for each entry of A from which the fill has got out of hand, and a complete factor is priced.
+_OVERRUN = 1000
 
 
 def scaled(A: Sparse, rows: Array, columns: Array) -> Sparse:
@@ -82,7 +86,7 @@ class IncompleteFactors(Preconditioner):
         super().__init__(facts.known)
         self._tolerance, self._setup_work = tolerance, 0.0
         self._entry_bytes, self._held = _bytes(facts.known, sides)
-        self._memory, self._worth = facts.memory, _PATIENCE * facts.ahead
+        self._memory, self._spent = facts.memory, 0.0
         self._require(0)
 
     def _require(self, entries: float) -> None:
@@ -90,7 +94,12 @@ class IncompleteFactors(Preconditioner):
         _checks.within_memory(size, f"a factor with tolerance={self._tolerance:g}", self._memory)
 
     def _factorize(
-        self, B: Sparse, by_columns: Sparse | None, orders: tuple[Array, Array], shift: float
+        self,
+        facts: Analysis,
+        B: Sparse,
+        by_columns: Sparse | None,
+        orders: tuple[Array, Array],
+        shift: float,
     ) -> bool:
         """Factor the scaled `B` with its rows and columns in these `orders`, and tell if it could.
 
@@ -112,8 +121,9 @@ class IncompleteFactors(Preconditioner):
                 done, _BATCH, pair, len(sides), rules, pivots, scratch
             )
             work += spent
-            if _UPDATE * work > self._worth and 0 <= done < n / 2:
-                raise _checks.UnsuitableError("its factor costs more than the steps it would save")
+            self._spent += _UPDATE * spent
+            if 0 <= done < n:
+                _require_worth(facts, self._spent, early=done < n / 2)
         if done < 0:
             return False
         for side in sides:
@@ -161,6 +171,17 @@ class IncompleteFactors(Preconditioner):
     def _details(self) -> dict[str, Any]:
         shift = {"shift": f"{self._shift:.1g}"} if self._shift else {}
         return {"tolerance": f"{self._tolerance:g}", "entries": self._entries, **shift}
+
+
+def _require_worth(facts: Analysis, spent: float, early: bool) -> None:
+    """Give up, in an automatic choice, once all attempts have cost more than the alternatives."""
+    if early and spent > _PATIENCE * facts.ahead:
+        raise _checks.UnsuitableError("its factor costs more than the steps it would save")
+    if facts.allowance < math.inf and spent > _OVERRUN * facts.known.work:
+        facts.allowance = max(facts.allowance, spent)
+        complete = FACTORIZATION.price(facts)
+        if complete is not None and complete.bytes <= facts.memory and complete.setup < spent:
+            raise _checks.UnsuitableError("its factor costs more than a complete one")
 
 
 def _bytes(A: Matrix, sides: int) -> tuple[int, float]:

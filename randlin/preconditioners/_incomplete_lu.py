@@ -97,7 +97,7 @@ class IncompleteLU(IncompleteFactors):
             orders = order if partners is None else partners[order], order
             by_columns = None if symmetric else B.tocsc()
             for shift in shifts:
-                self._factorize(B, by_columns, orders, shift)
+                self._factorize(facts, B, by_columns, orders, shift)
                 if stable(self, facts):
                     return
         raise _checks.UnsuitableError("the incomplete factors of A are unstable")

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import structural_rank
 
+import randlin
 from randlin import gallery
 from randlin._analysis import analyse
 from randlin.preconditioners import IncompleteCholesky, IncompleteLU, _incomplete, _matching
@@ -145,3 +146,13 @@ def test_a_factor_dearer_than_the_solve_is_given_up(monkeypatch):
     facts.ahead = 1e4
     with pytest.raises(ValueError, match="costs more"):
         INCOMPLETE_CHOLESKY.build(facts, None)
+
+
+def test_fill_that_gets_out_of_hand_gives_way_to_a_complete_factor():
+    rng = np.random.default_rng(0)
+    A = sp.random_array(
+        (1500, 1500), density=0.003, random_state=rng, data_sampler=rng.standard_normal
+    )
+    A, b = (A + 0.1 * sp.eye_array(1500)).tocsr(), rng.standard_normal(1500)
+    result = randlin.gmres(A, A @ b, rtol=1e-8)
+    assert result.converged and "costs more than a complete one" in result.message
