@@ -35,8 +35,10 @@ class NormalAnalysis(Analysis):
         With unit columns, a direction that A shrinks to this share is within its stated accuracy.
     wants_variance : bool
         Whether the caller asks for the diagonal of the inverse of the normal matrix.
-    ill_posed : bool
-        Whether inverting that matrix has proved to amplify noise.
+    beyond_limit : bool
+        Whether that matrix has proved too ill-conditioned for `conlim`, or for the precision.
+    regularising : bool
+        Whether stopping at the tolerance has proved to regularise, which new set-up would undo.
     """
 
     equations: Equations
@@ -47,7 +49,7 @@ class NormalAnalysis(Analysis):
 
     def _begin(self, A: Matrix) -> None:
         super()._begin(A)
-        self.ill_posed = False
+        self.beyond_limit = self.regularising = False
         self._squares, self._samples = np.zeros(A.shape[1]), 0
 
     def calibrate(self) -> None:

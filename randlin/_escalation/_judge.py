@@ -17,6 +17,7 @@ class Verdict(Enum):
 
     GO_ON = auto()
     SOLVED = auto()
+    DEFERRED = auto()  # This method's answer is wanted only if the paused ones fail.
     FAILED = auto()  # This method can go no further, but another might.
     OVER = auto()  # None can, and the monitor has been told why.
 
@@ -88,7 +89,10 @@ class Judge(ABC):
         return Verdict.SOLVED
 
     def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
-        """Return how many of its `steps` the plain track gets, in case its answer is the better."""
+        """Return how many of its `steps` the plain track gets, in case its answer is the better.
+
+        With none left, `prefer` still has its say.
+        """
         return 0
 
     def prefer(self, plain: Track) -> bool:

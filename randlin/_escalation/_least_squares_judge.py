@@ -8,11 +8,12 @@ be just as accurate and stable as classical direct solvers", 2024).
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from randlin._analysis._normal import NormalAnalysis
+from randlin._escalation._ill_posed import NoiseGuard
 from randlin._escalation._judge import Judge, Verdict
 from randlin._escalation._track import Track, stalled
 from randlin._kernels import _slots as at
@@ -44,13 +45,6 @@ _ROUNDS = 8
 # Unweighted refinement that misses the machine's precision by no more than this factor gets one
 # more round, which counts only if it moves x by no more than this share.
 _NEAR_MISS, _POLISH = 1e3, 1e-8
-# An x that is this many times longer than the plain iterate may be mostly amplified noise. Plain
-# steps may then find a shorter one that passes, if the condition number times the tolerance exceeds
-# the first of these. From the second, the tolerance does not determine x at all.
-_GROWTH, _SENSITIVE, _ILL_POSED = 10, 0.3, 30
-# The share of x that white noise within the tolerance may make up, once it has been amplified.
-# Beyond it, stopping at the tolerance regularises, and the normal matrix would undo that.
-_NOISE_SHARE = 0.01
 
 
 @dataclass
@@ -74,8 +68,11 @@ class LeastSquaresJudge(Judge):
 
     criterion: LeastSquaresCriterion
     facts: NormalAnalysis
-    _ill_posed = False
     _projected: Point | None = None
+
+    def __init__(self, criterion: LeastSquaresCriterion, facts: NormalAnalysis) -> None:
+        super().__init__(criterion, facts)
+        self._guard = NoiseGuard(criterion)
 
     def begin(self, track: Track, start: Callable[[], Point]) -> None:
         criterion, facts, M, run = self.criterion, self.facts, track.method.M, track.run
@@ -168,9 +165,8 @@ class LeastSquaresJudge(Judge):
         if end is End.NONFINITE:
             monitor.stop(Status.NONFINITE, overrule=True)
             return Verdict.OVER
-        M = track.method.M
-        if isinstance(M, NormalInverse) and self._amplifies_noise(cast(Bidiagonal, run), M):
-            return Verdict.FAILED
+        if (verdict := self._guard.watch(track)) is not None:
+            return verdict
         if end is End.STEPS and monitor.running:
             return Verdict.GO_ON
         if not isinstance(run, Bidiagonal):
@@ -191,28 +187,16 @@ class LeastSquaresJudge(Judge):
                 settled = notes.floored and monitor.status is Status.MAX_ITERATIONS
                 if settled and not (self.careful and monitor.extensible and track.plain):
                     return self._settle(track, point)
-                return Verdict.GO_ON
+                return Verdict.OVER if self._guard.has_last_word(track, point) else Verdict.GO_ON
             if ill:
                 return self._failed(track)
+            if spent and criterion.rounding_dominates(run.iterate(), point):
+                return Verdict.SOLVED if criterion.judge(point, settled=True) <= 1 else Verdict.OVER
             if spent:
                 return self._refine(track, run, point)
         distance = max(track.lows[-1] / track.slack if track.lows else 1.0, _EPSILON)
         track.slack *= min(distance, 1.0) / min(max(miss, _TIGHTEN), 1 / _EPSILON)
         return Verdict.GO_ON
-
-    def _amplifies_noise(self, run: Bidiagonal, M: NormalInverse) -> bool:
-        """Tell whether x needs the regularising that the normal matrix cannot give it."""
-        facts, step = self.facts, run.correction[: self.facts.norms.size]
-        # Lower bounds on the Frobenius norm of the pseudoinverse, with unit columns.
-        moved = norm(facts.norms * step)
-        searched = 0.0 if run.left else math.sqrt(run.state[at.INVERSE_SQUARE])
-        inverse = max(moved / (run.first_norm or 1.0), searched * moved / (norm(step) or 1.0))
-        inverse = max(inverse, M.unit_inverse)
-        limit = min(facts.conlim, 0.1 / epsilon(facts.A.dtype))
-        if facts.negligible and not M.damped:
-            limit = min(limit, _NOISE_SHARE / self.criterion.tolerance)
-        facts.ill_posed |= not inverse < limit
-        return not inverse < limit
 
     def _judge_projections(self, track: Track) -> Verdict:
         criterion, monitor = self.criterion, self.monitor
@@ -226,7 +210,7 @@ class LeastSquaresJudge(Judge):
         """Return the factor by which a bound on the error in x exceeds what is accepted."""
         notes, tolerance = track.notes, self.criterion.tolerance
         notes.first_claim = min(notes.first_claim, track.steps)
-        if not (self.careful and run.M is None and run.A.stored) or self.facts.ill_posed:
+        if not (self.careful and run.M is None and run.A.stored) or self.facts.regularising:
             return 0.0
         r, gradient, square, x = run.state[
             [at.R_NORM, at.AR_NORM, at.INVERSE_SQUARE, at.X_NORM]
@@ -340,37 +324,10 @@ class LeastSquaresJudge(Judge):
         return False
 
     def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
-        criterion, facts, monitor, sketch = self.criterion, self.facts, self.monitor, _sketch(track)
-        if not facts.negligible or not isinstance(track.run, Bidiagonal) or track.plain:
-            return 0
-        # Ill-conditioning that comes from the units of the columns amplifies no noise.
-        if sketch is not None:
-            condition = sketch.unit_condition
-        else:
-            condition = 0.0 if track.method.M or facts.unevenness else criterion.condition
-        sensitivity = condition * criterion.tolerance
-        self._ill_posed = sensitivity > _ILL_POSED or monitor.status is Status.ILL_CONDITIONED
-        if not (self._ill_posed or sensitivity > _SENSITIVE):
-            return 0
-        ours, theirs = (
-            norm(facts.norms * (x - facts.x0))
-            for x in ((criterion.accepted or criterion.best).x, plain.run.iterate())
-        )
-        if ours <= _GROWTH * theirs:
-            return 0
-        return steps if self._ill_posed else min(steps, 2 * monitor.iterations)
+        return self._guard.second_opinion(track, plain, steps)
 
     def prefer(self, plain: Track) -> bool:
-        criterion, monitor = self.criterion, self.monitor
-        if not self._ill_posed:
-            return False
-        criterion.best, criterion.accepted = criterion.latest, None
-        reason = (
-            "The problem is ill-posed at this tolerance, so x is regularised by stopping early, as "
-            "in SciPy. Add damping, or lower atol and btol."
-        )
-        monitor.stop(Status.MAX_ITERATIONS, reason)
-        return True
+        return self._guard.prefer(plain)
 
 
 def _sketch(track: Track) -> SketchFactor | None:

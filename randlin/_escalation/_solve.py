@@ -41,7 +41,8 @@ class Solve:
             if verdict in (Verdict.SOLVED, Verdict.OVER) or not (monitor.running or at_default):
                 break
             track.failed = verdict is Verdict.FAILED or at_default
-            if (successor := self.tracks.after(track)) is not None:
+            choose = self.tracks.defer if verdict is Verdict.DEFERRED else self.tracks.after
+            if (successor := choose(track)) is not None:
                 self._turn_to(successor, track)
                 track = successor
             elif track.failed:
@@ -125,22 +126,28 @@ class Solve:
         judge, plain, monitor = self.judge, self.tracks.plain, self.monitor
         if track is plain and plain.steps == monitor.iterations:
             return track
-        if plain.failed or not plain.started:
+        if not plain.started or (plain.failed and plain.steps < self.limit):
             return track
-        steps = judge.second_opinion(track, plain, self.limit - plain.steps)
-        if not steps and monitor.status is Status.MAX_ITERATIONS and verdict is not Verdict.SOLVED:
+        steps = judge.second_opinion(track, plain, 0 if plain.failed else self.limit - plain.steps)
+        if monitor.status is Status.MAX_ITERATIONS and monitor.extensible:
+            steps = 0
+        elif (
+            monitor.status is Status.MAX_ITERATIONS and not steps and verdict is not Verdict.SOLVED
+        ):
             steps = monitor.maxiter - plain.steps
             steps *= plain.steps < TRIAL or plain.forecast() < 30 * steps
-        if steps <= 0 or (monitor.extensible and monitor.status is Status.MAX_ITERATIONS):
-            return track
         criterion, latest = judge.criterion, judge.criterion.latest
-        criterion.monitor, judge.careful = Monitor(monitor.system, maxiter=steps), False
-        while (verdict := self._follow(plain)) is Verdict.GO_ON and criterion.monitor.running:
-            pass
-        criterion.monitor = monitor
-        if verdict is not Verdict.SOLVED and not judge.prefer(plain):
+        if not (steps > 0 and self._solves_alone(plain, steps)) and not judge.prefer(plain):
             criterion.latest = latest
             return track
         monitor.note("The answer is that of plain steps.")
         self.ran.append(plain)
         return plain
+
+    def _solves_alone(self, plain: Track, steps: int) -> bool:
+        criterion, self.judge.careful = self.judge.criterion, False
+        criterion.monitor = Monitor(self.monitor.system, maxiter=steps)
+        while (verdict := self._follow(plain)) is Verdict.GO_ON and criterion.monitor.running:
+            pass
+        criterion.monitor = self.monitor
+        return verdict is Verdict.SOLVED

@@ -87,11 +87,23 @@ class Succession:
             return None
         return self._new(track, steps, outlook) or self._paused(track)
 
+    def defer(self, track: Track) -> Track | None:
+        """Put a track behind all the paused ones, and return the first of those."""
+        track.ahead = math.inf
+        if (first := self._most_hopeful(track)) is not None:
+            name = describe([track], self.precondition)
+            self.monitor.note(f"Put off {name}, which may amplify noise.")
+        return first
+
+    def _most_hopeful(self, track: Track) -> Track | None:
+        others = self._others(track)
+        return min(others, key=others.__getitem__, default=None)
+
     def _after_failure(self, track: Track) -> Track | None:
         if track.method.M is not None and not track.plain:
             self.monitor.note(f"Left {describe([track], self.precondition)}, which failed.")
-        if others := self._others(track):
-            return min(others, key=others.__getitem__)
+        if (paused := self._most_hopeful(track)) is not None:
+            return paused
         self._learn(track, math.inf)
         return self._new(track, math.inf, self._outlook(track, math.inf))
 

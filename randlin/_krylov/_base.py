@@ -57,8 +57,6 @@ class Recurrence(ABC):
         It has stalled if its level stays above `gain` times what it was for `patience` steps.
     most_needed : int
         The steps that it should be allowed, where the caller set no limit.
-    final : bool
-        Whether it should be left to run to its end, which comes too suddenly to be forecast.
     from_x0 : bool
         Whether it must start at x0, since other methods drift along a null space.
     """
@@ -69,7 +67,7 @@ class Recurrence(ABC):
     first_look = 4
     gain, patience = 0.9, math.inf
     most_needed = 1000
-    final = from_x0 = False
+    from_x0 = False
 
     def __init__(self, facts: Any, system: System, M: Preconditioner | None) -> None:
         self.facts, self.system, self.M, self.A = facts, system, M, facts.known
@@ -88,6 +86,11 @@ class Recurrence(ABC):
     def step_work(self) -> float:
         """The cost of a step."""
         return self.plain_work(self.facts) + (self.M._work if self.M else 0.0)
+
+    @property
+    def final(self) -> bool:
+        """Whether it should be left to run to its end, as when that cannot be forecast."""
+        return False
 
     @property
     def midway(self) -> bool:

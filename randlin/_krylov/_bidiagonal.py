@@ -68,6 +68,11 @@ class Bidiagonal(Recurrence):
         return pass_work(facts.known) + vector_work(facts, 2) + _OVERHEAD
 
     @property
+    def final(self) -> bool:
+        unweighted = self.M is None or self.M._scaling_only
+        return bool(self.basis_size) or (self.facts.regularising and unweighted)
+
+    @property
     def step_work(self) -> float:
         if self.M is not None or self.basis_size:
             return super().step_work
@@ -205,7 +210,6 @@ class Reorthogonalised(Bidiagonal):
     """Orthogonalises each v against all before it, and so ends within ``min(m, n)`` steps."""
 
     takes = ()
-    final = True
     alone = Spec(
         "reorthogonalise",
         "reorthogonalisation",

@@ -24,6 +24,8 @@ _SAFE_EXPONENT = 400
 _CLEARLY = 1e-6
 # A row or column up to this many times the typical one hides nothing that matters.
 _EVEN = 10
+# Once rounding x multiplies the gradient by this, no better x would show.
+_DOMINANT = 10
 
 
 class LeastSquaresCriterion(Criterion):
@@ -81,6 +83,10 @@ class LeastSquaresCriterion(Criterion):
             self.best = point
         self.latest, self._verified = point, True
         return point
+
+    def rounding_dominates(self, x: Array, point: Point) -> bool:
+        """Tell whether `point` falls short of `x` only by being rounded to the answer's type."""
+        return self._lossy and _DOMINANT * norm(self.evaluate(x).gradient) < norm(point.gradient)
 
     def start(self) -> Point:
         facts, monitor = self.facts, self.monitor

@@ -170,7 +170,7 @@ def _added_work(spec: Spec, normal: NormalMatrix) -> float:
 
 def _cost(spec: Spec, facts: NormalAnalysis) -> Cost | None:
     A = facts.sparse
-    if A is None or facts.wants_variance or facts.ill_posed or not facts.may_weigh:
+    if A is None or facts.wants_variance or facts.beyond_limit or not facts.may_weigh:
         return None
     # Even a look may copy A into the other order.
     may_look = facts.affords(20 * A.work + 8 * LOOK) and 12 * A.work <= facts.memory

@@ -184,8 +184,9 @@ def test_a_solver_builds_once_and_follows_an_update(name):
         assert error(result.x, np.linalg.pinv(matrix.toarray(), 1e-10) @ B) < 1e-6
 
 
-@pytest.mark.parametrize("width", [2, 2.5, 4])
-def test_an_ill_posed_problem_stays_regularised(width):
+@pytest.mark.parametrize("name", ["lsqr", "lsmr"])
+@pytest.mark.parametrize(("width", "noise"), [(2, 1e-4), (2.5, 1e-4), (2.8, 1e-2), (4, 1e-4)])
+def test_an_ill_posed_problem_stays_regularised(name, width, noise):
     t = np.arange(1500)
     blur = sparse.diags_array(
         list(np.exp(-((np.arange(-20, 21) / width) ** 2))),
@@ -193,10 +194,41 @@ def test_an_ill_posed_problem_stays_regularised(width):
         shape=(1500, 1500),
     ).tocsr()
     x = np.sin(t / 50) ** 2
-    b = blur @ x + 1e-4 * gaussian(1500)
-    result, plain = randlin.lsqr(blur, b), randlin.lsqr(blur, b, precondition=None)
+    b = blur @ x + noise * gaussian(1500)
+    solver = getattr(randlin, name)
+    result, plain = solver(blur, b), solver(blur, b, precondition=None)
     assert "normal matrix" not in result.method.rpartition("then")[2]
     assert error(result.x, x) < 1.2 * error(plain.x, x)
+    assert result.message.count("Built") == 1
+
+
+def test_a_factor_that_was_put_off_serves_when_plain_steps_leave_most_of_b():
+    A = differences(2000, 2)
+    b = np.sin(np.arange(1998) / 300)
+    result = randlin.lsqr(A, b)
+    assert result.converged and "Put off" in result.message
+    assert error(result.x, A.T @ sla.spsolve((A @ A.T).tocsc(), b)) < 1e-4
+
+
+def weighted_gradient(side, decades):
+    weights = 10 ** np.random.default_rng(0).uniform(0, decades, 2 * side * (side - 1))
+    return sparse.diags_array(weights) @ gradient(side)
+
+
+def test_a_tall_fit_keeps_its_factor_at_the_default_tolerances():
+    A, x = weighted_gradient(60, decades=6), gaussian(3600)
+    result = randlin.lsqr(A, A @ x)
+    assert result.converged and result.products < 200
+    assert error(result.x, x - x.mean()) < 1e-2
+
+
+def test_single_precision_ends_at_its_floor():
+    A = weighted_gradient(40, decades=2).astype(np.float32)
+    b = gaussian(A.shape[0]).astype(np.float32)
+    result = randlin.solve(A, b, rtol=1e-11)
+    assert result.status is randlin.Status.STAGNATED and result.products < 400
+    exact = np.linalg.lstsq(A.toarray().astype(float), b, rcond=1e-8)[0]
+    assert error(result.x, exact) < 1e-5
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)

@@ -1,0 +1,130 @@
+"""Ill-posed least squares, where plain steps that stop early give a better x than the exact one."""
+
+import math
+from typing import cast
+
+from randlin._escalation._judge import Verdict
+from randlin._escalation._track import Track
+from randlin._kernels import _slots as at
+from randlin._krylov._bidiagonal import Bidiagonal
+from randlin._monitor._least_squares import LeastSquaresCriterion
+from randlin._result import Status
+from randlin._system import Point
+from randlin._typing import Array
+from randlin._vectors import epsilon, norm
+from randlin.preconditioners._normal import NormalInverse
+from randlin.preconditioners._sketch_factor import SketchFactor
+
+# An x that is this many times longer than the plain iterate may be mostly amplified noise. Plain
+# steps may then find a shorter one that passes, if the condition number times the tolerance exceeds
+# the first of these. From the second, the tolerance does not determine x at all.
+_GROWTH, _SENSITIVE, _ILL_POSED = 10, 0.3, 30
+# The share of x that white noise within the tolerance may make up, once it has been amplified.
+# Beyond it, stopping at the tolerance regularises, and the normal matrix would undo that.
+_NOISE_SHARE = 0.01
+# With this many equations to an unknown, a fit is wanted whole, and is judged as under a sketch.
+_TALL = 1.6
+# Plain steps that leave a larger share of b than this unexplained have left more than noise.
+_MOST_NOISE = 0.2
+
+
+class NoiseGuard:
+    """Gathers bounds on the condition number, and says when the plain answer is to be preferred.
+
+    The bounds are in the Frobenius norm, as LSQR's estimate is. LSMR's own is far smaller.
+    """
+
+    def __init__(self, criterion: LeastSquaresCriterion) -> None:
+        self.criterion, self.facts = criterion, criterion.facts
+        self._unit_condition = self._plain_condition = 0.0
+        self._suspect = False
+        self._longest = math.inf  # The length from which any x would give way to the plain one.
+
+    def watch(self, track: Track) -> Verdict | None:
+        """Hold back a run whose x needs the regularising that the normal matrix cannot give it."""
+        facts, run, M = self.facts, cast(Bidiagonal, track.run), track.method.M
+        if M is None and isinstance(run, Bidiagonal):
+            searched = self.criterion.A_norm * math.sqrt(run.state[at.INVERSE_SQUARE])
+            self._plain_condition = max(self._plain_condition, searched)
+        if not isinstance(M, NormalInverse):
+            return None
+        inverse, (m, n) = max(self._inverse_norm(run), M.unit_inverse), facts.A.shape
+        self._unit_condition = max(self._unit_condition, inverse * math.sqrt(min(m, n)))
+        guarded = facts.negligible and not M.damped and m < _TALL * n and not facts.regularising
+        noisy = guarded and not inverse * self.criterion.tolerance < _NOISE_SHARE
+        facts.regularising |= bool(noisy)
+        if not inverse < min(facts.conlim, 0.1 / epsilon(facts.A.dtype)):
+            facts.beyond_limit = True
+            return Verdict.FAILED
+        doomed = self._longest < math.inf and self._sensitivity(track) > _ILL_POSED
+        if doomed and self._length(x := run.iterate()) > self._longest:  # Iterates only grow.
+            self.criterion.verify(x)
+            return Verdict.OVER
+        return Verdict.DEFERRED if noisy and self.criterion.monitor.running else None
+
+    def _inverse_norm(self, run: Bidiagonal) -> float:
+        """Return a lower bound on the Frobenius norm of the pseudoinverse, with unit columns."""
+        step = run.correction[: self.facts.norms.size]
+        moved = norm(self.facts.norms * step)
+        searched = 0.0 if run.left else math.sqrt(run.state[at.INVERSE_SQUARE])
+        return max(moved / (run.first_norm or 1.0), searched * moved / (norm(step) or 1.0))
+
+    def _sensitivity(self, track: Track) -> float:
+        """Return the condition number times the tolerance, where that has a say in x."""
+        # Ill-conditioning that comes from the units of the columns amplifies no noise.
+        condition, M = self._unit_condition, track.method.M
+        if isinstance(M, SketchFactor):
+            condition = M.unit_condition
+        elif M is None and not self.facts.unevenness:
+            condition = max(condition, self._plain_condition)
+        return condition * self.criterion.tolerance if self.facts.negligible else 0.0
+
+    def _length(self, x: Array) -> float:
+        return norm(self.facts.norms * (x - self.facts.x0))
+
+    def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
+        """Do as `Judge.second_opinion` says."""
+        criterion, monitor = self.criterion, self.criterion.monitor
+        if not self.facts.negligible or not isinstance(track.run, Bidiagonal) or track.plain:
+            return 0
+        sensitivity = self._sensitivity(track)
+        ill_posed = sensitivity > _ILL_POSED or monitor.status is Status.ILL_CONDITIONED
+        if not (ill_posed or sensitivity > _SENSITIVE):
+            return 0
+        ours = self._length((criterion.accepted or criterion.best).x)
+        if ours <= _GROWTH * self._length(plain.run.iterate()):
+            return 0
+        self._suspect = ill_posed
+        return steps if ill_posed else min(steps, 2 * monitor.iterations)
+
+    def prefer(self, plain: Track) -> bool:
+        """End on the plain iterate, if the second opinion found the other one suspect."""
+        if not self._suspect:
+            return False
+        ours, theirs = self.criterion.accepted, self.criterion.verify(plain.run.iterate())
+        if preferred := ours is None or self._explains(theirs, ours.norm):
+            self._end_on(theirs)
+        return preferred
+
+    def has_last_word(self, track: Track, point: Point) -> bool:
+        """End on plain steps at their limit, if whatever could follow would be suspect."""
+        if not (track.plain and self._explains(point, 0.0)):
+            return False
+        self._longest = _GROWTH * self._length(point.x)
+        if hopeless := self.facts.beyond_limit and self._sensitivity(track) > _ILL_POSED:
+            self._end_on(point)
+        return hopeless
+
+    def _explains(self, point: Point, least: float) -> bool:
+        """Tell whether what `point` leaves of b, beyond the `least` residual, could be noise."""
+        return point.norm <= math.hypot(least, _MOST_NOISE * self.criterion.system.b_norm)
+
+    def _end_on(self, point: Point) -> None:
+        criterion, monitor = self.criterion, self.criterion.monitor
+        criterion.best, criterion.accepted = point, None
+        monitor.stop(
+            Status.MAX_ITERATIONS,
+            "The problem is ill-posed at this tolerance, so x is regularised by stopping early, as "
+            "in SciPy. Add damping, or lower atol and btol.",
+            overrule=monitor.status is Status.MAX_ITERATIONS,
+        )
