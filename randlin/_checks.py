@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Collection
 from typing import Any
 
@@ -96,6 +97,13 @@ def count(value: Any, name: str, *, least: int = 0) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value!r}")
     return int(value)
+
+
+def limit(value: Any, name: str) -> int | None:
+    """Check an iteration limit, where SciPy lets it be a float."""
+    if value is None:
+        return None
+    return math.ceil(min(nonnegative(value, name), sys.maxsize))
 
 
 def flag(value: Any, name: str) -> bool:

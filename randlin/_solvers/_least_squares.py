@@ -1,8 +1,6 @@
 """The drop-ins for `scipy.sparse.linalg.lsqr` and `scipy.sparse.linalg.lsmr`."""
 
-import math
 import numbers
-import sys
 from typing import Any
 
 import numpy as np
@@ -126,7 +124,7 @@ def lsqr(
     """
     tests = {"atol": atol, "btol": btol, "conlim": conlim, "calc_var": calc_var}
     reports = {"show": show, "callback": callback, "progress": progress}
-    limit = _limit(iter_lim, "iter_lim")
+    limit = _checks.limit(iter_lim, "iter_lim")
     return _solve(False, A, b, x0, damp, limit, precondition, rng, memory, tests, reports)
 
 
@@ -185,15 +183,8 @@ def lsmr(
     """
     tests = {"atol": atol, "btol": btol, "conlim": conlim, "calc_var": False}
     reports = {"show": show, "callback": callback, "progress": progress}
-    limit = _limit(maxiter, "maxiter")
+    limit = _checks.limit(maxiter, "maxiter")
     return _solve(True, A, b, x0, damp, limit, precondition, rng, memory, tests, reports)
-
-
-def _limit(value: Any, name: str) -> int | None:
-    """Check an iteration limit, which SciPy lets be a float."""
-    if value is None:
-        return None
-    return math.ceil(min(_checks.nonnegative(value, name), sys.maxsize))
 
 
 def _solve(

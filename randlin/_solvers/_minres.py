@@ -94,7 +94,8 @@ def minres(
             raise ValueError("A is a non-symmetric matrix, and minres needs a Hermitian one")
         if system.M is not None and not Analysis(system.M, facts.rng).hermitian:
             raise ValueError("M is a non-symmetric preconditioner; minres needs a Hermitian one")
-    limit = 5 * len(system.b) if maxiter is None else maxiter
+    if (limit := _checks.limit(maxiter, "maxiter")) is None:
+        limit = 5 * len(system.b)
     monitor = Monitor(system, maxiter=limit, callback=callback, progress=progress)
     result = start_with(NamedMINRES, facts, monitor, precondition, rtol, 0.0)
     if show:

@@ -195,3 +195,9 @@ def test_gcrotmk_takes_a_preconditioner_that_varies():
 def test_bad_arguments_are_named(name, options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         getattr(randlin, name)(np.eye(2), np.ones(2), **options)
+
+
+@pytest.mark.parametrize("maxiter", [1e3, np.inf])
+def test_minres_takes_a_float_as_its_limit(maxiter):
+    x, info = randlin.minres(np.diag([1.0, -2, 4]), np.ones(3), rtol=1e-12, maxiter=maxiter)
+    assert info == 0 and np.allclose(x, [1, -0.5, 0.25])
