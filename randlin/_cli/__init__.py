@@ -8,14 +8,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+import numpy as np
+
 import randlin
 from randlin._cli import _outputs
 from randlin._cli._compare import METHODS, Problem, compare
 from randlin._cli._examples import examples
-from randlin._cli._inputs import read_system
+from randlin._cli._files import read_system
 from randlin._cli._warm_up import fill_cache
 
 UNCONVERGED, REFUSED, INTERRUPTED = 1, 2, 130
+_FORMATS = "Matrix Market, Harwell- or Rutherford-Boeing, .mat, .npy, .npz, CSV or LIBSVM"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,18 +49,17 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         epilog="Exit status: 0 if converged, 1 if not, 2 for a bad file or option.",
     )
     add = parser.add_argument
-    add("A", nargs="?", type=Path, help="Matrix Market (compressed too), .npz, .npy or .mat")
-    add(
-        "b", nargs="?", type=Path, help="the same, or plain text; by default A's file's b, or A @ x"
-    )
+    add("A", nargs="?", type=Path, help=f"{_FORMATS}; compressed or in an archive too")
+    add("b", nargs="?", type=Path, help="one column or several; by default A's file's b, or A @ x")
+    add("--laplacian", action="store_true", help="A is a graph's edge list or adjacency matrix")
     add("--method", choices=METHODS, metavar="NAME", help=f"one of {', '.join(METHODS)}")
     add("--rtol", type=_nonnegative, default=1e-8, help="relative tolerance (default: 1e-8)")
     add("--maxiter", type=_whole, metavar="N", help="limit on randlin's iterations")
     add("--seed", type=_whole, default=0, help="seed of the solver and of a random b (default: 0)")
     add("-o", "--output", type=Path, metavar="FILE", help="write x as .npy, .mtx or text")
     add("--plot", type=Path, metavar="FILE", help="write the convergence plot (.png, .svg, .pdf)")
-    add("--a-name", metavar="NAME", help="A's name in a .npz or .mat file")
-    add("--b-name", metavar="NAME", help="b's name in a .npz or .mat file")
+    add("--a-name", metavar="NAME", help="A's name in a .npz or .mat file or an archive")
+    add("--b-name", metavar="NAME", help="b's name there, or a table's column, or 'random'")
     add(
         "--scipy-seconds",
         type=_nonnegative,
@@ -73,8 +75,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
             if name != "compile" and value != parser.get_default(name):
                 parser.error("--compile takes no files and no other options")
     if options.A is None:
-        for name in ("method", "output", "plot", "a_name", "b_name"):
-            if getattr(options, name) is not None:
+        for name in ("method", "output", "plot", "a_name", "b_name", "laplacian"):
+            if getattr(options, name) != parser.get_default(name):
                 parser.error(f"--{name.replace('_', '-')} needs a matrix file")
     return options
 
@@ -88,17 +90,24 @@ def _run(options: argparse.Namespace) -> int:
         problems = examples(options.seed)
     else:
         _outputs.check(options.output, options.plot, inputs=[options.A, options.b])
-        A, b, origin = read_system(
-            options.A, options.b, a_name=options.a_name, b_name=options.b_name, seed=options.seed
+        system = read_system(
+            options.A,
+            options.b,
+            a_name=options.a_name,
+            b_name=options.b_name,
+            laplacian=options.laplacian,
+            seed=options.seed,
         )
-        problems = iter([Problem(f"{options.A}, {origin}", A, b, options.method or "solve")])
+        for note in system.notes:
+            print("Note:", note)
+        problems = iter([Problem(system.title, system.A, system.b, options.method or "solve")])
 
     failures = []
     for problem in problems:
         result = compare(
             problem, options.rtol, options.maxiter, options.seed, options.scipy_seconds
         )
-        if not result.converged:
+        if not np.all(result.converged):
             failures.append(result.message)
         if options.output is not None:
             _outputs.write_solution(options.output, result.x)

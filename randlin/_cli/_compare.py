@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.sparse import issparse
 
 import randlin
 from randlin._result import Result
+from randlin._solvers._columns import merged
 from randlin._typing import Array, Block
 
 T = TypeVar("T")
@@ -59,19 +61,33 @@ def compare(
     A, b, method = problem.A, problem.b, problem.method
     options = _tolerances(method, rtol) | {_LIMIT_NAMES.get(method, "maxiter"): maxiter}
     solver = getattr(randlin, method)
-    result, seconds = _timed(lambda: solver(A, b, rng=seed, **options), _WORTH_REPEATING)
+
+    def run() -> Result:
+        if b.ndim == 1 or method == "solve":
+            return solver(A, b, rng=seed, **options)
+        results = [solver(A, column, rng=seed, **options) for column in _columns(b)]
+        return merged(results, A, sum(each.products for each in results))
+
+    result, seconds = _timed(run, _WORTH_REPEATING)
 
     storage = f"{A.nnz:,} entries" if issparse(A) else "dense"
-    print(f"{problem.title}: {A.shape[0]:,} x {A.shape[1]:,}, {storage}")
+    several = f", {b.shape[1]:,} right-hand sides" if b.ndim == 2 else ""
+    print(f"{problem.title}: {A.shape[0]:,} x {A.shape[1]:,}, {storage}{several}")
     print(_ROW.format("", "iterations", "residual", "time", "outcome", "method"))
-    outcome = result.status.value.replace("_", " ")
-    row = f"{result.iterations:,}", _residual(A, b, result.x), _duration(seconds), outcome
+    worst = np.ravel(result.status)[np.argmin(result.converged)]
+    outcome = worst.value.replace("_", " ")
+    row = f"{np.sum(result.iterations):,}", _residual(A, b, result.x), _duration(seconds), outcome
     print(_ROW.format("randlin", *row, result.method), flush=True)
     if scipy_seconds:
         name = METHODS[method] or _natural_peer(A)
         print(_ROW.format("SciPy", *_run_scipy(name, A, b, rtol, scipy_seconds), name))
     print(flush=True)
     return result
+
+
+def _columns(b: Array) -> Array:
+    """Return the columns of a vector or a matrix as contiguous rows."""
+    return np.ascontiguousarray(b.reshape(len(b), -1).T)
 
 
 def _tolerances(method: str, rtol: float) -> dict[str, Any]:
@@ -108,7 +124,12 @@ def _run_scipy(
     least_squares = name in ("lsqr", "lsmr")
 
     def run() -> tuple[Array, int, bool]:
-        deadline, steps = time.perf_counter() + patience, list[None]()
+        deadline = time.perf_counter() + patience
+        xs, counts, flags = zip(*(run_one(column, deadline) for column in _columns(b)), strict=True)
+        return np.column_stack(xs), sum(counts), all(flags)
+
+    def run_one(b: Array, deadline: float) -> tuple[Array, int, bool]:
+        steps = list[None]()
 
         def matvec(x: Array) -> Array:
             if time.perf_counter() > deadline:
@@ -139,9 +160,10 @@ def _run_scipy(
 
 
 def _residual(A: Block, b: Array, x: Array) -> str:
-    """Recompute ``norm(b - A x) / norm(b)``, with BLAS's norm, which does not overflow."""
-    size = scipy.linalg.norm(b) or 1.0
-    return f"{scipy.linalg.norm(b - A @ x, check_finite=False) / size:.1e}"
+    """Recompute the largest ``norm(b - A x) / norm(b)`` of any column."""
+    norm = partial(scipy.linalg.norm, check_finite=False)  # BLAS's, which does not overflow.
+    pairs = zip(_columns(b), _columns(x), strict=True)
+    return f"{np.max([norm(b - A @ x) / (norm(b) or 1.0) for b, x in pairs]):.1e}"
 
 
 def _duration(seconds: float) -> str:

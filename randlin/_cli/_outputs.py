@@ -45,14 +45,16 @@ def _same_file(one: Path, other: Path) -> bool:
 
 def write_solution(path: Path, x: Array) -> None:
     """Write `x` in full precision, in the format that the name suggests."""
+    columns = x.reshape(len(x), -1)
     # Given a name rather than a stream, NumPy and SciPy may add a suffix and hit another file.
     with path.open("wb") as stream:
         if path.suffix.lower() == ".npy":
             np.save(stream, x, allow_pickle=False)
         elif path.suffix.lower() == ".mtx":
-            scipy.io.mmwrite(stream, x[:, None], precision=17, symmetry="general")
+            scipy.io.mmwrite(stream, columns, precision=17, symmetry="general")
         else:
-            np.savetxt(stream, x, fmt="%.17g%+.17gj" if x.dtype.kind == "c" else "%.17g")
+            number = "%.17g%+.17gj" if x.dtype.kind == "c" else "%.17g"
+            np.savetxt(stream, columns, fmt=[number] * columns.shape[1])
 
 
 def write_plot(path: Path, result: Result) -> None:

@@ -1,0 +1,130 @@
+"""Find the edges of a graph in a table: two nodes on each line, and perhaps a weight."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from randlin._cli._files._columns import named_index
+from randlin._cli._files._decoding import unexpected
+from randlin._cli._files._graph import Edges
+from randlin._cli._files._numbers import is_number
+from randlin._cli._files._table import Table, Text
+from randlin._typing import Array
+
+HINT = "for an edge list, pass --laplacian"
+_END = re.compile(
+    r"(?:source|target|src|dst|dest|from|to|head|tail|start|end|node|vertex|id|[\W_\d])+",
+    re.IGNORECASE,
+)
+
+
+def read(table: Table) -> tuple[Edges, list[str]] | None:
+    """Return the edges and notes, or None if the table is rather an adjacency matrix."""
+    if _is_adjacency(table):
+        return None
+    table = _without_index(table)
+    if table.width not in (2, 3):
+        raise ValueError(f"{table.first_line()} is not two nodes, or two nodes and a weight")
+    table = _without_header(table)
+    ends = [cell for row in table.rows for cell in row[:2]]
+    if "" in ends:
+        raise unexpected(table.lines[ends.index("") // 2], "a node", "")
+    nodes, positions = _nodes(ends, table.lines)
+    weights, notes = np.ones(len(table.rows)), table.notes
+    if table.width == 3:
+        weights = table.only(slice(2, 3)).numbers().ravel()
+        notes = [*notes, "the third column is taken as weights"]
+    return Edges(nodes, positions[::2], positions[1::2], weights), notes
+
+
+def refuse_as_matrix(table: Table, *, with_b: bool) -> list[str]:
+    """Refuse a table that is probably an edge list, and return a note on one that might be."""
+    table = _without_index(table)
+    if table.width not in (2, 3) or len(table.rows) <= table.width:
+        return []
+    ends = table.column(0) + table.column(1)
+    whole = all(map(str.isdecimal, ends))
+    # A b with a number for each line, rather than for each node, speaks for a matrix.
+    unsettled = whole and not table.names and (not with_b or len(set(ends)) == len(table.rows))
+    if unsettled or (table.names and _names_ends(table.names)):
+        raise ValueError(
+            f"{table.first_line()} may be an edge or a row of A; pass --laplacian for a graph, "
+            "or name the columns of A in a header"
+        )
+    with suppress(ValueError):
+        if whole or not np.any(np.array(ends, float) % 1):
+            return [f"it is read as a dense matrix; {HINT}"]
+    return []
+
+
+def could_be(text: Text) -> bool:
+    """Tell whether the text would read as an edge list."""
+    try:
+        return read(text.table(nodes=True)) is not None
+    except ValueError:
+        return False
+
+
+def _without_index(table: Table) -> Table:
+    # An edge list may call its own columns "id" too, but would call the next one alike.
+    indexed = named_index(table) and table.width > 2 and not _names_ends(table.names)
+    return table.only(slice(1, None)) if indexed else table
+
+
+def _names_ends(row: list[str]) -> bool:
+    return all(_END.fullmatch(cell) and re.search("[a-zA-Z]", cell) for cell in row[:2])
+
+
+def _is_adjacency(table: Table) -> bool:
+    if named_index(table) and table.width <= 4:
+        return table.names[1:] == table.column(0)
+    if table.width > 3:
+        return abs(len(table.rows) - table.width) <= 1  # It may have an index or a header.
+    # As an edge list, a symmetric table with a zero diagonal would end in an edge of no weight.
+    with suppress(ValueError):
+        if len(table.rows) == table.width:
+            values = table.numbers()
+            return np.array_equal(values, values.T) and not values.diagonal().any()
+    return False
+
+
+def _without_header(table: Table) -> Table:
+    """Settle whether the first line is an edge, which the cells alone do not show."""
+    first, rest = table.rows[0], table.rows[1:]
+    if table.width == 3 or not rest:
+        return table
+    others = {cell for row in rest for cell in row}
+    if any(map(is_number, first)):
+        doubtful = first == [str(len(others)), str(len(rest))]
+        what = "the numbers of nodes and edges"
+    else:
+        doubtful, what = others.isdisjoint(first), "a header"
+        if doubtful and (_names_ends(first) or all(map(is_number, others))):
+            return table.headed()
+    if doubtful:
+        raise ValueError(
+            f"{table.first_line()} may be {what} or an edge; "
+            "start it with #, or move it down if it is an edge"
+        )
+    return table
+
+
+def _nodes(ends: list[str], lines: list[int]) -> tuple[Array, Array]:
+    """Return the nodes in their order, and the position among them of each end."""
+    with suppress(ValueError, OverflowError):
+        return np.unique(np.array(ends, np.int64), return_inverse=True)
+    try:
+        numbers = np.array(ends, float)
+    except ValueError:
+        if len(ends) > 2 and all(map(is_number, ends[:-2])):
+            fix = "start a footer with #, and move an edge up"
+            raise unexpected(lines[-1], "two numbered nodes", " ".join(ends[-2:]), fix) from None
+        order: dict[str, int] = {}
+        positions = np.array([order.setdefault(end, len(order)) for end in ends])
+        return np.array(list(order), object), positions
+    # Past 2**53 distinct numbers would fall together.
+    wrong = np.flatnonzero((numbers != np.rint(numbers)) | (abs(numbers) > 2**53))
+    if wrong.size:
+        raise unexpected(lines[wrong[0] // 2], "a node's whole number or name", ends[wrong[0]])
+    return np.unique(numbers.astype(np.int64), return_inverse=True)
