@@ -33,6 +33,7 @@ LISTS = {
     "names with a header": "Source,Target\n" + listed("{},{}", ["New York", "b", "c", "d"]),
     "names and numbers": listed("{};{}", ["a", "b", "3", "4"]),
     "title": "Friends of the club\nperson,friend\n" + listed("{},{}"),
+    "numbered edges": "id,source,target\n" + listed("{k},{},{}"),
     "pandas": ",source,target\n" + listed("{k},{},{}"),
     "pandas without names": ",0,1\n" + listed("{k},{},{}"),
 }
@@ -49,6 +50,7 @@ def test_an_edge_list(case):
         "0 1 0.5\n1 2 2\n0 2 1\n2 3 4\n1 0 0.5\n",
         "from;to;weight\na;b;0,5\nb;c;2\na;c;1\nc;d;4\n",
         ",u,v,w\n0,0,1,0.5\n1,1,2,2\n2,0,2,1\n3,2,3,4\n",
+        "weight,source,target\n0.5,0,1\n2,1,2\n1,0,2\n4,2,3\n",
     ],
 )
 def test_weights(text):
@@ -98,6 +100,8 @@ def test_a_disconnected_graph(capsys):
         ("0 1 2\n1 0 3\n", "between 0 and 1 has the weights 2 and 3"),
         ("0 1 -2\n", "not negative"),
         ("0 1\n1 2.5\n2 3\n", "line 2"),
+        ("0 1\nn/a 2\n2 3\n", "line 2"),
+        ("0 1\n1 2\nThe end\n", "line 3"),
         ("0 1\n1\n2 3\n", "line 2"),
         ("0 1 1 99\n" * 9, "two nodes and a weight"),
         ("person friend\nal bo\nbo cy\n", "a header or an edge"),

@@ -87,6 +87,8 @@ PAIRED = {
     "no b": ({"Problem": {"A": A, "Zeros": csc_array(K), "x": F, "aux": {"c": F}}}, None),
     "empty b": ({"A": A, "b": np.empty((0, 0)), "name": "abc"}, None),
     "eigenproblem": ({"A": A, "B": K}, None),
+    "capital B": ({"A": A, "B": B, "n": 3}, "(B)"),
+    "near-null vectors": ({"A": A, "B": F[:, None], "vertices": K[:, :2]}, None),
     "another's b": ({"A": A, "old": {"A": K, "b": F}}, None),
 }
 
@@ -113,6 +115,11 @@ def test_a_doubt_names_the_choices_and_the_flag(case, workspace, refused):
     variables, option, choice, shown = AMBIGUOUS[case]
     refused(workspace(variables), f"--{option.replace('_', '-')}", *shown)
     assert_reads("work.mat", **{option: choice})
+
+
+def test_what_is_passed_over_is_named(workspace):
+    (note,) = assert_reads(workspace({"A": A, "x": F[:, None], "n": 3}), b=None).notes
+    assert "not taken as b: x (3 x 1)" in note
 
 
 def test_naming_another_matrix_does_not_borrow_the_b_of_the_first(workspace, refused):

@@ -1,7 +1,8 @@
 """Name the arrays in an archive, so that they pair up as the fields of a struct do."""
 
 import re
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Container
 from dataclasses import replace
 from functools import partial
 from pathlib import PurePosixPath
@@ -23,7 +24,7 @@ def read(members: dict[str, bytes], reader: Callable[[bytes], list[Stored]]) -> 
         # macOS adds a hidden twin of each file.
         if not path.name.startswith(".") and not _PROSE.fullmatch(stem.name):
             stems[name] = stem
-    known, found = set(stems.values()), []
+    known, found = Counter(stems.values()), []
     owners = {stem: _owner(stem, known) for stem in known}
     leaders = set(owners.values())
     for name, stem in stems.items():
@@ -36,7 +37,7 @@ def read(members: dict[str, bytes], reader: Callable[[bytes], list[Stored]]) -> 
             shown = name.removeprefix("./")
             if not array.name:
                 # A text beside NAME.mtx under the same stem describes it.
-                twin = array.declared is None and sum(s == stem for s in stems.values()) > 1
+                twin = array.declared is None and known[stem] > 1
                 found.append(replace(array, name=shown, group=group, field="" if twin else field))
             else:
                 inner = group if field == "A" else (*group, field)
@@ -50,7 +51,7 @@ def _fail(error: ValueError) -> NoReturn:
     raise error
 
 
-def _owner(stem: PurePosixPath, known: set[PurePosixPath]) -> PurePosixPath | None:
+def _owner(stem: PurePosixPath, known: Container[PurePosixPath]) -> PurePosixPath | None:
     """Return NAME for NAME_b or NAME_coord, if the archive has it."""
     cuts = (stem.parent / stem.name[: mark.start()] for mark in re.finditer("_", stem.name))
     return next((cut for cut in cuts if cut in known), None)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from randlin._cli._files._numbers import is_missing, is_number
+from randlin._cli._files._numbers import is_missing, is_number, value
 from randlin._cli._files._pairing import LIKELY, RANDOM, RIGHT_SIDE
 from randlin._cli._files._table import Table
 from randlin._typing import Array
@@ -19,7 +19,7 @@ _TELLING = 3
 
 def matrix(table: Table, b_name: str | None) -> tuple[Array, Array | None, list[str]]:
     """Return A, the column `b_name` if it is not `RANDOM`, and notes."""
-    if not table.names and len(table.rows) != table.width > 1 and _numbers_its_columns(table):
+    if not table.names and len(table.rows) != table.width and _numbers_its_columns(table):
         if not _fractions_follow(table):
             raise _header_or_data(table)
         table = table.headed()
@@ -88,12 +88,19 @@ def _without_index(table: Table, *, square_is_data: bool) -> Table:
     cells = table.column(0)
     if table.width == 1 or len(cells) == 1:
         return table
-    counts = any(all(cell == str(k) for k, cell in enumerate(cells, first)) for first in (0, 1))
+    name = table.names[0] if table.names else None
+    # Without a header, only the spelling of whole numbers hints at an index.
+    counts = any(
+        all(
+            cell == str(k) or (name and value(cell, ".") == k)
+            for k, cell in enumerate(cells, first)
+        )
+        for first in (0, 1)
+    )
     labels = not any(is_number(cell) or is_missing(cell) for cell in cells)
     distinct = len(set(cells)) == len(cells)
-    name = table.names[0] if table.names else None
     # A column of measurements may lack a name too, but they would not all be whole numbers.
-    is_index = named_index(table) and (labels or all(map(str.isdecimal, cells)))
+    is_index = named_index(table) and (labels or counts or all(map(str.isdecimal, cells)))
     if is_index or (labels and distinct) or (counts and name and _COUNTER.fullmatch(name)):
         table = table.only(slice(1, None))
         table.notes.append("the first column is taken as the rows' labels")

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -29,7 +30,7 @@ def decode(data: bytes) -> bytes:
             raise ValueError("it is binary, and of no format that is read here")
         for odd, plain in _LOOKALIKES.items():
             text = text.replace(odd, plain)
-        data = text.encode()
+        data = unicodedata.normalize("NFC", text).encode()  # One spelling for each name.
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\x1a" in data:  # DOS ends a file with it.

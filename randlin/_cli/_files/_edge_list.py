@@ -2,13 +2,14 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from randlin._cli._files._columns import named_index
-from randlin._cli._files._decoding import unexpected
+from randlin._cli._files._decoding import quoted, unexpected
 from randlin._cli._files._graph import Edges
-from randlin._cli._files._numbers import is_number
+from randlin._cli._files._numbers import is_missing, is_number, value
 from randlin._cli._files._table import Table, Text
 from randlin._typing import Array
 
@@ -27,6 +28,9 @@ def read(table: Table) -> tuple[Edges, list[str]] | None:
     if table.width not in (2, 3):
         raise ValueError(f"{table.first_line()} is not two nodes, or two nodes and a weight")
     table = _without_header(table)
+    if table.names and not _names_ends(table.names) and _names_ends(table.names[1:]):
+        rows = [[*row[1:], row[0]] for row in table.rows]  # The weights come first.
+        table = replace(table, rows=rows, names=[*table.names[1:], table.names[0]])
     ends = [cell for row in table.rows for cell in row[:2]]
     if "" in ends:
         raise unexpected(table.lines[ends.index("") // 2], "a node", "")
@@ -34,7 +38,10 @@ def read(table: Table) -> tuple[Edges, list[str]] | None:
     weights, notes = np.ones(len(table.rows)), table.notes
     if table.width == 3:
         weights = table.only(slice(2, 3)).numbers().ravel()
-        notes = [*notes, "the third column is taken as weights"]
+        notes.append(f"column {table.names[2] if table.names else 3!r} is taken as the weights")
+    if nodes.dtype.hasobject and any(map(is_number, nodes)):
+        word = next(node for node in nodes if not is_number(node))
+        notes.append(f"the nodes' numbers are taken as names, since one node is {quoted(word)}")
     return Edges(nodes, positions[::2], positions[1::2], weights), notes
 
 
@@ -53,7 +60,7 @@ def refuse_as_matrix(table: Table, *, with_b: bool) -> list[str]:
             "or name the columns of A in a header"
         )
     with suppress(ValueError):
-        if whole or not np.any(np.array(ends, float) % 1):
+        if whole or all(float(end).is_integer() for end in ends):
             return [f"it is read as a dense matrix; {HINT}"]
     return []
 
@@ -67,13 +74,12 @@ def could_be(text: Text) -> bool:
 
 
 def _without_index(table: Table) -> Table:
-    # An edge list may call its own columns "id" too, but would call the next one alike.
-    indexed = named_index(table) and table.width > 2 and not _names_ends(table.names)
-    return table.only(slice(1, None)) if indexed else table
+    return table.only(slice(1, None)) if named_index(table) and table.width > 2 else table
 
 
 def _names_ends(row: list[str]) -> bool:
-    return all(_END.fullmatch(cell) and re.search("[a-zA-Z]", cell) for cell in row[:2])
+    ends = [cell for cell in row[:2] if _END.fullmatch(cell) and re.search("[a-zA-Z]", cell)]
+    return len(ends) == 2
 
 
 def _is_adjacency(table: Table) -> bool:
@@ -92,6 +98,8 @@ def _is_adjacency(table: Table) -> bool:
 def _without_header(table: Table) -> Table:
     """Settle whether the first line is an edge, which the cells alone do not show."""
     first, rest = table.rows[0], table.rows[1:]
+    if not rest and _names_ends(first):
+        raise ValueError("it has a header, but no edges")
     if table.width == 3 or not rest:
         return table
     others = {cell for row in rest for cell in row}
@@ -114,17 +122,18 @@ def _nodes(ends: list[str], lines: list[int]) -> tuple[Array, Array]:
     """Return the nodes in their order, and the position among them of each end."""
     with suppress(ValueError, OverflowError):
         return np.unique(np.array(ends, np.int64), return_inverse=True)
-    try:
-        numbers = np.array(ends, float)
-    except ValueError:
-        if len(ends) > 2 and all(map(is_number, ends[:-2])):
-            fix = "start a footer with #, and move an edge up"
-            raise unexpected(lines[-1], "two numbered nodes", " ".join(ends[-2:]), fix) from None
-        order: dict[str, int] = {}
-        positions = np.array([order.setdefault(end, len(order)) for end in ends])
+    order: dict[str, int] = {}
+    positions = np.array([order.setdefault(end, len(order)) for end in ends])
+    words = [node for node in order if not is_number(node)]
+    # Among numbered nodes, a word on the last line alone is a footer, and "n/a" is a gap.
+    if not all(map(is_missing, words)) and ends.index(words[0]) < max(len(ends) - 2, 2):
         return np.array(list(order), object), positions
-    # Past 2**53 distinct numbers would fall together.
-    wrong = np.flatnonzero((numbers != np.rint(numbers)) | (abs(numbers) > 2**53))
-    if wrong.size:
-        raise unexpected(lines[wrong[0] // 2], "a node's whole number or name", ends[wrong[0]])
-    return np.unique(numbers.astype(np.int64), return_inverse=True)
+
+    numbers = []
+    for node in order:
+        number = value(node, ".")
+        # Past 2**53 distinct numbers would fall together.
+        if not isinstance(number, float) or not number.is_integer() or abs(number) > 2**53:
+            raise unexpected(lines[ends.index(node) // 2], "a node's whole number", node)
+        numbers.append(int(number))
+    return np.unique(np.array(numbers)[positions], return_inverse=True)

@@ -54,6 +54,10 @@ def partner(arrays: list[Stored], A: Stored, name: str | None, rows: int) -> Sto
         return right_side([each for each in named if each.group == A.group] or named, None, rows)
 
     beside = [each for each in arrays if each.group == A.group and each is not A]
+    # Among meshes and other arrays, as in PyAMG's files, a capital B is seldom a right-hand side.
+    crowd = [each for each in beside if each.field != "B" and not _UNKNOWNS.fullmatch(each.field)]
+    if any(len(each.shape) > 1 and sorted(each.shape)[-2] > 1 for each in crowd):
+        beside = [each for each in beside if each.field != "B"]
     named = [each for each in beside if RIGHT_SIDE.fullmatch(each.field)]
     choices = named + [each for each in beside if each not in named and _could_be_b(each, rows)]
     # If another matrix is called A, the b next to it may well be that one's.
@@ -74,6 +78,12 @@ def partner(arrays: list[Stored], A: Stored, name: str | None, rows: int) -> Sto
             f"choose with --b-name, or pass --b-name {RANDOM}"
         )
     return None
+
+
+def unused(arrays: list[Stored], A: Stored, rows: int) -> list[str]:
+    """Return a note on the arrays that were passed over in making up a b, if any would fit."""
+    fitting = [each for each in arrays if each is not A and each.shape[:1] == (rows,)]
+    return [f"not taken as b: {_listing(fitting)}; --b-name picks one"] if fitting else []
 
 
 def _could_be_b(array: Stored, rows: int) -> bool:

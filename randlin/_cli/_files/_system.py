@@ -45,26 +45,23 @@ def read_system(
     with _blaming(a_path):
         arrays = contents(a_path)
         stored_A = _pairing.matrix(arrays, a_name)
+    if (stored_A.name or b_name) and b_path and b_path.exists() and b_path.samefile(a_path):
+        b_path = None  # Naming the file twice must not part A from its own b.
     with _blaming(a_path, stored_A):
-        A, column, remarks = _load_matrix(stored_A, b_name, laplacian, with_b=b_path is not None)
-    notes = [f"{a_path}: {remark}" for remark in remarks]
+        A, stored_b, remarks = _load_matrix(stored_A, b_name, laplacian, with_b=b_path is not None)
     sizes = A.sizes() if isinstance(A, Edges) else [A.shape[0]]
 
-    b, source, stored_b = None, b_path or a_path, column
+    b, column, source = None, None, b_path or a_path
     with _blaming(source):
-        if b_path is not None and not b_path.samefile(a_path):
-            arrays = contents(b_path)
-        elif stored_A.name or b_path is None:
-            stored_b = column or _pairing.partner(arrays, stored_A, b_name, sizes[0])
-            b_name = None
-        if b_path is not None and stored_b is None:
-            # In a table, the name is that of a column.
-            in_table = [(each.name, each.declared) for each in arrays] == [("", None)]
-            stored_b = _pairing.right_side(arrays, None if in_table else b_name, sizes[0])
-            b_name = b_name if in_table else None
+        if b_path is not None:
+            stored_b, column = _choose_right_side(contents(b_path), b_name, sizes[0])
+        elif stored_b is None:
+            stored_b = _pairing.partner(arrays, stored_A, b_name, sizes[0])
+            remarks += [] if stored_b or b_name else _pairing.unused(arrays, stored_A, sizes[0])
+    notes = [f"{a_path}: {remark}" for remark in remarks]
     if stored_b is not None:
         with _blaming(source, stored_b):
-            b = _load_right_side(stored_b, b_name, sizes, source, notes)
+            b = _load_right_side(stored_b, column, sizes, source, notes)
 
     # Only now that b agrees is memory spent in proportion to A's rows.
     with _blaming(a_path, stored_A):
@@ -123,6 +120,15 @@ def _load_matrix(
     if A.ndim != 2 or 0 in A.shape:
         raise ValueError(f"A must be a matrix with rows and columns, but its shape is {A.shape}")
     return A, column, notes
+
+
+def _choose_right_side(
+    arrays: list[Stored], name: str | None, rows: int
+) -> tuple[Stored, str | None]:
+    """Return b's array and, if the file is one table, the `name` of its column."""
+    if [(each.name, each.declared) for each in arrays] == [("", None)]:
+        return arrays[0], name
+    return _pairing.right_side(arrays, name, rows), None
 
 
 def _load_right_side(

@@ -111,15 +111,19 @@ class Text:
             if len(row) != width:
                 fix = "fill in missing values, and start a line that is not data with #"
                 raise unexpected(number, f"{width} column{'s' * (width > 1)}", lines[number], fix)
-        # Of several lines that could name the columns, the later ones give units.
-        names = next((row for row in header if len(row) == width), [])
-        if header and not names and len(header[-1]) == width - 1 and texts[start][0] == '"':
-            names = ["", *header[-1]]  # R quotes its row names, and gives them no header.
         notes = [
             f"{_span(numbers[part])} taken as {role}"
             for part, role in [(slice(start), "the header"), (slice(stop, None), "a footer")]
             if numbers[part]
         ]
+        # Of several lines that could name the columns, the later ones give units.
+        names = next((row for row in header if len(row) == width), [])
+        if header and not names:
+            if len(header[-1]) == width - 1 and texts[start].startswith('"'):
+                names = ["", *header[-1]]  # R quotes its row names, and gives them no header.
+            elif separator != " " and width < len(header[-1]) <= texts[start].count(separator) + 1:
+                names = header[-1][:width]
+                notes.append(f"the empty columns from {header[-1][width]!r} on are left out")
         if not any(separator in text for text in texts[start:stop]) and not self._declared:
             separator = ""
         table = Table(body, numbers[start:stop], names, separator, notes)
@@ -195,8 +199,11 @@ def _separator(numbers: list[int], texts: list[str], narrow: bool, nodes: bool) 
     best = [mark for mark in best if not votes[mark][2]] or best
     parting = [mark for mark in best if votes[mark][1] > 1]
     whole = [mark for mark in best if mark not in parting]
-    if not parting or not whole or not narrow or most == 1:
+    if not parting or not whole or most == 1:
         return (parting or whole)[0]
+    # A matrix seldom has one column, so there only a tall pair of columns raises a doubt.
+    if not narrow and (nodes or most == 2 or (parting[0], votes[parting[0]][1]) != (",", 2)):
+        return parting[0]
 
     # Each line is both one number and several, as "1,5" is. Only a header can tell.
     first = next(k for k, text in enumerate(texts) if _pattern(_split(text, whole[0]), False))
