@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse
 
 from randlin._cli import main
-from randlin._cli._files import _matrix_market
+from randlin._cli._files import _matrix_market, _opening
 from randlin._cli._files._line_check import check_lines
 from tests.cli.common import BANNER, MATRIX, A, B, assert_reads, write
 
@@ -51,6 +51,11 @@ def test_what_scipy_would_misread_is_refused(line, refused):
     refused(write("A.mtx", MATRIX.replace("3 3 6", line)), "line 10", repr(line))
 
 
+@pytest.mark.parametrize("line", ["3 3 -", "3 3 - 6", "3 3 .", "3 3 e5", "3 -3 6", "3 3 6\n-"])
+def test_what_is_left_to_scipy_is_refused_too(line, refused):
+    refused(write("A.mtx", MATRIX.replace("3 3 6", line)), "line 1")
+
+
 BAD = {
     "banner must": MATRIX.replace("real", "rael"),
     "must read like": MATRIX.replace("MatrixMarket", "MatrixMarkt"),
@@ -61,6 +66,8 @@ BAD = {
     "line 4: expected row, column and no value": MATRIX.replace("real", "pattern"),
     "promises 7 entries, but it has 6": MATRIX.replace("3 3 6\n", ""),
     "promises 7 entries, but it has 8": MATRIX + "1 3 1\n",
+    "promises 900000000000 entries": f"{BANNER}3 3 900000000000\n1 1 1\n",
+    "cannot be pattern": "%%MatrixMarket matrix array pattern general\n1 1\n",
     "line 12": MATRIX.replace("3 3 6", "% last\n\n4 3 6"),
     "one triangle": MATRIX.replace("general", "symmetric"),
     "each entry once": f"{SYMMETRIC}2 2 2\n2 1 1\n2 1 1\n",
@@ -75,7 +82,7 @@ def test_bad_files_get_one_line(cause, refused):
 
 @pytest.mark.parametrize("size", [1, 7, 30, 60])
 def test_pieces_join_up(size, monkeypatch, refused):
-    monkeypatch.setattr(_matrix_market, "_PIECE", size)
+    monkeypatch.setattr(_opening, "_PIECE", size)
     assert_reads(write("A.mtx", MATRIX.replace("2.5e-1\n", "+2.5D-1\r\n%\n\n")), "b.txt")
     refused(write("A.mtx", MATRIX.replace("2.5e-1", "0,25")), "line 9", "0,25")
 
@@ -91,7 +98,7 @@ def test_an_interrupt_while_scipy_reads_is_heard(monkeypatch):
 def test_the_line_check_agrees_with_a_regular_expression():
     rng = np.random.default_rng(0)
     real = r"-?(\d+\.?\d*|\.\d*)([eE][-+]?\d+)?"
-    good = re.compile(rf"\s*\d+\s+{real}\s+{real}\s*")
+    good = re.compile(rf"\s*-?\d+\s+{real}\s+{real}\s*")
     numbers = ["1", "-2.", ".5", "3e7", "-4.25E-10", "1e+1", "9" * 150, "0." + "1" * 64]
     for _ in range(300):
         lines = [
@@ -103,6 +110,8 @@ def test_the_line_check_agrees_with_a_regular_expression():
         lines[k] = lines[k][:-cut] + rng.choice(list(" .-+e,0")) + lines[k][-cut:]
         text = "\n".join([*lines, " ", ""]).encode()
         count, fault = check_lines(text, [int, float, float])
+        if re.search(r" -*\.?( |e|$)| --", " ".join(lines[k].split())):
+            continue  # A number without digits is left to SciPy.
         if good.fullmatch(lines[k]):
             assert (count, fault) == (5, None)
         else:

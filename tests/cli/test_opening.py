@@ -97,8 +97,6 @@ def one_entry(size):
 HUGE = {
     "rows": (f"{BANNER}500000000 500000000 1\n1 1 1\n", "limit of 100,000,000"),
     "rows against b": (f"{BANNER}90000000 90000000 1\n1 1 1\n", "b has 3 numbers"),
-    "entries": (f"{BANNER}3 3 900000000\n1 1 1\n", "promises 900000000"),
-    "dense": (BANNER.replace("coordinate", "array") + "3 90000000\n1\n", "promises"),
     "npz": (saved(scipy.sparse.save_npz, one_entry(10**9)), "limit of"),
     "npz against b": (saved(scipy.sparse.save_npz, one_entry(9 * 10**7)), "b has 3 numbers"),
     "libsvm": ("1 900000000:1\n", "limit of"),
@@ -127,6 +125,7 @@ PACKED = {
     "gzip": gzip.compress(saved(np.save, ZEROS)),
     "bzip2": bz2.compress(saved(np.save, ZEROS)),
     "xz": lzma.compress(saved(np.save, ZEROS)),
+    "text": gzip.compress(f"{BANNER}200 200 0\n".ljust(ZEROS.nbytes).encode()),
     "npz": saved(np.savez_compressed, A=ZEROS),
     "mat": saved(scipy.io.savemat, {"n": 200, "A": ZEROS}, do_compression=True),
 }

@@ -129,11 +129,11 @@ def _nodes(ends: list[str], lines: list[int]) -> tuple[Array, Array]:
     if not all(map(is_missing, words)) and ends.index(words[0]) < max(len(ends) - 2, 2):
         return np.array(list(order), object), positions
 
-    numbers = []
+    numbers = list[int]()
     for node in order:
         number = value(node, ".")
         # Past 2**53 distinct numbers would fall together.
         if not isinstance(number, float) or not number.is_integer() or abs(number) > 2**53:
             raise unexpected(lines[ends.index(node) // 2], "a node's whole number", node)
         numbers.append(int(number))
-    return np.unique(np.array(numbers)[positions], return_inverse=True)
+    return np.unique(np.take(numbers, positions), return_inverse=True)

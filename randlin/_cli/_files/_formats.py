@@ -1,6 +1,5 @@
 """Tell a file's format from its content, and hand it to that format's reader."""
 
-import io
 import re
 from functools import partial
 from pathlib import Path
@@ -32,12 +31,11 @@ _OCTAVE = re.compile(rb"(?:#.*\n)?# name: .*\n# type: (?:sparse|diagonal|(?s:.*)
 
 def contents(path: Path) -> list[Stored]:
     """List the arrays in a file."""
-    with path.open("rb") as stream:
-        # Plain Matrix Market is the largest, and reads faster if it is never held whole.
-        if stream.seekable() and _matrix_market.matches(stream.peek()):
-            return _matrix_market.read(lambda: path.open("rb"))
-        allowance = _opening.Allowance()
-        data = _opening.decompress(stream.read(), allowance)
+    # Matrix Market files are the largest, and read faster if they are never held whole.
+    if _matrix_market.matches(_opening.head(path)):
+        return _matrix_market.read(path)
+    allowance = _opening.Allowance()
+    data = _opening.decompress(path.read_bytes(), allowance)
     members = _opening.members(data, allowance)
     if members is None:
         return _single(data, allowance)
@@ -60,9 +58,7 @@ def _single(data: bytes, allowance: _opening.Allowance) -> list[Stored]:
     text = decode(data)
     if text.isspace():
         raise ValueError("the file is empty")
-    if _matrix_market.matches(text):
-        return _matrix_market.read(lambda: io.BytesIO(text))
-    for module in (_harwell_boeing, _libsvm):
+    for module in (_matrix_market, _harwell_boeing, _libsvm):
         if module.matches(text):
             return module.read(text)
     if _OCTAVE.match(text):

@@ -7,6 +7,7 @@ A line that does not match loses its cursor. This is the method of Cameron and o
 """
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -19,36 +20,39 @@ _FULL = np.iinfo(_WORD).max
 def check_lines(text: bytes, fields: Sequence[type]) -> tuple[int, int | None]:
     """Count the lines that consist of `fields`, each ``int`` or ``float``.
 
-    Also return where the first line ends that is neither such nor blank, if there is one.
+    Also return where the first line ends that is neither such nor blank, if there is one. A sign
+    or a mantissa without digits may pass, since SciPy refuses that itself.
     """
-    piece = np.frombuffer(text, np.uint8)
-    end = _bits(piece == ord("\n"))
-    space = _bits(piece <= ord(" ")) & ~end
-    digit = _bits(piece - np.uint8(ord("0")) < 10)
-    minus = _bits(piece == ord("-"))
-    if float in fields:
-        point = _bits(piece == ord("."))
-        exponent = _bits(piece | np.uint8(32) == ord("e"))
-        sign = minus | _bits(piece == ord("+")) if b"+" in text else minus
+    characters = np.frombuffer(text, np.uint8)
 
+    def among(choices: bytes) -> Array:
+        found = [_bits(characters == choice) for choice in choices if choice in text]
+        return reduce(np.bitwise_or, found) if found else np.zeros_like(digit)
+
+    digit = _bits(characters - np.uint8(ord("0")) < 10)
+    end, space, minus, point = among(b"\n"), among(b" \t"), among(b"-"), among(b".")
     at = _next(end)
     at[0] |= np.uint64(1)
-    at = _past(at, space)
-    blank = at & end
+    ended = _next(digit | point)
+    gap = space & ended
+    # From a gap between numbers, one run leads over any more spaces, a sign and the digits.
+    opening = (space | minus) & ~ended | digit
+    if float in fields:
+        exponent = among(b"eE")
+        power = digit | _next(exponent) & (minus | among(b"+"))
+
     for position, field in enumerate(fields):
         if position:
-            at = _past(_next(at & space), space)
-        if position == len(fields) - 1 or field is float:
-            at = _past_one(at, minus)
-        if field is int:
-            at = _past(at & digit, digit)
-            continue
-        # SciPy itself refuses a mantissa without digits.
-        at = _past(_past_one(_past(at & (digit | point), digit), point), digit)
-        powers = _past_one(_next(at & exponent), sign)
-        at = at & ~exponent | _past(powers & digit, digit)
-    good = _past(at, space) & end
-    bad = end & ~(good | blank)
+            at &= gap
+        at = _past(at, opening | at if position else opening)
+        if not position:
+            blank = at & end & ~ended
+        if field is float:
+            at = _past(at, at & point | digit)
+            at = _past(at, at & exponent | power)
+    at &= ended
+    good = (_past(at, space) if (at & space).any() else at) & end
+    bad = end ^ (good | blank)
     count = int(np.bitwise_count(good).sum())
     if not bad.any():
         return count, None
@@ -67,14 +71,7 @@ def _next(cursors: Array) -> Array:
     return moved
 
 
-def _past_one(cursors: Array, kind: Array) -> Array:
-    on = cursors & kind
-    return cursors ^ on | _next(on)
-
-
 def _past(cursors: Array, kind: Array) -> Array:
-    if not (cursors & kind).any():
-        return cursors
     total = cursors + kind
     carry = total < kind
     total[1:] += carry[:-1]

@@ -1,24 +1,23 @@
 """Read Matrix Market with SciPy, adding the checks and repairs that it lacks.
 
 SciPy ignores whatever follows the last number that it expects on a line, so it takes "1,5",
-"1D5" and "1 5" for 1. It also allocates as many entries as the size line declares.
+"1D5" and "1 5" for 1.
 """
 
 import inspect
-import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice
-from typing import BinaryIO
+from pathlib import Path
 
 import numpy as np
 import scipy.io
 
+from randlin._cli._files import _opening
 from randlin._cli._files._decoding import decode, unexpected
 from randlin._cli._files._line_check import check_lines
-from randlin._cli._files._opening import require_modest
 from randlin._cli._files._stored import Stored
 from randlin._typing import Block, Sparse
 
@@ -37,10 +36,6 @@ _SIZE_LINE = re.compile(rb"^[ \t]*[^%\s].*\n", re.MULTILINE)
 _COMMENT = re.compile(rb"^[ \t]*%.*", re.MULTILINE)
 _PLUS = re.compile(rb"\+(?<!\S\+)(?=[\d.])")
 _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
-# Bytes checked at once. More would leave the cache, and fewer would spend the time in Python.
-_PIECE = 2**19
-
-_Opener = Callable[[], BinaryIO]
 
 
 @dataclass
@@ -59,22 +54,16 @@ def matches(text: bytes) -> bool:
     return bool(_BANNER.match(text) or _LOOSE_BANNER.match(text))
 
 
-def read(opener: _Opener) -> list[Stored]:
-    """Return the matrix, having read only its header. `opener` opens the text anew."""
-    header, _ = _parts(opener)
-    return [Stored(partial(_matrix, opener), header.shape)]
+def read(source: Path | bytes) -> list[Stored]:
+    """Return the matrix, having read only its header."""
+    header, _ = _parts(source)
+    return [Stored(partial(_matrix, source, header), header.shape)]
 
 
-def _pieces(opener: _Opener) -> Iterator[bytes]:
-    with opener() as stream:
-        while piece := stream.read(_PIECE):
-            yield decode(piece + stream.readline())
-
-
-def _parts(opener: _Opener) -> tuple[_Header, Iterator[bytes]]:
-    """Return the header, and the lines after it in pieces."""
-    pieces, text = _pieces(opener), b""
-    for piece in pieces:
+def _parts(source: Path | bytes) -> tuple[_Header, Iterator[bytes]]:
+    """Return the header, and the lines after it in pieces, which may not be decoded yet."""
+    pieces, text = _opening.pieces(source), b""
+    for piece in map(decode, pieces):
         text += piece
         if _SIZE_LINE.search(piece):
             break
@@ -88,6 +77,8 @@ def _header(text: bytes) -> tuple[_Header, int]:
     if banner is None or len(words) != 4 or words[2] not in _FIELDS:
         raise ValueError("the banner must read like %%MatrixMarket matrix coordinate real general")
     _, layout, field, symmetry = words
+    if (layout, field) == ("array", "pattern"):
+        raise ValueError("an array must have values, so its field cannot be pattern")
     line = _SIZE_LINE.search(text, banner.end())
     if line is None:
         raise ValueError("the line with the matrix's size is missing")
@@ -100,7 +91,7 @@ def _header(text: bytes) -> tuple[_Header, int]:
         raise ValueError(f"a {symmetry} matrix must be square, not {m} x {n}")
     if min(m, n) < 1:
         raise ValueError(f"a matrix needs rows and columns, but its size is {m} x {n}")
-    require_modest((m, n))
+    _opening.require_modest((m, n))
     triangle = n * (n - 1 if symmetry == "skew-symmetric" else n + 1) // 2
     entries = stored[0] if stored else m * n if symmetry == "general" else triangle
 
@@ -110,15 +101,12 @@ def _header(text: bytes) -> tuple[_Header, int]:
     return _Header(layout, field, symmetry, (m, n), entries, clean), line.end()
 
 
-def _matrix(opener: _Opener) -> Block:
-    header, _ = _parts(opener)
-    with opener() as file:
-        size = file.seek(0, io.SEEK_END)
-    stream = _Stream(_checked(opener))
+def _matrix(source: Path | bytes, header: _Header) -> Block:
+    stream = _Stream(_checked(source))
     has_arrays = "spmatrix" in inspect.signature(scipy.io.mmread).parameters
     try:
-        if 2 * header.entries <= size + 1:  # Otherwise the count is wrong, and may be huge.
-            A = scipy.io.mmread(stream, **({"spmatrix": False} if has_arrays else {}))
+        # It reserves the declared entries, but touches only the pages of those that it reads.
+        A = scipy.io.mmread(stream, **({"spmatrix": False} if has_arrays else {}))
     except (OverflowError, ValueError) as error:
         raise ValueError(re.sub("^Line", "line", str(error))) from error
     finally:
@@ -151,23 +139,27 @@ class _Stream:
             raise self._error
 
 
-def _checked(opener: _Opener) -> Iterator[bytes]:
+def _checked(source: Path | bytes) -> Iterator[bytes]:
     """Yield text that SciPy reads rightly. Repairs keep the lines' numbers."""
-    header, pieces = _parts(opener)
+    header, pieces = _parts(source)
     indices: list[type] = [int, int] if header.layout == "coordinate" else []
     fields, found = indices + _FIELDS[header.field], 0
     yield header.clean
+    tidy = True
     for position, original in enumerate(pieces):
         piece = original
-        count, fault = check_lines(piece, fields)
-        if fault is not None:
-            piece = _repaired(piece)
+        # A piece that passes is plain text. After one that does not, others are likely to follow.
+        if tidy := tidy and piece[-1:] in b"\n":
+            count, fault = check_lines(piece, fields)
+            tidy = fault is None
+        if not tidy:
+            piece = _repaired(decode(piece))
             count, fault = check_lines(piece, fields)
         if fault is not None:
-            earlier = chain([header.clean], islice(_parts(opener)[1], position))
+            earlier = chain([header.clean], islice(_parts(source)[1], position))
             within = piece.count(b"\n", 0, fault)
-            number = sum(each.count(b"\n") for each in earlier) + within + 1
-            raise _fault(number, original.split(b"\n")[within].decode(), header)
+            number = sum(decode(each).count(b"\n") for each in earlier if each) + within + 1
+            raise _fault(number, decode(original).split(b"\n")[within].decode(), header)
         found += count
         if piece and found <= header.entries:
             yield piece
@@ -178,7 +170,9 @@ def _checked(opener: _Opener) -> Iterator[bytes]:
 def _repaired(piece: bytes) -> bytes:
     if b"%" in piece:
         piece = _COMMENT.sub(b"", piece)
-    return _PLUS.sub(b"", piece).translate(_FORTRAN_EXPONENTS)
+    if b"d" in piece or b"D" in piece:
+        piece = piece.translate(_FORTRAN_EXPONENTS)
+    return _PLUS.sub(b"", piece) if b"+" in piece else piece
 
 
 def _fault(number: int, line: str, header: _Header) -> ValueError:

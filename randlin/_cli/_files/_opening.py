@@ -7,7 +7,9 @@ import lzma
 import re
 import tarfile
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 # A few bytes can declare any size, and a solver keeps dozens of vectors of this length.
@@ -15,14 +17,16 @@ MAX_DIMENSION = 100_000_000
 # What one file may grow to in memory. A file that is stored plainly has no limit.
 MAX_UNPACKED = 4 * 2**30
 
-_DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
 # Browsers sometimes compress a download again. Without a bound, a file could unpack to itself.
 _MAX_LAYERS = 3
-_PIECE = 2**24
+# Bytes read at once. More would leave the cache, and fewer would spend the time in Python.
+_PIECE = 2**19
+_HEAD = 4096
 _BEYOND = "load it in Python and call randlin.solve"
 
 
@@ -54,10 +58,34 @@ def dimensions(shape: Sequence[int]) -> str:
     return " x ".join(f"{length:,}" for length in shape)
 
 
+def _decompressor(data: bytes) -> Callable[[Any], Any] | None:
+    return next((opener for magic, opener in _DECOMPRESSORS.items() if re.match(magic, data)), None)
+
+
+def head(path: Path) -> bytes:
+    """Return the first bytes under a file's compression, or none of a pipe, which reads once."""
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file, (_decompressor(file.peek()) or nullcontext)(file) as stream:
+        return stream.read(_HEAD)
+
+
+def pieces(source: Path | bytes) -> Iterator[bytes]:
+    """Yield a file, from under its compression, or a text in memory, some lines at a time."""
+    with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
+        opener, allowance = _decompressor(file.read(_HEAD)), Allowance()
+        file.seek(0)
+        with (opener or nullcontext)(file) as stream:
+            while piece := stream.read(_PIECE):
+                piece += stream.readline(MAX_UNPACKED if opener else -1)
+                allowance.spend(len(piece) if opener else 0)
+                yield piece
+
+
 def decompress(data: bytes, allowance: Allowance) -> bytes:
     """Remove any gzip, bzip2 or xz compression."""
     for _ in range(_MAX_LAYERS):
-        opener = next((f for magic, f in _DECOMPRESSORS.items() if re.match(magic, data)), None)
+        opener = _decompressor(data)
         if opener is None:
             break
         plain = io.BytesIO()

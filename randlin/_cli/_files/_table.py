@@ -236,7 +236,7 @@ def _extent(rows: list[list[str]], nodes: bool) -> tuple[int, int]:
         start += 1
     # Above its index, pandas leaves a gap and then numbers the columns.
     first = rows[start] if start + 1 < stop else []
-    if first[1:] and first == ["", *map(str, range(len(first) - 1))] and rows[start + 1][0]:
+    if first[1:] and first == ["", *map(str, range(len(first) - 1))] and any(rows[start + 1][:1]):
         start += 1
     while start < stop and (is_prose(rows[stop - 1]) or _is_total(rows[stop - 1], nodes)):
         stop -= 1
