@@ -51,7 +51,9 @@ def test_what_scipy_would_misread_is_refused(line, refused):
     refused(write("A.mtx", MATRIX.replace("3 3 6", line)), "line 10", repr(line))
 
 
-@pytest.mark.parametrize("line", ["3 3 -", "3 3 - 6", "3 3 .", "3 3 e5", "3 -3 6", "3 3 6\n-"])
+@pytest.mark.parametrize(
+    "line", ["3 3 -", "3 3 - 6", "3 3 .", "3 3 --6", "3 3 e5", "3 -3 6", "3 3 6\n-"]
+)
 def test_what_is_left_to_scipy_is_refused_too(line, refused):
     refused(write("A.mtx", MATRIX.replace("3 3 6", line)), "line 1")
 

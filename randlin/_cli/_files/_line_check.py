@@ -20,8 +20,8 @@ _FULL = np.iinfo(_WORD).max
 def check_lines(text: bytes, fields: Sequence[type]) -> tuple[int, int | None]:
     """Count the lines that consist of `fields`, each ``int`` or ``float``.
 
-    Also return where the first line ends that is neither such nor blank, if there is one. A sign
-    or a mantissa without digits may pass, since SciPy refuses that itself.
+    Also return where the first line ends that is neither such nor blank, if there is one. A
+    doubled sign or a number without digits may pass, since SciPy refuses those itself.
     """
     characters = np.frombuffer(text, np.uint8)
 

@@ -77,8 +77,8 @@ def _header(text: bytes) -> tuple[_Header, int]:
     if banner is None or len(words) != 4 or words[2] not in _FIELDS:
         raise ValueError("the banner must read like %%MatrixMarket matrix coordinate real general")
     _, layout, field, symmetry = words
-    if (layout, field) == ("array", "pattern"):
-        raise ValueError("an array must have values, so its field cannot be pattern")
+    if layout != "coordinate" and field == "pattern":
+        raise ValueError(f"with the layout {layout!r}, the field cannot be pattern")
     line = _SIZE_LINE.search(text, banner.end())
     if line is None:
         raise ValueError("the line with the matrix's size is missing")
