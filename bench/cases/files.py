@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from bench import Race, benchmark
 from randlin._cli._files._formats import contents
 
+KINDS = {"": "reading Matrix Market files"}
 ROWS, ENTRIES = 100_000, 1_000_000
 
 
