@@ -81,9 +81,10 @@ def test_fortran_formats(spec):
     assert_reads(write("A.rua", boeing("RUA", A, spec=spec, spell=FORMATS[spec])), "b.txt")
 
 
-def test_scipys_writer():
-    scipy.io.hb_write("A.rua", scipy.sparse.csc_matrix(A))
-    assert_reads("A.rua", "b.txt")
+@pytest.mark.parametrize("matrix", [A, A.astype(np.float32), A * 1e-200])
+def test_scipys_writer(matrix):
+    scipy.io.hb_write("A.rua", scipy.sparse.csc_matrix(matrix))
+    assert_reads("A.rua", "b.txt", A=matrix)
 
 
 @pytest.mark.parametrize("b_kind", ["F", "FGX", "M"])

@@ -28,6 +28,7 @@ _DESCRIPTOR = re.compile(
 )
 # Fortran leaves the letter out of an exponent of three digits.
 _REAL = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[EDQ]([-+]?\d+)|([-+]\d+))?")
+_TOUCHING = re.compile(r"(E[-+]\d+)-")
 _USUAL_REALS = re.compile(r"(?:[-+]?+\d*+\.\d++E[-+]?+\d++ )*+")
 
 _Lines = Iterator[tuple[int, str]]
@@ -129,7 +130,7 @@ def _fields(lines: _Lines, count: int, form: _Format) -> tuple[list[str], list[i
             raise ValueError(f"it is cut short: {count - len(fields)} more numbers should follow")
         # Some writers, SciPy among them, miss the declared widths. So spaces decide, unless
         # fields touch, an exponent has a blank for its sign, or a card number follows.
-        found = line.split()
+        found = _TOUCHING.sub(r"\1 -", line).split()
         odd = len(found) > form.per_line or "E " in line or "D " in line
         if odd or max(map(len, found), default=0) > form.width:
             line = line[: form.per_line * form.width].rstrip()
