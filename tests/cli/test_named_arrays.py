@@ -85,10 +85,12 @@ PAIRED = {
     "outermost": ({"A": A, "b": B, "old": {"A": K, "b": F}}, "(b)"),
     "cell": ({"runs": cell("first", {"A": A, "b": B})}, "(runs{2}.b)"),
     "no b": ({"Problem": {"A": A, "Zeros": csc_array(K), "x": F, "aux": {"c": F}}}, None),
+    "labelled nodes": ({"Problem": {"A": A, "aux": {"label": F}}}, None),
     "empty b": ({"A": A, "b": np.empty((0, 0)), "name": "abc"}, None),
     "eigenproblem": ({"A": A, "B": K}, None),
     "capital B": ({"A": A, "B": B, "n": 3}, "(B)"),
     "near-null vectors": ({"A": A, "B": F[:, None], "vertices": K[:, :2]}, None),
+    "numbered": ({"A2": A, "b1": F, "b2": B}, "(b2)"),
     "another's b": ({"A": A, "old": {"A": K, "b": F}}, None),
 }
 
@@ -106,6 +108,11 @@ AMBIGUOUS = {
     "two vectors": ({"A": A, "f": B, "g": F}, "b_name", "f", ["f", "g"]),
     "unknown name": ({"A": A, "load": B}, "b_name", "load", ["load", "--b-name random"]),
     "b outside": ({"P": {"A": A}, "b": B}, "b_name", "b", ["P.A"]),
+    "an area": ({"A": 0.01, "K": A, "f": B}, "a_name", "K", ["A (1 x 1)", "K"]),
+    "a width": ({"K": A, "f": B, "b": 0.3}, "b_name", "f", ["b (1 x 1)", "f"]),
+    "f outside": ({"model": {"K": A}, "f": B}, "b_name", "f", ["model.K"]),
+    "numbered": ({"A1": K, "b1": F, "A2": A, "b2": B}, "a_name", "A2", ["A1"]),
+    "endings": ({"K_a": A, "f_a": B, "K_b": K, "f_b": F}, "a_name", "K_a", ["K_b"]),
     "cell of b": ({"A": A, "b": cell(F, B)}, "b_name", "b{2}", ["b{1}"]),
 }
 
@@ -120,6 +127,20 @@ def test_a_doubt_names_the_choices_and_the_flag(case, workspace, refused):
 def test_what_is_passed_over_is_named(workspace):
     (note,) = assert_reads(workspace({"A": A, "x": F[:, None], "n": 3}), b=None).notes
     assert "not taken as b: x (3 x 1)" in note
+
+
+def test_a_row_that_is_passed_over_is_named(workspace):
+    (note,) = assert_reads(workspace({"A": A, "run": {"load": F}}), b=None).notes
+    assert "run.load (1 x 3)" in note
+
+
+@pytest.mark.parametrize(
+    ("name", "others"),
+    [("A", "A2 b2"), ("A1", "A2 b2"), ("K", "f A2 b2"), ("K", "f M b")],
+)
+def test_the_b_of_another_matrix_is_not_taken(name, others, workspace, refused):
+    variables = {other: K if other[0].isupper() else F for other in others.split()}
+    refused(f"{workspace(variables | {name: A})} --a-name {name}", "--b-name")
 
 
 def test_naming_another_matrix_does_not_borrow_the_b_of_the_first(workspace, refused):

@@ -16,6 +16,8 @@ LIKELY = re.compile(r"[bfy]|labels?|targets?", re.IGNORECASE)
 _UNKNOWNS = re.compile(
     r"x(_?(\d+|true|exact|star|ref))?|sol(ution)?|guess|coords?|zeros", re.IGNORECASE
 )
+# What tells the systems of one file apart: the ending of A2, rhs_2, b{2} or K_fine.
+_TAG = re.compile(r"[A-Za-z]+?(?:_|(?=[\d{]))(.+)")
 _LISTED = 12
 
 
@@ -23,12 +25,11 @@ def matrix(arrays: list[Stored], name: str | None) -> Stored:
     """Return the array called `name`; by default the one called A, or else the only matrix."""
     if name is not None:
         arrays = _called(arrays, name, "--a-name")
-    others = [each for each in arrays if not RIGHT_SIDE.fullmatch(each.field)]
-    choices = (
-        _outermost([each for each in arrays if each.field == "A"])
-        or (arrays if len(arrays) == 1 else [])
-        or [each for each in others if len(each.shape) == 2 and min(each.shape) > 1]
-    )
+    choices = _outermost([each for each in arrays if each.field == "A"])
+    choices = choices or (arrays if len(arrays) == 1 else [])
+    # Beside a matrix, a number or a vector called A may well be an area.
+    if all(1 in (each.declared or ()) for each in choices):
+        choices = choices + [each for each in arrays if _could_be_matrix(each)]
     return _only(choices, arrays, "A", "--a-name")
 
 
@@ -60,17 +61,19 @@ def partner(arrays: list[Stored], A: Stored, name: str | None, rows: int) -> Sto
         beside = [each for each in beside if each.field != "B"]
     named = [each for each in beside if RIGHT_SIDE.fullmatch(each.field)]
     choices = named + [each for each in beside if each not in named and _could_be_b(each, rows)]
-    # If another matrix is called A, the b next to it may well be that one's.
-    if not any(each.field == "A" for each in beside):
-        choices = [each for each in named if each.field == "b"] or named or choices
-    if len(choices) == 1 and (named or LIKELY.fullmatch(choices[0].field)):
-        return choices[0]
+    rivals = [each for each in beside if each not in choices and _could_be_matrix(each)]
+    if own := _own(choices, A, rivals, rows):
+        return own
 
     if not choices:
-        taken = {each.group for each in arrays if each.field == "A"}
-        loose = [each for each in arrays if each.group not in taken and each is not A]
+        taken = {A.group} | {each.group for each in arrays if each.field == "A"}
+        # What SuiteSparse keeps under aux, such as the labels of nodes, describes the matrix.
         choices = [
-            each for each in loose if RIGHT_SIDE.fullmatch(each.field) and _could_be_b(each, rows)
+            each
+            for each in arrays
+            if each.group not in taken
+            and (RIGHT_SIDE.fullmatch if "aux" in each.group else _suggests_b)(each.field)
+            and _could_be_b(each, rows)
         ]
     if choices:
         raise ValueError(
@@ -80,9 +83,44 @@ def partner(arrays: list[Stored], A: Stored, name: str | None, rows: int) -> Sto
     return None
 
 
+def _own(choices: list[Stored], A: Stored, rivals: list[Stored], rows: int) -> Stored | None:
+    """Return the choice whose name leaves no doubt that it is A's, rather than a rival's."""
+    tag = _tag(A.field)
+    alike = [each for each in choices if tag and _tag(each.field) == tag]
+    best = (
+        [each for each in choices if each.field == "b"]
+        or [each for each in alike if _suggests_b(each.field.removesuffix(tag).rstrip("_"))]
+        or [each for each in choices if RIGHT_SIDE.fullmatch(each.field)]
+    )
+    if len(best) == 1 and best == alike:
+        return best[0]
+    # A b that does not fit may be a width, and one among several matrices may be another's.
+    best = [each for each in best if rows in each.shape]
+    if best and all(each.field != "A" for each in rivals):
+        shared = rivals and A.field != "A"
+        choices = [each for each in choices if _suggests_b(each.field)] if shared else best
+    if len(choices) != 1 or not _suggests_b(choices[0].field):
+        return None
+    ending = _tag(choices[0].field)
+    return None if ending and any(_tag(each.field) == ending for each in rivals) else choices[0]
+
+
+def _tag(field: str) -> str:
+    parts = _TAG.fullmatch(field)
+    return parts[1] if parts else ""
+
+
+def _suggests_b(field: str) -> bool:
+    return bool(RIGHT_SIDE.fullmatch(field) or LIKELY.fullmatch(field))
+
+
+def _could_be_matrix(array: Stored) -> bool:
+    return not RIGHT_SIDE.fullmatch(array.field) and len(array.shape) == 2 and min(array.shape) > 1
+
+
 def unused(arrays: list[Stored], A: Stored, rows: int) -> list[str]:
     """Return a note on the arrays that were passed over in making up a b, if any would fit."""
-    fitting = [each for each in arrays if each is not A and each.shape[:1] == (rows,)]
+    fitting = [each for each in arrays if each is not A and rows in each.shape]
     return [f"not taken as b: {_listing(fitting)}; --b-name picks one"] if fitting else []
 
 
@@ -91,9 +129,8 @@ def _could_be_b(array: Stored, rows: int) -> bool:
         return False
     if math.prod(array.shape) == rows:
         return True
-    suggestive = RIGHT_SIDE.fullmatch(array.field) or LIKELY.fullmatch(array.field)
     # A square B is more often the second matrix of an eigenproblem.
-    return bool(suggestive) and array.shape[0] == rows != array.shape[-1]
+    return _suggests_b(array.field) and array.shape[0] == rows != array.shape[-1]
 
 
 def _called(arrays: list[Stored], name: str, option: str) -> list[Stored]:
