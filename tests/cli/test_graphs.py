@@ -35,6 +35,10 @@ LISTS = {
     "title": "Friends of the club\nperson,friend\n" + listed("{},{}"),
     "numbered edges": "id,source,target\n" + listed("{k},{},{}"),
     "pandas": ",source,target\n" + listed("{k},{},{}"),
+    "networkx": listed("{} {} {{}}"),
+    "networkx with names": listed("{},{},{{'color': '#fff', 'k': {k}}}", "zabc"),
+    "gephi": "Source,Target,Type,Id,Label\n" + listed("{},{},Undirected,{k},an edge"),
+    "times": "source,target,timestamp\n" + listed("{},{},170{k}"),
     "pandas without names": ",0,1\n" + listed("{k},{},{}"),
 }
 
@@ -50,6 +54,9 @@ def test_an_edge_list(case):
         "0 1 0.5\n1 2 2\n0 2 1\n2 3 4\n1 0 0.5\n",
         "from;to;weight\na;b;0,5\nb;c;2\na;c;1\nc;d;4\n",
         ",u,v,w\n0,0,1,0.5\n1,1,2,2\n2,0,2,1\n3,2,3,4\n",
+        "0,1,{'weight': 0.5}\n1,2,{'weight': 2}\n0,2,{}\n2,3,{'weight': 4}\n",
+        "a b {'weight': np.float64(0.5)}\nb c {'k': 3, 'weight': 2}\na c {}\nc d {'weight': 4}\n",
+        "Source;Target;Kind;Weight\n0;1;a b;0.5\n1;2;a b;2\n0;2;a b;1\n2;3;a b;4\n",
         "weight,source,target\n0.5,0,1\n2,1,2\n1,0,2\n4,2,3\n",
     ],
 )
@@ -72,6 +79,7 @@ def test_adjacency_matrices():
         assert_reads(name, laplacian=True, A=L, b=None)
     path = laplacian(EDGES[:2], n=3)
     assert_reads(write("W.txt", "0 1 0\n1 0 1\n0 1 0\n"), laplacian=True, A=path, b=None)
+    assert_reads(write("W.txt", "1 1 0\n1 1 1\n0 1 1\n"), laplacian=True, A=path, b=None)
 
 
 @pytest.mark.parametrize(("n", "nodes"), [(4, [0, 1, 2, 3]), (5, [0, 1, 2, 4]), (6, [1, 2, 3, 5])])
@@ -98,6 +106,7 @@ def test_a_disconnected_graph(capsys):
     ("text", "cause"),
     [
         ("0 1 2\n1 0 3\n", "between 0 and 1 has the weights 2 and 3"),
+        ("% bip unweighted\n1 1\n1 2\n2 2\n", "number them apart"),
         ("0 1 -2\n", "not negative"),
         ("0 1\n1 2.5\n2 3\n", "line 2"),
         ("0 1\nn/a 2\n2 3\n", "line 2"),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.cli.common import MATRIX, A, assert_reads, write
+from tests.cli.common import MATRIX, A, assert_reads, read, write
 
 B = np.array([1.5, -2, 1234.5])
 COLUMNS = {
@@ -27,6 +27,11 @@ COLUMNS = {
     "pandas without index": "0\n1.5\n-2.0\n1234.5\n",
     "pandas with tabs": "\tload\n7\t1.5\n3\t-2.0\n9\t1234.5\n",
     "named index": "node;load\n1;1,5\n2;-2\n3;1234,5\n",
+    "numbered with gaps": "node,load\n10,1.5\n20,-2\n100,1234.5\n",
+    "two indices": ",id,load\n0,7,1.5\n1,3,-2\n2,9,1234.5\n",
+    "pandas' row": ",0,1,2\n0,1.5,-2.0,1234.5\n",
+    "pandas' row without index": "0,1,2\n1.5,-2.0,1234.5\n",
+    "date and bare unit": "Report\n2024-03-01\nload\n[-]\n1.5\n-2\n1234.5\n",
     "empty column": "node,load,remark\n1.0,1.5,\n2.0,-2,\n3.0,1234.5,\n",
     "dates": "day,load\n2024-01-01,1.5\n2024-01-02,-2\n2024-01-03,1234.5\n",
     "R's write.csv": '"","x"\n"1",1.5\n"2",-2\n"3",1234.5\n',
@@ -90,6 +95,7 @@ MATRICES = {
     "quotes": '"u, left","v #2",w\n"' + rows('","').replace("\n", '"\n"')[:-1],
     "pandas": ",0,1,2\n" + rows(",", lead="{},"),
     "pandas without index": "0,1,2\n" + rows(","),
+    "pivot table": ",2019,2020,2024\n" + rows(",", lead="1{},"),
     "row names": "name,u,v,w\n" + rows(",", lead="row {},"),
 }
 
@@ -106,6 +112,9 @@ def test_a_saved_matrix(case):
         (rows(",").replace("5.0", ""), ["line 2", "missing"]),
         (rows(",").replace(",3.5", ""), ["line 4", "3 columns"]),
         ("0,1,2,3\n4,5,6,7\n8,9,1,2\n", ["line 1", "header or data"]),
+        ("0,1,2\n1.5,2.5,3.0\n4.5,5.0,6.5\n", ["line 1", "header or data"]),
+        (rows(",", lead="{},"), ["line 1", "index"]),
+        ("row,col,value\n1,1,4\n2,1,-1\n2,2,5\n3,3,2\n", ["Matrix Market"]),
         ("-1,5\n2,25\n3,5\n", ["line 1", "sep=;", "sep=,"]),
         ("sex,u\nm,1.5\nf,2.5\nm,3.5\n", ["line 2", "'m'"]),
         ("u,v,y\n" + rows(","), ["--b-name y", "--b-name random"]),
@@ -113,6 +122,11 @@ def test_a_saved_matrix(case):
 )
 def test_a_doubtful_matrix_gets_one_line(text, causes, refused):
     refused(write("A.csv", text), *causes)
+
+
+def test_a_column_that_may_be_an_index_gets_a_note():
+    assert "'year' is taken as data" in read("A.mtx", write("b", "year,f\n7,1\n8,5\n9,2")).notes[-1]
+    assert "first column is taken as data" in read(write("A", "1 4 0\n2 5 1\n3 0 7")).notes[-1]
 
 
 def test_b_as_a_column_of_the_table(refused):

@@ -11,7 +11,7 @@ from randlin._cli._files._table import Table
 from randlin._typing import Array
 
 _INDEX = re.compile(r"|unnamed: \d+|index|id", re.IGNORECASE)
-# These name an index only above cells that count up.
+# These name an index only above whole numbers that rise, and a letter only if they count up.
 _COUNTER = re.compile(r"[#ikn]|idx|n[or]\.?|row|node|dof|.*[ _]id", re.IGNORECASE)
 # Fewer numbers than this count up by chance.
 _TELLING = 3
@@ -19,10 +19,11 @@ _TELLING = 3
 
 def matrix(table: Table, b_name: str | None) -> tuple[Array, Array | None, list[str]]:
     """Return A, the column `b_name` if it is not `RANDOM`, and notes."""
-    if not table.names and len(table.rows) != table.width and _numbers_its_columns(table):
-        if not _fractions_follow(table):
+    if not table.names and _numbers_its_columns(table):
+        square, fractions = len(table.rows) == table.width, _fractions_follow(table)
+        if square == fractions:  # A square shape speaks for data, and fractions for a header.
             raise _header_or_data(table)
-        table = table.headed()
+        table = table if square else table.headed()
     table = _without_index(table, square_is_data=True)
     values = table.numbers()
     last = table.names[-1] if table.names and table.width > 1 else ""
@@ -40,13 +41,13 @@ def matrix(table: Table, b_name: str | None) -> tuple[Array, Array | None, list[
 def right_side(table: Table, name: str | None, sizes: Sequence[int]) -> tuple[Array, list[str]]:
     """Return b, which should have one of these `sizes`, and notes."""
     rows = len(table.rows)
-    if not table.names and rows not in sizes and rows - 1 in sizes and _numbers_its_columns(table):
+    fits_below = rows - 1 in sizes or (rows == 2 and table.width in sizes)
+    if not table.names and rows not in sizes and fits_below and _numbers_its_columns(table):
         if table.width == 1 and not _fractions_follow(table):
             raise _header_or_data(table)
         table = table.headed()
     if name is not None:
-        position = _position(table, name)
-        return table.only(slice(position, position + 1)).numbers(), table.notes
+        return table.only([_position(table, name)]).numbers(), table.notes
     table = _without_index(table, square_is_data=False)
     values = table.numbers()
     return values[0] if len(values) == 1 else values, table.notes
@@ -86,7 +87,7 @@ def _header_or_data(table: Table) -> ValueError:
 
 def _without_index(table: Table, *, square_is_data: bool) -> Table:
     cells = table.column(0)
-    if table.width == 1 or len(cells) == 1:
+    if table.width == 1 or (len(cells) == 1 and not named_index(table)):
         return table
     name = table.names[0] if table.names else None
     # Without a header, only the spelling of whole numbers hints at an index.
@@ -98,17 +99,27 @@ def _without_index(table: Table, *, square_is_data: bool) -> Table:
         for first in (0, 1)
     )
     labels = not any(is_number(cell) or is_missing(cell) for cell in cells)
-    distinct = len(set(cells)) == len(cells)
+    whole, distinct = all(map(str.isdecimal, cells)), len(set(cells)) == len(cells)
+    rises = counts or (whole and distinct and cells == sorted(cells, key=int))
     # A column of measurements may lack a name too, but they would not all be whole numbers.
-    is_index = named_index(table) and (labels or counts or all(map(str.isdecimal, cells)))
-    if is_index or (labels and distinct) or (counts and name and _COUNTER.fullmatch(name)):
-        table = table.only(slice(1, None))
-        table.notes.append("the first column is taken as the rows' labels")
-    elif counts and len(cells) >= _TELLING and not (square_is_data and len(cells) == table.width):
-        if name is None:
-            raise ValueError(
-                f"{table.first_line()} starts a column that counts up, and may be an index or "
-                "data; add a header, in which an index is called 'index'"
-            )
-        table.notes.append(f"the column {name!r} is taken as data; if it is not, call it 'index'")
+    is_index = named_index(table) and (labels or counts or whole)
+    is_counter = name and _COUNTER.fullmatch(name) and (counts if len(name) == 1 else rises)
+    if is_index or is_counter or (labels and distinct):
+        table = table.rest()
+        table.notes.append(f"{_first_column(name)} is taken as the rows' labels")
+        # pandas may have put its index before the table's own.
+        return _without_index(table, square_is_data=square_is_data) if name == "" else table
+    if len(cells) < _TELLING or not (counts or (rises and name and not square_is_data)):
+        return table
+    square = square_is_data and len(cells) == table.width and not _fractions_follow(table.rest())
+    if name is None and not square:
+        raise ValueError(
+            f"{table.first_line()} starts a column that counts up, and may be an index or "
+            "data; add a header, in which an index is called 'index'"
+        )
+    table.notes.append(f"{_first_column(name)} is taken as data; if it is not, call it 'index'")
     return table
+
+
+def _first_column(name: str | None) -> str:
+    return f"the column {name!r}" if name else "the first column"

@@ -2,7 +2,6 @@
 
 import re
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,26 +17,35 @@ _END = re.compile(
     r"(?:source|target|src|dst|dest|from|to|head|tail|start|end|node|vertex|id|[\W_\d])+",
     re.IGNORECASE,
 )
+_TRIPLETS = re.compile(r"i j|rows? col(?:umn)?s?", re.IGNORECASE)
+_WEIGHT = re.compile(r"(?:edge.?)?weights?", re.IGNORECASE)
+_NO_WEIGHT = re.compile(r"|id|key|type|label|date|time(?:set|stamp)?", re.IGNORECASE)
+# NetworkX ends each line with a dict of the edge's attributes.
+_ATTRIBUTES = re.compile(
+    r"([ \t,;|])\{(?:.*'weight': (?:np\.\w+\()?([^,)}]+))?.*\}[ \t]*$", re.MULTILINE
+)
 
 
-def read(table: Table) -> tuple[Edges, list[str]] | None:
+def read(text: Text) -> tuple[Edges, list[str]] | None:
     """Return the edges and notes, or None if the table is rather an adjacency matrix."""
+    if text.source.startswith("% bip "):
+        raise ValueError("line 1 says that each side numbers its own nodes; number them apart")
+    if "{" in text.source:
+        text = Text(_ATTRIBUTES.sub(lambda found: found[1] + (found[2] or "1"), text.source))
+    table = text.table(nodes=True)
     if _is_adjacency(table):
         return None
-    table = _without_index(table)
+    table = _by_names(_without_index(table))
     if table.width not in (2, 3):
         raise ValueError(f"{table.first_line()} is not two nodes, or two nodes and a weight")
     table = _without_header(table)
-    if table.names and not _names_ends(table.names) and _names_ends(table.names[1:]):
-        rows = [[*row[1:], row[0]] for row in table.rows]  # The weights come first.
-        table = replace(table, rows=rows, names=[*table.names[1:], table.names[0]])
     ends = [cell for row in table.rows for cell in row[:2]]
     if "" in ends:
         raise unexpected(table.lines[ends.index("") // 2], "a node", "")
     nodes, positions = _nodes(ends, table.lines)
     weights, notes = np.ones(len(table.rows)), table.notes
     if table.width == 3:
-        weights = table.only(slice(2, 3)).numbers().ravel()
+        weights = table.only([2]).numbers().ravel()
         notes.append(f"column {table.names[2] if table.names else 3!r} is taken as the weights")
     if nodes.dtype.hasobject and any(map(is_number, nodes)):
         word = next(node for node in nodes if not is_number(node))
@@ -54,7 +62,9 @@ def refuse_as_matrix(table: Table, *, with_b: bool) -> list[str]:
     whole = all(map(str.isdecimal, ends))
     # A b with a number for each line, rather than for each node, speaks for a matrix.
     unsettled = whole and not table.names and (not with_b or len(set(ends)) == len(table.rows))
-    if unsettled or (table.names and _names_ends(table.names)):
+    if table.width == 3 and _TRIPLETS.fullmatch(" ".join(table.names[:2])):
+        raise ValueError(f"it lists a sparse matrix's entries; save them as Matrix Market; {HINT}")
+    if unsettled or _names_ends(table.names):
         raise ValueError(
             f"{table.first_line()} may be an edge or a row of A; pass --laplacian for a graph, "
             "or name the columns of A in a header"
@@ -68,30 +78,48 @@ def refuse_as_matrix(table: Table, *, with_b: bool) -> list[str]:
 def could_be(text: Text) -> bool:
     """Tell whether the text would read as an edge list."""
     try:
-        return read(text.table(nodes=True)) is not None
+        return read(text) is not None
     except ValueError:
         return False
 
 
 def _without_index(table: Table) -> Table:
-    return table.only(slice(1, None)) if named_index(table) and table.width > 2 else table
+    return table.rest() if named_index(table) and table.width > 2 else table
+
+
+def _ends(names: list[str]) -> list[int]:
+    """Return the columns that are named like an end of an edge."""
+    worded = (k for k, name in enumerate(names) if re.search("[a-zA-Z]", name))
+    return [k for k in worded if _END.fullmatch(names[k]) and names[k].lower() != "id"]
 
 
 def _names_ends(row: list[str]) -> bool:
-    ends = [cell for cell in row[:2] if _END.fullmatch(cell) and re.search("[a-zA-Z]", cell)]
-    return len(ends) == 2
+    return _ends(row[:2]) == [0, 1]
+
+
+def _by_names(table: Table) -> Table:
+    """Keep the two ends and the weights, in this order, if the header tells which they are."""
+    names, ends = table.names, _ends(table.names)
+    if len(ends) != 2:
+        return table
+    others = [k for k, name in enumerate(names) if k not in ends and not _NO_WEIGHT.fullmatch(name)]
+    kept = ends + ([k for k in others if _WEIGHT.fullmatch(names[k])] or others)
+    if dropped := [repr(name) for k, name in enumerate(names) if k not in kept]:
+        table.notes.append(f"of its columns, these are left out: {', '.join(dropped)}")
+    return table.only(kept)
 
 
 def _is_adjacency(table: Table) -> bool:
     if named_index(table) and table.width <= 4:
         return table.names[1:] == table.column(0)
-    if table.width > 3:
-        return abs(len(table.rows) - table.width) <= 1  # It may have an index or a header.
-    # As an edge list, a symmetric table with a zero diagonal would end in an edge of no weight.
+    if table.width > 3:  # It may have an index or a header.
+        return abs(len(table.rows) - table.width) <= 1 and len(_ends(table.names)) != 2
+    # As an edge list, such a table would end in an edge of no weight, or have only two nodes.
     with suppress(ValueError):
         if len(table.rows) == table.width:
             values = table.numbers()
-            return np.array_equal(values, values.T) and not values.diagonal().any()
+            plain = not values.diagonal().any() or np.isin(values, (0, 1)).all()
+            return np.array_equal(values, values.T) and bool(plain)
     return False
 
 

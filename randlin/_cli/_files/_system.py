@@ -103,7 +103,7 @@ def _load_matrix(
     require_modest(stored.declared or ())
     A, column, notes = stored.load(), None, list[str]()
     if isinstance(A, Text):
-        if laplacian and (graph := _edge_list.read(A.table(nodes=True))):
+        if laplacian and (graph := _edge_list.read(A)):
             return graph[0], None, graph[1]
         b_name = _pairing.RANDOM if with_b or laplacian or stored.name else b_name
         text = A

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from randlin._cli._files import _numbers
@@ -17,6 +18,8 @@ _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _COMMENT = re.compile(r'("[^"]*")|(?:#(?!N/A|[A-Z/0]+[!?])|(?<!\S)%).*')
 _TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average)\b", re.IGNORECASE)
 _LETTER = re.compile(r"[^\W\d_]")
+# Words, a unit without letters such as [-], or a date.
+_PROSE = re.compile(rf"{_LETTER.pattern}|^\D+$|^\d{{4}}-\d\d-\d\d|^\d\d?[./]\d\d?[./]\d{{4}}")
 # Lines that vote on the separator and on the width. A wrong vote ends in an error.
 _VOTERS = 100
 _VOTING_CELLS = 50
@@ -43,9 +46,14 @@ class Table:
         """Return the cells of one column."""
         return [row[index] for row in self.rows]
 
-    def only(self, columns: slice) -> "Table":
+    def only(self, columns: Sequence[int]) -> "Table":
         """Return some of the columns."""
-        return replace(self, rows=[row[columns] for row in self.rows], names=self.names[columns])
+        rows = [[row[k] for k in columns] for row in self.rows]
+        return replace(self, rows=rows, names=self.names and [self.names[k] for k in columns])
+
+    def rest(self) -> "Table":
+        """Return all columns but the first."""
+        return replace(self, rows=[row[1:] for row in self.rows], names=self.names[1:])
 
     def headed(self) -> "Table":
         """Return the table with its first row as the header."""
@@ -70,6 +78,7 @@ class Text:
     """The lines of a table, whose reading depends on what it is meant to hold."""
 
     def __init__(self, text: str) -> None:
+        self.source = text
         lines = text.split("\n")
         if "#" in text or "%" in text:
             lines = [
@@ -128,7 +137,7 @@ class Text:
             separator = ""
         table = Table(body, numbers[start:stop], names, separator, notes)
         while table.width > 1 and not any(row[0] for row in table.rows):
-            table = table.only(slice(1, None))
+            table = table.rest()
         return table
 
 
@@ -171,7 +180,8 @@ def _pattern(row: list[str], nodes: bool) -> tuple[int, bool] | None:
     """Return the width of what could be a row of data, and whether a name leads it."""
     numeric = [is_number(cell) or is_missing(cell) for cell in row[:_VOTING_CELLS]]
     names = 2 if nodes else 1
-    if len(row) < (2 if nodes or not all(numeric) else 1) or not all(numeric[names:]):
+    # An edge may have attributes in words.
+    if len(row) < (2 if nodes or not all(numeric) else 1) or not (nodes or all(numeric[1:])):
         return None
     for cell, is_numeric in zip(row[:names], numeric, strict=False):
         # Numbers that another separator would part are no name.
@@ -227,20 +237,26 @@ def _extent(rows: list[list[str]], nodes: bool) -> tuple[int, int]:
         if nodes and len(row) == width == 2:  # Two words may be an edge.
             return False
         if not any(map(is_number, cells)):
-            return not cells or any(_LETTER.search(c) and not is_missing(c) for c in cells)
+            return not cells or any(_PROSE.search(c) and not is_missing(c) for c in cells)
         worded = _LETTER.match(cells[0]) and not is_missing(cells[0])
         return bool(worded and width and len(row) != width and not named and not nodes)
 
     start, stop = 0, len(rows)
     while start < stop and is_prose(rows[start]):
         start += 1
-    # Above its index, pandas leaves a gap and then numbers the columns.
-    first = rows[start] if start + 1 < stop else []
-    if first[1:] and first == ["", *map(str, range(len(first) - 1))] and any(rows[start + 1][:1]):
+    if start + 1 < stop and _heads_an_index(rows[start]) and any(rows[start + 1][:1]):
         start += 1
     while start < stop and (is_prose(rows[stop - 1]) or _is_total(rows[stop - 1], nodes)):
         stop -= 1
     return start, stop
+
+
+def _heads_an_index(row: list[str]) -> bool:
+    """Tell whether this is pandas' gap above the index, and then the numbers of the columns."""
+    if row[0] or not all(map(str.isdecimal, row[1:])):
+        return False
+    numbers = [int(cell) for cell in row[1:]]
+    return numbers == [0] or (len(numbers) > 1 and numbers == sorted(set(numbers)))
 
 
 def _is_total(row: list[str], nodes: bool) -> bool:
