@@ -108,6 +108,7 @@ AMBIGUOUS = {
     "two vectors": ({"A": A, "f": B, "g": F}, "b_name", "f", ["f", "g"]),
     "unknown name": ({"A": A, "load": B}, "b_name", "load", ["load", "--b-name random"]),
     "b outside": ({"P": {"A": A}, "b": B}, "b_name", "b", ["P.A"]),
+    "f of another": ({"A": A, "K": A.T, "f": B}, "b_name", "f", ["f"]),
     "an area": ({"A": 0.01, "K": A, "f": B}, "a_name", "K", ["A (1 x 1)", "K"]),
     "a width": ({"K": A, "f": B, "b": 0.3}, "b_name", "f", ["b (1 x 1)", "f"]),
     "f outside": ({"model": {"K": A}, "f": B}, "b_name", "f", ["model.K"]),

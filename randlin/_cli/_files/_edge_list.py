@@ -1,7 +1,8 @@
 """Find the edges of a graph in a table: two nodes on each line, and perhaps a weight."""
 
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from randlin._cli._files._numbers import is_missing, is_number, value
 from randlin._cli._files._table import Table, Text
 from randlin._typing import Array
 
-HINT = "for an edge list, pass --laplacian"
+_HINT = "for an edge list, pass --laplacian"
 _END = re.compile(
     r"(?:source|target|src|dst|dest|from|to|head|tail|start|end|node|vertex|id|[\W_\d])+",
     re.IGNORECASE,
@@ -63,7 +64,7 @@ def refuse_as_matrix(table: Table, *, with_b: bool) -> list[str]:
     # A b with a number for each line, rather than for each node, speaks for a matrix.
     unsettled = whole and not table.names and (not with_b or len(set(ends)) == len(table.rows))
     if table.width == 3 and _TRIPLETS.fullmatch(" ".join(table.names[:2])):
-        raise ValueError(f"it lists a sparse matrix's entries; save them as Matrix Market; {HINT}")
+        raise ValueError(f"it lists a sparse matrix's entries; save them as Matrix Market; {_HINT}")
     if unsettled or _names_ends(table.names):
         raise ValueError(
             f"{table.first_line()} may be an edge or a row of A; pass --laplacian for a graph, "
@@ -71,16 +72,22 @@ def refuse_as_matrix(table: Table, *, with_b: bool) -> list[str]:
         )
     with suppress(ValueError):
         if whole or all(float(end).is_integer() for end in ends):
-            return [f"it is read as a dense matrix; {HINT}"]
+            return [f"it is read as a dense matrix; {_HINT}"]
     return []
 
 
-def could_be(text: Text) -> bool:
-    """Tell whether the text would read as an edge list."""
+@contextmanager
+def hinting(text: Text) -> Iterator[None]:
+    """Add the hint to an error about a text that would read as an edge list."""
     try:
-        return read(text) is not None
-    except ValueError:
-        return False
+        yield
+    except ValueError as error:
+        graph = None
+        with suppress(ValueError):
+            graph = read(text)
+        if graph is None:
+            raise
+        raise ValueError(f"{error}; {_HINT}") from error
 
 
 def _without_index(table: Table) -> Table:

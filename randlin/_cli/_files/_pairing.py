@@ -101,6 +101,8 @@ def _own(choices: list[Stored], A: Stored, rivals: list[Stored], rows: int) -> S
         choices = [each for each in choices if _suggests_b(each.field)] if shared else best
     if len(choices) != 1 or not _suggests_b(choices[0].field):
         return None
+    if A.field == "A" and not best and any(each.shape == A.shape for each in rivals):
+        return None  # An f beside both A and K is more likely K's.
     ending = _tag(choices[0].field)
     return None if ending and any(_tag(each.field) == ending for each in rivals) else choices[0]
 

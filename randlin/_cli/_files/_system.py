@@ -106,15 +106,11 @@ def _load_matrix(
         if laplacian and (graph := _edge_list.read(A)):
             return graph[0], None, graph[1]
         b_name = _pairing.RANDOM if with_b or laplacian or stored.name else b_name
-        text = A
-        try:
+        with _edge_list.hinting(text := A):
             table = text.table()
-            notes = [] if laplacian else _edge_list.refuse_as_matrix(table, with_b=with_b)
+        notes = [] if laplacian else _edge_list.refuse_as_matrix(table, with_b=with_b)
+        with _edge_list.hinting(text):
             A, b, remarks = _columns.matrix(table, b_name)
-        except ValueError as error:
-            if "--laplacian" in str(error) or not _edge_list.could_be(text):
-                raise
-            raise ValueError(f"{error}; {_edge_list.HINT}") from error
         column = None if b is None else loaded(b, f"column {b_name}")
         notes += remarks
     if A.ndim != 2 or 0 in A.shape:
