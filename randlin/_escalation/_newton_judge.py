@@ -21,9 +21,17 @@ _CREDIBLE = 0.25
 
 
 class NewtonJudge(ResidualJudge):
-    """Settles for a useful step where the tolerance is below the noise. `cycles` is the limit."""
+    """Settles for a useful step where the tolerance is below the noise.
 
-    cycles = math.inf
+    Attributes
+    ----------
+    cycles : float
+        The limit.
+    share : float
+        The part of the step that is returned.
+    """
+
+    cycles, share = math.inf, 1.0
     noisy = True
 
     def step(self, track: Track, steps: int) -> Progress:
@@ -34,6 +42,15 @@ class NewtonJudge(ResidualJudge):
             if self.cycles <= 0:
                 self.monitor.stop(Status.MAX_ITERATIONS)
         return progress
+
+    def conclude(self, track: Track) -> Point:
+        point = super().conclude(track)
+        if self.share == 1 or self.monitor.status is Status.NONFINITE:
+            return point
+        self.criterion.accepted = None
+        reason = f"The step is cut to {self.share:.2g} of its length, since a longer one left b as it was."
+        self.monitor.stop(Status.STAGNATED, reason, overrule=True)
+        return self.criterion.verify(self.share * point.x)
 
     def _goal(self, track: Track) -> float:
         goal = super()._goal(track)

@@ -1,5 +1,6 @@
 """The linear solver inside `scipy.optimize.newton_krylov`."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
@@ -12,12 +13,20 @@ from randlin._operators import as_square
 from randlin._result import Result
 from randlin._solvers._recurrences import CG_FIRST
 from randlin._system import make_system
-from randlin._typing import MatrixLike, Seed
+from randlin._typing import Array, MatrixLike, Seed
+from randlin._vectors import norm
 
 # Iterations on recovered entries for each unit of `maxiter`.
 _FREE_ITERATIONS = 500
 # The Newton steps that are taken to follow any one, and so to share its set-up.
 _STEPS_AHEAD = 3
+# A step was refused if it changed b by less than this share of what it promised.
+_REFUSED = 0.01
+# The next is cut by the first factor, and after a step that was taken it grows by the second.
+# Larger ones find the right length sooner, and overshoot it more.
+_CUT, _GROWTH = 10, 4
+# SciPy's line search asks for a decrease that a much smaller share of a step cannot give.
+_LEAST_SHARE = 1e-3
 
 
 class InnerSolver:
@@ -63,6 +72,7 @@ class InnerSolver:
         self._pattern, self._rng = pattern, _checks.generator(rng)
         self._memory = _checks.memory(memory)
         self._plan: Escalation | None = None
+        self._last: tuple[Array, float] | None = None  # b, and the share of its step.
 
     def __call__(
         self,
@@ -107,9 +117,27 @@ class InnerSolver:
             plan = self._plan = Escalation(
                 Analysis(matrix, self._rng, **given), (NewtonLGMRES, *CG_FIRST)
             )
+            self._last = None
         else:
             plan.update(matrix)
         monitor = Monitor(system, maxiter=_FREE_ITERATIONS * maxiter)
         judge = NewtonJudge(ResidualCriterion(monitor, rtol=rtol, atol=0.0), plan.facts)
-        judge.cycles = maxiter
-        return plan.solve(judge, _STEPS_AHEAD)
+        b = np.array(b, system.dtype).ravel()
+        judge.cycles, judge.share = maxiter, self._share(b)
+        result = plan.solve(judge, _STEPS_AHEAD)
+        # Without the noise of finite differences, the same b again need not come from Newton.
+        self._last = (b, judge.share) if plan.facts.prober.noise and b.any() else None
+        return result
+
+    def _share(self, b: Array) -> float:
+        """Return the part of the Newton step to offer, from what became of the last one.
+
+        Where F grows fast along a full step, SciPy's line search fits a parabola whose least point
+        is next to zero, and accepts that. The same step would then be refused for ever.
+        """
+        if self._last is None:
+            return 1.0
+        before, share = self._last
+        if norm(b - before) <= _REFUSED * share * norm(before):
+            return max(share / _CUT, _LEAST_SHARE)
+        return min(share * _GROWTH, 1.0)
