@@ -42,7 +42,7 @@ def _diagonal_cost(facts: Analysis) -> Cost | None:
 
 
 def _scale(facts: Analysis, _: object) -> Preconditioner:
-    diagonal = estimate_diagonal(facts.A, facts.rng)
+    diagonal = estimate_diagonal(facts.A, facts.rng, facts.steps)
     _consider_constant(facts)
     return Jacobi._of(facts.A, diagonal)
 
