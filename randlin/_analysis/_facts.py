@@ -46,6 +46,10 @@ class Analysis:
         The null vectors found so far. Those of a square `A` are kept only if it is Hermitian.
     indefinite, inconsistent : bool
         Whether CG has failed on `A`, and whether even its inverse has failed on the present ``b``.
+    noise : float
+        The relative error of probed entries, or 0 if there is only rounding.
+    adrift : bool
+        Whether noisy entries have shown a null space that no orthogonal projection can deal with.
     partial : dict
         Set-up that a candidate has left for its next attempt on this matrix, under its name.
     carried : dict
@@ -81,6 +85,7 @@ class Analysis:
         self.null_space = NullSpace()
         self.partial: dict[str, Any] = {}
         self.indefinite = self.inconsistent = self.null_complete = False
+        self.noise, self.adrift = 0.0, False
 
     def _forget(self) -> None:
         for name in list(vars(self)):
@@ -153,6 +158,7 @@ class Analysis:
         elif (entries := prober.recover(self.A, self.rng, budget=budget)) is None:
             return False
         self.adopt(SparseMatrix(entries, self.A.name, rescale=False), "probed entries")
+        self.noise, self.adrift = prober.noise, prober.singular and not self.hermitian
         return True
 
     def require_entries(self, *, sparse: bool = True, by_columns: bool = False) -> Any:

@@ -1,5 +1,7 @@
 """The part of a null space that is known."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from randlin._operators import Matrix
@@ -86,3 +88,24 @@ class NullSpace:
         self.remove(step)
         step += x0
         return step
+
+
+class ObliqueNullSpace(NullSpace):
+    """That of any square A, as the inverse of ``A + shift I`` shows it.
+
+    That inverse times the shift keeps null vectors, and all but annihilates the range of A. So
+    `remove` projects onto the range, where plain steps lie.
+    """
+
+    def __init__(self, inverse: Callable[[Array, Array], object], shift: Array | float) -> None:
+        super().__init__()
+        self._inverse, self._shift = inverse, shift
+
+    def __bool__(self) -> bool:
+        return True
+
+    def remove(self, x: Array) -> None:
+        part = x.copy()
+        for _ in range(2):  # Once leaves the shift over the least eigenvalue of the range.
+            self._inverse((self._shift * part).astype(x.dtype, copy=False), part)
+        x -= part

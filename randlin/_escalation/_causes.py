@@ -57,10 +57,12 @@ def at_floor(facts: Analysis, criterion: ResidualCriterion) -> bool:
     return criterion.weights is None and criterion.best.norm <= _ROUNDINGS * level
 
 
-def unreachable(floor: float, criterion: ResidualCriterion) -> bool:
-    """Tell whether the part of b in the null space is beyond both the tolerance and rounding."""
+def unreachable(facts: Analysis, floor: float, criterion: ResidualCriterion) -> bool:
+    """Tell whether the part of b in the null space is beyond the tolerance, rounding and noise."""
     system = criterion.system
-    return floor > max(criterion.trigger, 100 * epsilon(system.dtype) * system.b_norm)
+    return floor > max(
+        criterion.trigger, (100 * epsilon(system.dtype) + facts.noise) * system.b_norm
+    )
 
 
 def is_orthogonal(facts: Analysis, r: Array) -> bool:
@@ -117,7 +119,7 @@ def explain(facts: Analysis, criterion: ResidualCriterion, floor: float, automat
         stop_at_floor(criterion)
     elif facts.assume == "pos" and (cause := not_definite(facts)):
         monitor.stop(Status.BREAKDOWN, cause)
-    elif unreachable(floor, criterion) or is_orthogonal(facts, criterion.best.r):
+    elif unreachable(facts, floor, criterion) or is_orthogonal(facts, criterion.best.r):
         monitor.stop(Status.INCONSISTENT)
     else:
         advice = "Pass a preconditioner as M" if automatic else "Use precondition='auto' without M"

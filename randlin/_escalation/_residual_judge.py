@@ -7,6 +7,7 @@ import numpy as np
 
 from randlin._analysis import Analysis
 from randlin._analysis._facts import MILD_ASYMMETRY
+from randlin._analysis._null_space import NullSpace, ObliqueNullSpace
 from randlin._escalation import _causes
 from randlin._escalation._judge import Judge, Verdict
 from randlin._escalation._track import Track, stalled
@@ -17,6 +18,7 @@ from randlin._result import Status
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import combine, epsilon, gaussian, norm
+from randlin.preconditioners._factorization import Factorization
 
 # Verifications that belie the estimates without halving the residual, after which a run has ended.
 # More of them squeeze out a last fraction of a digit.
@@ -67,15 +69,23 @@ class ResidualJudge(Judge):
         self._restart(track, start(), afresh=True)
 
     def _restart(self, track: Track, point: Point, afresh: bool = False) -> None:
-        if self.facts.null_space:
-            point, track.floor = self._reachable(point)
+        point, track.floor = self._reachable(track, point)
         track.run.restart(point)
         track.notes = point.norm
         if afresh:
             track.lows, track.misses = [point.norm], []
 
-    def _reachable(self, point: Point) -> tuple[Point, float]:
-        r, null = point.r.copy(), self.facts.null_space
+    def _null_space(self, track: Track) -> NullSpace:
+        """Return what takes the null part out of this track's residuals and steps."""
+        M = track.method.M
+        if self.facts.adrift and track.exact and isinstance(M, Factorization) and M._singular:
+            return ObliqueNullSpace(M._apply, M._shift)
+        return self.facts.null_space
+
+    def _reachable(self, track: Track, point: Point) -> tuple[Point, float]:
+        if not (null := self._null_space(track)):
+            return point, 0.0
+        r = point.r.copy()
         null.remove(r)
         floor = math.sqrt(combine(-1.0, r, 1.0, point.r.copy()))
         if floor > self.criterion.trigger:
@@ -83,7 +93,7 @@ class ResidualJudge(Judge):
         return point._replace(r=r, norm=norm(r)), floor
 
     def _nearest(self, track: Track) -> Array:
-        x, null = track.run.iterate(), self.facts.null_space
+        x, null = track.run.iterate(), self._null_space(track)
         return null.nearest(x, self.criterion.system.start()) if null else x
 
     def _goal(self, track: Track) -> float:
@@ -95,9 +105,17 @@ class ResidualJudge(Judge):
             trigger = max(trigger * reachable, 10 * epsilon(system.dtype) * floor)
         return trigger * track.slack
 
+    def _barred(self, track: Track) -> bool:
+        """Tell whether it goes to the audit before any step, since it is sure to fail there.
+
+        Noise may end a solve short of the tolerance, and so with a stray x that is never audited.
+        """
+        return self.facts.adrift and not (track.clean or track.audited)
+
     def step(self, track: Track, steps: int) -> Progress:
         run, monitor, track.target = track.run, self.monitor, self._goal(track)
         done = track.notes <= track.target and len(track.lows) == 1
+        done |= self._barred(track)
         progress = Progress([], End.GOAL) if done else run.advance(steps, track.target)
         sizes = progress.residuals
         track.record(sizes)
@@ -111,6 +129,8 @@ class ResidualJudge(Judge):
 
     def judge(self, track: Track, progress: Progress) -> Verdict:
         end, monitor = progress.end, self.monitor
+        if self._barred(track):
+            return Verdict.SOLVED
         if end is End.NONFINITE and (track.plain or track.method.M is None):
             monitor.stop(Status.NONFINITE, overrule=True)
             return Verdict.OVER
@@ -187,8 +207,8 @@ class ResidualJudge(Judge):
     def _missed(self, track: Track, point: Point, end: End, estimate: float) -> Verdict:
         """Go on from a point that is no success, unless the estimates keep being wrong."""
         criterion, run, before = self.criterion, track.run, track.notes
-        reached = self._reachable(point)[0].norm if self.facts.null_space else point.norm
-        if _causes.unreachable(track.floor, criterion) and (
+        reached = self._reachable(track, point)[0].norm
+        if _causes.unreachable(self.facts, track.floor, criterion) and (
             reached <= 2 * track.target or len(track.misses) >= _STRIKES
         ):
             _causes.stop_inconsistent(criterion)

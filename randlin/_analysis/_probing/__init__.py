@@ -3,7 +3,8 @@
 Spikes show a few columns (`_scout`), to which a stencil is fitted (`_stencil`). The stencil's
 pattern is coloured (`_colouring`), then read and checked (`_reading`). Rows that fail the check
 send the scout out again. What is no stencil is recovered by random colours (`_peeling`). A pattern
-from the caller, or from the operator before, starts at the colouring.
+from the caller, or from the operator before, starts at the colouring. Sums that noise has spoilt
+are made zero again (`_sums`).
 """
 
 import logging
@@ -23,8 +24,9 @@ from randlin._analysis._probing._products import (
     Products,
     UnstructuredError,
 )
-from randlin._analysis._probing._reading import read
+from randlin._analysis._probing._reading import Reading, read
 from randlin._analysis._probing._scout import Scout
+from randlin._analysis._probing._sums import relative_noise, with_zero_sums
 from randlin._checks import MEMORY_CAP
 from randlin._operators._base import Matrix
 from randlin._typing import Array, Sparse
@@ -55,6 +57,10 @@ class Prober:
         if the last one failed for another reason than its budget.
     reason : str
         Why `recover` last gave up.
+    noise : float
+        The relative error of the last entries, or 0 if it was only rounding.
+    singular : bool
+        Whether they were noisy, and singular within that noise. They are then so exactly.
     """
 
     def __init__(
@@ -69,6 +75,7 @@ class Prober:
         self._peeled: Sparse | None = None  # A pattern that has yet to be coloured.
         self._earlier = 0
         self.needs, self.reason = 0.0, ""
+        self.noise, self.singular = 0.0, False
 
     @property
     def knows_pattern(self) -> bool:
@@ -131,18 +138,28 @@ class Prober:
             self._product, self._peeling = Products(A), None
         product = self._product
         product.allow(budget)
+        reading = self._find(product, rng)
+        self.noise, self.singular = relative_noise(reading), False
+        if self.noise and A.shape[0] == A.shape[1]:
+            exact = with_zero_sums(product, reading, rng)
+            if exact is not None:
+                reading.matrix, self.singular = exact, True
+        return reading.matrix.T.conj().tocsr() if product.turned else reading.matrix
+
+    def _find(self, product: Products, rng: np.random.Generator) -> Reading:
+        A = product.A
         if self._peeled is not None:
             self._colouring, self._peeled, self._leaks = Colouring(self._peeled), None, False
         if self._colouring is not None:
             reading = read(product, self._colouring, rng, leaks=self._leaks, trusted=True)
             if not reading.failed.size:
-                return reading.matrix
+                return reading
             self._colouring = self._row_length = None
 
         if self._pattern is not None:
             return self._read_given(product, as_pattern(self._pattern, A.shape), rng)
         if min(A.shape) == 0:
-            return csr_array(A.shape, dtype=A.dtype)
+            return Reading(csr_array(A.shape, dtype=A.dtype), np.empty(0), np.zeros(A.shape[0]))
         if A.shape[1] <= _FEW_COLUMNS:
             return self._read_given(product, csr_array(np.ones(A.shape, bool)), rng)
         if self._row_length is None:
@@ -157,14 +174,14 @@ class Prober:
         if not (self._adjoint and A.shape[0] < A.shape[1]):
             return self._peel(product, self._row_length, rng)
         product.turn()
-        entries = self._peel(product, self._row_length * A.shape[0] / A.shape[1], rng)
+        reading = self._peel(product, self._row_length * A.shape[0] / A.shape[1], rng)
         self._colouring = self._peeled = None
-        return entries.T.conj().tocsr()
+        return reading
 
     def _keep(self, colouring: Colouring, leaks: bool) -> None:
         self._colouring, self._leaks, self.needs = colouring, leaks, colouring.count + 1
 
-    def _read_given(self, product: Products, pattern: Sparse, rng: np.random.Generator) -> Sparse:
+    def _read_given(self, product: Products, pattern: Sparse, rng: np.random.Generator) -> Reading:
         product.require(int(row_lengths(pattern).max(initial=0)) + 1)
         colouring = Colouring(pattern)
         reading = read(product, colouring, rng)
@@ -174,21 +191,21 @@ class Prober:
                 f"the first is row {reading.failed[0]}"
             )
         self._keep(colouring, False)
-        return reading.matrix
+        return reading
 
-    def _fit_stencil(self, product: Products, scout: Scout, rng: np.random.Generator) -> Sparse:
+    def _fit_stencil(self, product: Products, scout: Scout, rng: np.random.Generator) -> Reading:
         scout.survey()
         for attempts_left in reversed(range(_ATTEMPTS)):
             colouring = Colouring(scout.stencil.pattern(product.shape))
             reading = read(product, colouring, rng, leaks=scout.leaks)
             if not reading.failed.size:
                 self._keep(colouring, scout.leaks)
-                return reading.matrix
+                return reading
             if attempts_left:
                 scout.inspect(reading.failed)
         raise UnstructuredError
 
-    def _peel(self, product: Products, row_length: float, rng: np.random.Generator) -> Sparse:
+    def _peel(self, product: Products, row_length: float, rng: np.random.Generator) -> Reading:
         if (peeling := self._peeling) is None or peeling.ended:
             peeling = self._peeling = Peeling(product, rng, row_length, self._memory)
         reading = peeling.run()
@@ -198,13 +215,13 @@ class Prober:
         self.needs = min(colours + 1, product.taken)
         if not reading.failed.size:
             self._peeling, self._peeled = None, reading.matrix if colours < product.taken else None
-            return reading.matrix
+            return reading
         if colours < product.taken:  # Noise may have spoilt only the values.
             colouring = Colouring(reading.matrix)
             if not (reading := read(product, colouring, rng)).failed.size:
                 self._peeling = None
                 self._keep(colouring, False)
-                return reading.matrix
+                return reading
         raise ProbingError(
             f"some are lost in its noise, in {reading.failed.size} of the rows; "
             "give their positions as pattern="

@@ -95,7 +95,8 @@ class Peeling:
         noisy = self._noise > self._product.rounding
         share = self._noise**_NOISY_ACCURACY if noisy else epsilon(matrix.dtype) ** _ACCURACY
         allowed = np.maximum(share * row_sizes(matrix), MARGIN * self._blend_error / self._unit)
-        return Reading(matrix, np.flatnonzero(abs(image - matrix @ g) > allowed))
+        misses = abs(image - matrix @ g)
+        return Reading(matrix, np.flatnonzero(misses > allowed), misses)
 
     def give_up(self, rows: Array) -> None:
         """End the search with these rows open, and keep only the entries."""

@@ -21,10 +21,11 @@ _TRUSTED_MISS = 1e-2
 
 @dataclass
 class Reading:
-    """A recovered matrix and the rows in which it fails the check."""
+    """A recovered matrix, the rows in which it fails the check, and by how much each `misses`."""
 
     matrix: Sparse
     failed: Array
+    misses: Array
 
 
 def read(
@@ -46,12 +47,12 @@ def read(
 
     if leaks or (misses > allowed).any():
         noise = measure_noise(product(weights[colouring.colours]), blend, sizes)
-        bound = noise.max() if leaks else _noise_bound(noise, sizes)
+        bound = noise.max() if leaks else noise_bound(noise, sizes)
         allowed = np.maximum(product.rounding * sizes, MARGIN * bound)
         if leaks:
             _clear_noise(matrix, noise.max())
     matrix.eliminate_zeros()
-    return Reading(matrix, np.flatnonzero(misses > allowed))
+    return Reading(matrix, np.flatnonzero(misses > allowed), misses)
 
 
 def measure_noise(y: Array, blend: Array, sizes: Array) -> Array:
@@ -71,7 +72,7 @@ def row_sizes(matrix: Sparse) -> Array:
     return sizes @ np.ones(matrix.shape[1], sizes.dtype)
 
 
-def _noise_bound(noise: Array, sizes: Array) -> Array:
+def noise_bound(noise: Array, sizes: Array) -> Array:
     """Bound each row's noise, whether it is alike in all rows or grows with the row's size."""
     sizes = sizes + noise
     relative = np.divide(noise, sizes, out=np.zeros_like(noise), where=sizes > 0)
