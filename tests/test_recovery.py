@@ -10,7 +10,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import randlin
 from randlin import gallery
+from randlin._analysis import Analysis
 from randlin._analysis._probing import Prober
+from randlin._analysis._probing._diagonal import estimate_diagonal
 from randlin._operators import _composite, as_matrix
 from tests.meshes import Hidden, laplacian, masked_grid, mesh, social_graph
 
@@ -250,3 +252,61 @@ def test_a_product_that_fills_in_is_not_formed():
 def test_another_layout_of_scipys_operators_leaves_probing(kinds, monkeypatch):
     monkeypatch.setattr(_composite, "_kinds", kinds)
     assert "probed entries" in randlin.cg(aslinearoperator(MESH), gaussian(N), rtol=1e-8).method
+
+
+def with_noise(A, level):
+    rng = np.random.default_rng(1)
+    return randlin.Operator(
+        A.shape, matvec=lambda v: A @ v * (1 + level * rng.standard_normal(len(v)))
+    )
+
+
+def free_grid(side, decades):
+    """Return the Laplacian of a grid with random weights, which nothing holds."""
+    edges = -sp.triu(gallery.poisson((side, side)), 1, format="csr")
+    edges.data = 10 ** np.random.default_rng(0).uniform(-decades / 2, decades / 2, edges.nnz)
+    return laplacian(edges + edges.T)
+
+
+@pytest.mark.parametrize("rtol", [1e-5, 1e-12])
+@pytest.mark.parametrize(
+    ("solver", "columns"), [("cg", False), ("gmres", False), ("gmres", True), ("lgmres", True)]
+)
+def test_a_noisy_singular_operator_conserves_the_sum(solver, columns, rtol):
+    A = free_grid(50, 1)
+    if columns:
+        A = sp.csr_array(A @ sp.diags_array(np.random.default_rng(2).uniform(1, 2, 2500)))
+    b = gaussian(2500) - gaussian(2500).mean()
+    result = getattr(randlin, solver)(with_noise(A, 1e-8), b, rtol=rtol)
+    assert "probed entries" in result.method
+    assert result.status is not randlin.Status.INCONSISTENT
+    assert residual(A, result.x, b) <= 1e-5
+    assert abs(result.x.mean()) < 1e-6 * result.x.std()
+
+
+@pytest.mark.parametrize("shift", [0, 1e-6, 1e-5])
+def test_probing_tells_a_shift_from_noise(shift):
+    A = sp.csr_array(free_grid(50, 1) + shift * sp.eye_array(2500))
+    facts = Analysis(as_matrix(with_noise(A, 1e-7)), np.random.default_rng(0))
+    assert facts.probe()
+    sums = facts.sparse.csr.sum(axis=1) / facts.A.scale
+    assert abs(sums.mean() - shift) <= 0.3 * shift + 1e-14
+
+
+@pytest.mark.parametrize("decades", [2, 3, 4])
+def test_a_laplacian_with_a_dense_term_loses_little(decades):
+    K, calls = free_grid(60, decades), []
+    A = sla.LinearOperator(K.shape, lambda v: calls.append(1) or K @ v + v.mean(), dtype=float)
+    b = A @ gaussian(3600)
+    calls.clear()
+    sla.cg(A, b, rtol=1e-8)
+    theirs = len(calls)
+    result = randlin.cg(A, b, rtol=1e-8)
+    assert result.converged
+    assert result.products <= 1.2 * theirs + 10
+
+
+def test_no_entry_of_an_estimated_diagonal_is_far_too_small():
+    A = free_grid(60, 6)
+    ratios = estimate_diagonal(as_matrix(Hidden(A)), np.random.default_rng(0)) / A.diagonal()
+    assert ratios.min() > 0.25

@@ -157,8 +157,10 @@ class Analysis:
             entries = prober.require(self.A, self.rng)
         elif (entries := prober.recover(self.A, self.rng, budget=budget)) is None:
             return False
+        singular = prober.singular_entries(self.rng)
+        entries = entries if singular is None else singular
         self.adopt(SparseMatrix(entries, self.A.name, rescale=False), "probed entries")
-        self.noise, self.adrift = prober.noise, prober.singular and not self.hermitian
+        self.noise, self.adrift = prober.noise, singular is not None and not self.hermitian
         return True
 
     def require_entries(self, *, sparse: bool = True, by_columns: bool = False) -> Any:
@@ -259,6 +261,15 @@ class Analysis:
         if components is not None and self.hermitian:
             self.null_space.add_components(*components)
         return survey.shows_null_space(lambda: self.hermitian, singular=components is not None)
+
+    def in_doubt(self) -> bool:
+        """Tell whether noise in the entries may hide a null vector.
+
+        One that is due to the structure of A would have shown in the matrices before.
+        """
+        if not self.noise or self.adrift or self.carried.get("regular"):
+            return False
+        return not self._dominance_settles
 
     def null_known(self) -> bool:
         """Tell whether `null_space` is all that `A` does not see, after a look at its rows."""

@@ -5,15 +5,23 @@ no residual shows it. So the same method solves ``A x = 0`` from a random point.
 of that point, there is no null space to stray into. If something stays while the residual falls,
 the spectrum has a gap, below which A sees little or nothing. Without a gap, plain steps are no more
 accurate than preconditioned ones.
+
+Noise in probed entries lifts a null space to tiny eigenvalues, which a strong preconditioner
+inverts like any others. Those are sought by inverse iteration, and put to the operator itself.
 """
 
 import math
 from dataclasses import replace
 
+import numpy as np
+
+from randlin._analysis._probing._reading import row_sizes
 from randlin._escalation._judge import Judge
 from randlin._escalation._track import Track
 from randlin._krylov._base import End
-from randlin._vectors import epsilon, inner, norm
+from randlin._system import Point
+from randlin._typing import Array
+from randlin._vectors import epsilon, gaussian, inner, norm
 
 # A Gaussian vector has a smaller part than this along a given direction once in 125 draws.
 _UNSEEN = 0.01
@@ -25,6 +33,14 @@ _SHALLOW, _DEEP = 1e-3, 1e-8
 _AMPLIFICATION = 10
 # Null vectors are sought one by one up to this many, and for the cost of this many at any rate.
 _MOST_VECTORS, _LEAST_PROBES = 32, 12
+# An eigenvalue is real from this many standard deviations of its noise. Fewer keep the entries of
+# more ill-conditioned operators, and of more singular ones.
+_DEVIATIONS = 6
+
+
+def _step_limit(steps: float) -> float:
+    """Return the steps that a search may take, where a solve takes so many."""
+    return 6 * steps + 300
 
 
 class _Probe:
@@ -47,7 +63,7 @@ class _Probe:
         self._run = track.method.recurrence(judge.facts, system, track.method.M)
         point, self._goal = judge.homogeneous(self.first)
         self._run.restart(point)
-        self._batch, self._limit = min(1 + track.steps // 12, 50), 6 * track.steps + 300
+        self._batch, self._limit = min(1 + track.steps // 12, 50), _step_limit(track.steps)
         self.left, self.steps, self._level = self.first, 0, point.norm
         self.depth, self.size = float(point.norm > 0), norm(self.weights * self.left)
         self.gap, self.floor = self.depth, 1e3 * epsilon(point.x.dtype)
@@ -119,3 +135,57 @@ def audit(judge: Judge, track: Track, alternative: float) -> float:
             break
         spent += probe.steps * track.run.step_work
     return factor if not facts.null_space or judge.project() else 0.0
+
+
+def _inverse_image(judge: Judge, track: Track, r: Array) -> Array:
+    """Solve with the entries, until the residual is too small to hide a null vector."""
+    E, method, y = judge.facts.known, track.method, np.zeros_like(r)
+    run = method.recurrence(judge.facts, judge.criterion.system, method.M)
+    run.restart(Point(y, r, norm(r), norm(r)))
+    steps = int(_step_limit(min(method.steps, len(r))))
+    while steps > 0:
+        residuals, end, _ = run.advance(steps, _UNSEEN)
+        steps, y = steps - max(len(residuals), 1), run.iterate()
+        if end in (End.CYCLE, End.SPENT):
+            size = norm(rest := r - E.matvec(y))
+            run.restart(Point(y, rest, size, size))
+        elif end not in (End.SIGN_CHANGE, End.DIVERGENCE):
+            break
+    judge.facts.null_space.remove(y)
+    return y
+
+
+def _hidden_vector(judge: Judge, track: Track) -> Array | None:
+    """Return a null vector of the operator that its noisy entries lack, if there is one."""
+    facts = judge.facts
+    y = gaussian(facts.rng, facts.A.shape[0], judge.criterion.system.dtype)
+    facts.null_space.remove(y)
+    noise = _DEVIATIONS * facts.noise * row_sizes(facts.sparse.csr)
+    # The first round shows an eigenvalue only over the share of its vector in a random one.
+    for share in _UNSEEN / math.sqrt(len(y)), 1.0:
+        y = _inverse_image(judge, track, y)
+        if not 0 < (size := norm(y)) < math.inf:
+            return None
+        y /= size
+        if share * norm(facts.known.matvec(y)) > norm(noise * y):
+            return None
+    # Noise averages out of the Rayleigh quotient, which so resolves far less than a row does.
+    # Rows that are alike would be rounded alike, but for a random vector.
+    g = gaussian(facts.rng, len(y), y.dtype) / math.sqrt(len(y))
+    terms = y.conj() * (facts.A.matvec(y + g) - facts.known.matvec(g))
+    return y if abs(terms.sum()) <= _DEVIATIONS * norm(terms) else None
+
+
+def vet_entries(judge: Judge, track: Track) -> bool:
+    """Find the null vectors that noise hides, and tell whether `track` is safe with them."""
+    facts, system = judge.facts, judge.criterion.system
+    for count in range(_MOST_VECTORS):
+        if (y := _hidden_vector(judge, track)) is None:
+            facts.carried["regular"] = not (count or facts.null_space)
+            return True
+        if not judge.may_project:
+            return False
+        if abs(np.sum(y.conj() * system.b)) > math.sqrt(facts.noise) * system.b_norm:
+            return True  # Then b needs this direction, and plain steps would not spare it either.
+        facts.null_space.add(y)
+    return False

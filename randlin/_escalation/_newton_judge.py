@@ -48,7 +48,9 @@ class NewtonJudge(ResidualJudge):
         if self.share == 1 or self.monitor.status is Status.NONFINITE:
             return point
         self.criterion.accepted = None
-        reason = f"The step is cut to {self.share:.2g} of its length, since a longer one left b as it was."
+        reason = (
+            f"The step is cut to {self.share:.2g} of its length, since a longer one was refused."
+        )
         self.monitor.stop(Status.STAGNATED, reason, overrule=True)
         return self.criterion.verify(self.share * point.x)
 

@@ -9,6 +9,7 @@ from randlin._analysis import Analysis
 from randlin._analysis._facts import MILD_ASYMMETRY
 from randlin._analysis._null_space import NullSpace, ObliqueNullSpace
 from randlin._escalation import _causes
+from randlin._escalation._audit import vet_entries
 from randlin._escalation._judge import Judge, Verdict
 from randlin._escalation._track import Track, stalled
 from randlin._krylov._base import End, Progress
@@ -56,6 +57,7 @@ class ResidualJudge(Judge):
     facts: Analysis
     _tried_constant = _looked_at_rows = False
     _best_step: Point | None = None
+    _misled: Track | None = None  # One whose preconditioner inverts noise.
 
     def start(self) -> Point | None:
         point, self.facts.inconsistent = self.criterion.start(), False
@@ -66,6 +68,11 @@ class ResidualJudge(Judge):
         return point if self.monitor.running and not self.criterion.accepted else None
 
     def begin(self, track: Track, start: Callable[[], Point]) -> None:
+        built = track.method.M is not None and not track.plain
+        if built and self.careful and self.facts.in_doubt() and not vet_entries(self, track):
+            self.monitor.note("A is singular, and noise has made its probed entries regular.")
+            self.facts.discard_entries()
+            self._misled = track
         self._restart(track, start(), afresh=True)
 
     def _restart(self, track: Track, point: Point, afresh: bool = False) -> None:
@@ -115,7 +122,7 @@ class ResidualJudge(Judge):
     def step(self, track: Track, steps: int) -> Progress:
         run, monitor, track.target = track.run, self.monitor, self._goal(track)
         done = track.notes <= track.target and len(track.lows) == 1
-        done |= self._barred(track)
+        done |= self._barred(track) or track is self._misled
         progress = Progress([], End.GOAL) if done else run.advance(steps, track.target)
         sizes = progress.residuals
         track.record(sizes)
@@ -129,6 +136,8 @@ class ResidualJudge(Judge):
 
     def judge(self, track: Track, progress: Progress) -> Verdict:
         end, monitor = progress.end, self.monitor
+        if track is self._misled:
+            return Verdict.FAILED
         if self._barred(track):
             return Verdict.SOLVED
         if end is End.NONFINITE and (track.plain or track.method.M is None):

@@ -1,6 +1,5 @@
 """The linear solver inside `scipy.optimize.newton_krylov`."""
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
@@ -122,7 +121,7 @@ class InnerSolver:
             plan.update(matrix)
         monitor = Monitor(system, maxiter=_FREE_ITERATIONS * maxiter)
         judge = NewtonJudge(ResidualCriterion(monitor, rtol=rtol, atol=0.0), plan.facts)
-        b = np.array(b, system.dtype).ravel()
+        b = system.b / system.b_scale
         judge.cycles, judge.share = maxiter, self._share(b)
         result = plan.solve(judge, _STEPS_AHEAD)
         # Without the noise of finite differences, the same b again need not come from Newton.

@@ -89,3 +89,84 @@ def test_pyamg_accel(accel):
     x, info = hierarchy.solve(b, tol=1e-11, accel=getattr(randlin, accel), return_info=True)
     assert info == 0
     assert residual(LAPLACIAN, x, b) <= 1e-11
+
+
+def differences(side):
+    """Return the gradient of a square grid with no boundary conditions."""
+    D = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
+    return sp.vstack([sp.kron(D, sp.eye_array(side)), sp.kron(sp.eye_array(side), D)], format="csr")
+
+
+def singular_problem(kind):
+    """Return F, and rows of weights under which every Krylov step sums to zero."""
+    rng, B = np.random.default_rng(0), differences(40)
+    if kind == "renumbered":
+        B = B[:, rng.permutation(1600)]
+    parts = np.zeros(1600, int)
+    if "components" in kind:
+        B, parts = sp.block_diag([B, differences(20)], format="csr"), np.repeat([0, 1], [1600, 400])
+    if kind == "two fields":
+        B, parts = sp.kron(B, [[1, 0.3], [0.2, 1]], format="csr"), np.tile([0, 1], 1600)
+    n, W = len(parts), np.array([parts == k for k in np.unique(parts)], float)
+    f = np.repeat([1.0, -1.0], n // 2) / 10 if kind == "even source" else gaussian(n)
+    f = f - (W @ f / W.sum(axis=1))[parts]
+    drift = 0.015 * abs(B) * ("drift" in kind)
+    outer = rng.uniform(1, 3, n) if "scaled" in kind else np.ones(n)
+    inner = outer if "both" in kind else np.ones(n)
+
+    def F(u):
+        slope = B @ (inner * u)
+        return outer * (B.T @ (slope + 0.1 * slope**3 + drift @ (inner * u)) - f)
+
+    return F, W / outer / W.sum(axis=1, keepdims=True)
+
+
+SINGULAR = ["neumann", "renumbered", "even source", "drift", "components", "components, drift"]
+SINGULAR += ["scaled rows", "both scaled", "both scaled, drift", "two fields"]
+
+
+@pytest.mark.parametrize("kind", SINGULAR)
+@pytest.mark.parametrize("solver", ["InnerSolver", "gmres"])
+def test_singular_jacobian_conserves_its_sums(kind, solver):
+    F, W = singular_problem(kind)
+    method = randlin.gmres if solver == "gmres" else randlin.InnerSolver()
+    u = newton_krylov(F, np.zeros(W.shape[1]), method=method, maxiter=30)
+    assert abs(W @ u).max() < 2e-5 * u.std()
+
+
+@pytest.mark.parametrize("kind", ["neumann", "drift", "both scaled"])
+def test_singular_jacobian_is_still_preconditioned(kind):
+    (F, W), calls = singular_problem(kind), []
+    method = randlin.InnerSolver()
+    newton_krylov(lambda u: calls.append(1) or F(u), np.zeros(W.shape[1]), method=method)
+    assert len(calls) < 100
+
+
+@pytest.mark.parametrize("shift", [1e-3, 1e-5])
+def test_a_small_shift_is_not_taken_for_singularity(shift):
+    F, _ = singular_problem("neumann")
+    method = randlin.InnerSolver()
+    u = newton_krylov(lambda u: F(u) + shift * (u - 1), np.zeros(1600), method=method, maxiter=8)
+    assert abs(u.mean() - 1) < 1e-3  # Summing the equations leaves only the shift.
+
+
+@pytest.mark.parametrize(
+    "F",
+    [
+        lambda u: LAPLACIAN @ (LAPLACIAN @ u) + 1e-3 * u**3 - 1e-3,
+        lambda u: LAPLACIAN @ u + 1e-3 * np.sinh(u) - 0.3,
+        lambda u: MESH @ u + u**3 - 1,
+    ],
+    ids=["plate", "sinh", "cubic"],
+)
+def test_a_step_that_the_line_search_refuses_is_shortened(F):
+    u = newton_krylov(F, np.zeros(SIDE**2), method=randlin.InnerSolver(), maxiter=20, f_tol=1e-8)
+    assert abs(F(u)).max() <= 1e-8
+
+
+def test_the_same_exact_system_twice_gets_the_full_step():
+    solver, b = randlin.InnerSolver(), gaussian(SIDE**2)
+    for _ in range(2):
+        result = solver(randlin.Operator(MESH.shape, matvec=MESH.__matmul__), b, rtol=1e-8)
+        assert result.info == 0
+        assert residual(MESH, result.x, b) <= 1e-8

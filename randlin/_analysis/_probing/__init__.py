@@ -59,8 +59,6 @@ class Prober:
         Why `recover` last gave up.
     noise : float
         The relative error of the last entries, or 0 if it was only rounding.
-    singular : bool
-        Whether they were noisy, and singular within that noise. They are then so exactly.
     """
 
     def __init__(
@@ -75,7 +73,8 @@ class Prober:
         self._peeled: Sparse | None = None  # A pattern that has yet to be coloured.
         self._earlier = 0
         self.needs, self.reason = 0.0, ""
-        self.noise, self.singular = 0.0, False
+        self._reading: Reading | None = None  # The last one, if it was noisy.
+        self.noise = 0.0
 
     @property
     def knows_pattern(self) -> bool:
@@ -139,12 +138,20 @@ class Prober:
         product = self._product
         product.allow(budget)
         reading = self._find(product, rng)
-        self.noise, self.singular = relative_noise(reading), False
-        if self.noise and A.shape[0] == A.shape[1]:
-            exact = with_zero_sums(product, reading, rng)
-            if exact is not None:
-                reading.matrix, self.singular = exact, True
+        self.noise = relative_noise(reading)
+        self._reading = reading if self.noise else None
         return reading.matrix.T.conj().tocsr() if product.turned else reading.matrix
+
+    def singular_entries(self, rng: np.random.Generator) -> Sparse | None:
+        """Return the last entries with the zero sums that noise has spoilt, if they had any.
+
+        It may take one product beyond the budget.
+        """
+        reading, product, self._reading = self._reading, self._product, None
+        if reading is None or product is None or product.shape[0] != product.shape[1]:
+            return None
+        product.allow(1)
+        return with_zero_sums(product, reading, rng)
 
     def _find(self, product: Products, rng: np.random.Generator) -> Reading:
         A = product.A

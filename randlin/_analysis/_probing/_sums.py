@@ -69,7 +69,6 @@ def _unshifted(
     alike are rounded alike, unless a random vector is added to the ones.
     """
     g = rng.standard_normal(len(label)).astype(product.dtype)
-    product.allow(1)
     sums = product(1 + g) - reading.matrix @ g
     totals = np.hypot(np.bincount(label, sums.real), np.bincount(label, sums.imag))
     unit = float(reading.misses.max())
