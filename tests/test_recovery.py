@@ -310,3 +310,20 @@ def test_no_entry_of_an_estimated_diagonal_is_far_too_small():
     A = free_grid(60, 6)
     ratios = estimate_diagonal(as_matrix(Hidden(A)), np.random.default_rng(0)) / A.diagonal()
     assert ratios.min() > 0.25
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_bias_in_the_noise_does_not_hide_symmetry(seed):
+    rng, plain = np.random.default_rng(seed), Hidden(MILD)
+    biased = Hidden(MILD)
+    biased._product = lambda v: MILD @ v + 1e-11 * (0.5 + rng.standard_normal(N))
+    for operator in plain, biased:
+        assert error(randlin.probe(operator, rng=seed), MILD) < 1e-6
+    assert biased.calls <= 1.4 * plain.calls
+
+
+def test_a_renumbered_grid_takes_few_colours():
+    order = np.random.default_rng(0).permutation(3600)
+    A = sp.csr_array(gallery.poisson((60, 60))[order][:, order])
+    assert error(randlin.probe(operator := Hidden(A), pattern=A), A) == 0
+    assert operator.calls <= 9

@@ -76,6 +76,10 @@ def _colour(pattern: Sparse) -> Array:
     degrees = row_lengths(by_column)
     if n and degrees.max() > np.median(degrees):  # On irregular graphs, hubs should go first.
         orders.append(np.argsort(-degrees, kind="stable"))
+    if n and pattern.shape[0] == n:  # A front that sweeps a mesh leaves few gaps to fill.
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        orders.append(reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.intp))
     for order in orders:
         candidates.append(np.full(n, -1, np.int32))
         _kernels.colouring.greedy(

@@ -158,6 +158,8 @@ class Peeling:
             sizes = abs(plain).sum(axis=0) + abs(image) / 2
 
             weights = rng.uniform(0.7, 1.3, colours) * rng.choice([-1, 1], colours)
+            # With a mean of zero, a bias in the noise does not add up and pass for asymmetry.
+            weights = (weights - weights.mean()) * (abs(weights).mean() / weights.std())
             x = np.empty(n, product.dtype)
             x[members] = np.resize(weights, n)
             y = self._scaled(product(x))
