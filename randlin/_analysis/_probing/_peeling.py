@@ -95,7 +95,8 @@ class Peeling:
         noisy = self._noise > self._product.rounding
         share = self._noise**_NOISY_ACCURACY if noisy else epsilon(matrix.dtype) ** _ACCURACY
         allowed = np.maximum(share * row_sizes(matrix), MARGIN * self._blend_error / self._unit)
-        return Reading(matrix, np.flatnonzero(abs(image - matrix @ g) > allowed))
+        misses = abs(image - matrix @ g)
+        return Reading(matrix, np.flatnonzero(misses > allowed), misses)
 
     def give_up(self, rows: Array) -> None:
         """End the search with these rows open, and keep only the entries."""
@@ -157,6 +158,8 @@ class Peeling:
             sizes = abs(plain).sum(axis=0) + abs(image) / 2
 
             weights = rng.uniform(0.7, 1.3, colours) * rng.choice([-1, 1], colours)
+            # With a mean of zero, a bias in the noise does not add up and pass for asymmetry.
+            weights = (weights - weights.mean()) * (abs(weights).mean() / weights.std())
             x = np.empty(n, product.dtype)
             x[members] = np.resize(weights, n)
             y = self._scaled(product(x))
