@@ -110,8 +110,6 @@ def audit(judge: Judge, track: Track, alternative: float) -> float:
     plain steps. Otherwise no residual is small enough, and the factor is zero.
     """
     facts, spent, factor = judge.facts, 0.0, 1.0
-    if facts.adrift:
-        return 0.0
     while not facts.null_known():
         probe = _Probe(judge, track)
         while probe.goes_on and not probe.settles(judge.criterion.tolerance):

@@ -73,8 +73,8 @@ class Choice:
         What earlier solves spent on steps since the last set-up, and the logarithms they gained.
     paces : dict
         The steps to 1e-8 that each spec has proved to take.
-    only_clean : bool
-        Whether A has directions that its residual does not see, and that cannot be removed.
+    strayed : bool
+        Whether an audit has found directions that the residual hides, and cannot remove them.
     """
 
     def __init__(self, facts: Analysis) -> None:
@@ -88,7 +88,12 @@ class Choice:
         """Make every candidate untried."""
         self.tried: set[Spec] = set()
         self.tried_now: set[Spec] = set()
-        self.only_clean = False
+        self.strayed = False
+
+    @property
+    def only_clean(self) -> bool:
+        """Whether only methods that keep the invariants of plain steps may run."""
+        return self.strayed or self.facts.adrift
 
     def choose(
         self, listed: Sequence[Pair], outlook: Outlook, note: Callable[[str], None]

@@ -113,16 +113,13 @@ class ResidualJudge(Judge):
         return trigger * track.slack
 
     def _barred(self, track: Track) -> bool:
-        """Tell whether it goes to the audit before any step, since it is sure to fail there.
-
-        Noise may end a solve short of the tolerance, and so with a stray x that is never audited.
-        """
-        return self.facts.adrift and not (track.clean or track.audited)
+        """Tell whether it would stray. Noise may end a solve before any audit could show that."""
+        return track is self._misled or (self.facts.adrift and not track.clean)
 
     def step(self, track: Track, steps: int) -> Progress:
         run, monitor, track.target = track.run, self.monitor, self._goal(track)
         done = track.notes <= track.target and len(track.lows) == 1
-        done |= self._barred(track) or track is self._misled
+        done |= self._barred(track)
         progress = Progress([], End.GOAL) if done else run.advance(steps, track.target)
         sizes = progress.residuals
         track.record(sizes)
@@ -136,10 +133,8 @@ class ResidualJudge(Judge):
 
     def judge(self, track: Track, progress: Progress) -> Verdict:
         end, monitor = progress.end, self.monitor
-        if track is self._misled:
-            return Verdict.FAILED
         if self._barred(track):
-            return Verdict.SOLVED
+            return Verdict.FAILED
         if end is End.NONFINITE and (track.plain or track.method.M is None):
             monitor.stop(Status.NONFINITE, overrule=True)
             return Verdict.OVER

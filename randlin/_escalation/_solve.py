@@ -114,7 +114,7 @@ class Solve:
             f"A has directions that the residual hardly sees under {track.method.title}."
         )
         if not factor:
-            self.choice.only_clean = True
+            self.choice.strayed = True
             return Verdict.FAILED
         return self.judge.tighten(track, factor)
 

@@ -71,7 +71,7 @@ class InnerSolver:
         self._pattern, self._rng = pattern, _checks.generator(rng)
         self._memory = _checks.memory(memory)
         self._plan: Escalation | None = None
-        self._last: tuple[Array, float] | None = None  # b, and the share of its step.
+        self._last: tuple[MatrixLike, Array, float] | None = None  # A, b and the step's share.
 
     def __call__(
         self,
@@ -122,21 +122,21 @@ class InnerSolver:
         monitor = Monitor(system, maxiter=_FREE_ITERATIONS * maxiter)
         judge = NewtonJudge(ResidualCriterion(monitor, rtol=rtol, atol=0.0), plan.facts)
         b = system.b / system.b_scale
-        judge.cycles, judge.share = maxiter, self._share(b)
+        judge.cycles, judge.share = maxiter, self._share(A, b)
         result = plan.solve(judge, _STEPS_AHEAD)
         # Without the noise of finite differences, the same b again need not come from Newton.
-        self._last = (b, judge.share) if plan.facts.prober.noise and b.any() else None
+        self._last = (A, b, judge.share) if plan.facts.prober.noise and b.any() else None
         return result
 
-    def _share(self, b: Array) -> float:
+    def _share(self, A: MatrixLike, b: Array) -> float:
         """Return the part of the Newton step to offer, from what became of the last one.
 
         Where F grows fast along a full step, SciPy's line search fits a parabola whose least point
         is next to zero, and accepts that. The same step would then be refused for ever.
         """
-        if self._last is None:
+        if self._last is None or self._last[0] is not A:  # Each Newton loop keeps one operator.
             return 1.0
-        before, share = self._last
+        _, before, share = self._last
         if norm(b - before) <= _REFUSED * share * norm(before):
             return max(share / _CUT, _LEAST_SHARE)
         return min(share * _GROWTH, 1.0)
