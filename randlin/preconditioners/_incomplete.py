@@ -27,11 +27,9 @@ _BANDED = 0.1
 _BATCH = 20_000_000
 # What one of them costs, and an entry of a triangular solve, in entries of a product.
 _UPDATE, _READ = 3.0, 1.3
-# A factor is given up if its first half costs this multiple of the solve that it should shorten.
-# More trusts the forecast of that solve less.
-_PATIENCE = 1.0
-# Work for each entry of A from which the fill has got out of hand, and a complete factor is priced.
-_OVERRUN = 1000
+# An automatic attempt is given up at this multiple of its quote, and then quoted at as many times
+# what it has spent. More finishes more factors, and wastes more on graphs whose fill explodes.
+_OVERRUN = 2.5
 
 
 def scaled(A: Sparse, rows: Array, columns: Array) -> Sparse:
@@ -51,6 +49,10 @@ def banded_order(A: Sparse, *, symmetric: bool) -> Array:
         return np.arange(n, dtype=np.uint32)
     graph = sparse.csr_array((np.ones(A.nnz, bool), A.indices, A.indptr), shape=A.shape)
     return np.asarray(reverse_cuthill_mckee(graph, symmetric), np.uint32)
+
+
+class _OverrunError(_checks.UnsuitableError):
+    """The attempts have spent what `Analysis.allowance` gave them."""
 
 
 class _Side(NamedTuple):
@@ -86,7 +88,7 @@ class IncompleteFactors(Preconditioner):
         super().__init__(facts.known)
         self._tolerance, self._setup_work = tolerance, 0.0
         self._entry_bytes, self._held = _bytes(facts.known, sides)
-        self._memory, self._spent = facts.memory, 0.0
+        self._memory, self._budget, self._spent = facts.memory, facts.allowance, 0.0
         self._require(0)
 
     def _require(self, entries: float) -> None:
@@ -95,7 +97,6 @@ class IncompleteFactors(Preconditioner):
 
     def _factorize(
         self,
-        facts: Analysis,
         B: Sparse,
         by_columns: Sparse | None,
         orders: tuple[Array, Array],
@@ -122,8 +123,8 @@ class IncompleteFactors(Preconditioner):
             )
             work += spent
             self._spent += _UPDATE * spent
-            if 0 <= done < n:
-                _require_worth(facts, self._spent, early=done < n / 2)
+            if self._spent > self._budget and 0 <= done < n:
+                raise _OverrunError("its fill is far more than was expected")
         if done < 0:
             return False
         for side in sides:
@@ -173,17 +174,6 @@ class IncompleteFactors(Preconditioner):
         return {"tolerance": f"{self._tolerance:g}", "entries": self._entries, **shift}
 
 
-def _require_worth(facts: Analysis, spent: float, early: bool) -> None:
-    """Give up, in an automatic choice, once all attempts have cost more than the alternatives."""
-    if early and spent > _PATIENCE * facts.ahead:
-        raise _checks.UnsuitableError("its factor costs more than the steps it would save")
-    if facts.allowance < math.inf and spent > _OVERRUN * facts.known.work:
-        facts.allowance = max(facts.allowance, spent)
-        complete = FACTORIZATION.price(facts)
-        if complete is not None and complete.bytes <= facts.memory and complete.setup < spent:
-            raise _checks.UnsuitableError("its factor costs more than a complete one")
-
-
 def _bytes(A: Matrix, sides: int) -> tuple[int, float]:
     """Return the bytes for each entry of a factor, and those that the set-up holds besides."""
     size = 20 if A.dtype.kind == "c" else 12
@@ -199,28 +189,53 @@ class _Attempt(NamedTuple):
     gain: float  # The factor by which it should need fewer steps than the first.
 
 
-def attempt_cost(facts: Analysis, name: str, sides: int, steps: float) -> Cost | None:
-    """Return the cost of the next attempt, where the first should need this many `steps`."""
+def _due(facts: Analysis, name: str, sides: int) -> _Attempt | None:
+    """Return the next attempt, if there is to be one."""
     A, n = facts.known, facts.A.shape[0]
     # Fill decays quickly only in what is near an M-matrix.
     updates, step = (60, 3) if facts.survey.eliminable else (200, 4.5)
     first = _Attempt(TOLERANCE, updates * sides * A.work, step * A.work + 10 * n, 1)
-    if (attempt := facts.partial.get(name, first)) is None:
+    attempt: _Attempt | None = facts.partial.get(name, first)
+    return attempt
+
+
+def attempt_cost(facts: Analysis, name: str, sides: int, steps: float) -> Cost | None:
+    """Return the cost of the next attempt, where the first should need this many `steps`."""
+    A, n = facts.known, facts.A.shape[0]
+    if (attempt := _due(facts, name, sides)) is None:
         return None
     entry, held = _bytes(A, sides)
     setup = attempt.updates + sides * (30 * A.work + 200 * n + 500_000)
     size = held + entry * sides * (attempt.step - 10 * n) / (2 * _READ)
-    wait = 0.1 if attempt is first else 0.3
+    wait = 0.3 if name in facts.partial else 0.1
     return Cost(setup, attempt.step, max(steps / attempt.gain, 3), size, wait)
 
 
+def _budget(facts: Analysis, attempt: _Attempt) -> float:
+    """Return the work after which an automatic attempt is given up."""
+    if facts.ahead < math.inf:
+        return _OVERRUN * max(attempt.updates, _BATCH)
+    # All else has failed, so only a complete factor is an alternative.
+    complete = FACTORIZATION.price(facts)
+    fits = complete is not None and complete.bytes <= facts.memory
+    return max(complete.setup, _OVERRUN * attempt.updates) if complete and fits else math.inf
+
+
 def next_attempt(
-    facts: Analysis, name: str, build: Callable[..., IncompleteFactors]
+    facts: Analysis, name: str, sides: int, build: Callable[..., IncompleteFactors]
 ) -> IncompleteFactors:
     """Build with the tolerance that is due, and leave a tighter one for next time."""
-    tolerance, _, _, gain = facts.partial.get(name) or (TOLERANCE, 0, 0, 1)
+    automatic = facts.allowance < math.inf
+    attempt = _due(facts, name, sides) if automatic else facts.partial.get(name)
+    tolerance, _, _, gain = attempt or (TOLERANCE, 0, 0, 1)
     facts.partial[name] = None
-    M = build(facts, tolerance=tolerance)
+    if automatic and attempt is not None:
+        facts.allowance = _budget(facts, attempt)
+    try:
+        M = build(facts, tolerance=tolerance)
+    except _OverrunError:
+        facts.partial[name] = attempt and attempt._replace(updates=_OVERRUN * facts.allowance)
+        raise
     if tolerance / _TIGHTENING > _TIGHTEST:
         # On meshes the fill grows, and the steps fall, nearly as the root of the tightening.
         growth = _TIGHTENING**0.45

@@ -77,7 +77,7 @@ class IncompleteCholesky(IncompleteFactors):
         self._rows = self._columns = inverse_diagonal(np.sqrt(abs(survey.diagonal)))
         B = scaled(survey.A.csr, survey.sign * self._rows, self._columns)
         order, shift = banded_order(B, symmetric=True), 0.0
-        while not self._factorize(facts, B, None, (order, order), shift):
+        while not self._factorize(B, None, (order, order), shift):
             shift = max(_SHIFT_GROWTH * shift, _FIRST_SHIFT * min(tolerance, 1), _LEAST_SHIFT)
             if shift > _LARGEST_SHIFT:
                 raise _checks.UnsuitableError("A is not definite: its pivots have both signs")
@@ -100,7 +100,7 @@ INCOMPLETE_CHOLESKY = Spec(
     "incomplete Cholesky",
     "definite",
     _cost,
-    lambda facts, _: next_attempt(facts, "incomplete_cholesky", IncompleteCholesky),
+    lambda facts, _: next_attempt(facts, "incomplete_cholesky", 1, IncompleteCholesky),
     named=True,
     repeats=True,
     reusable=True,

@@ -97,7 +97,7 @@ class IncompleteLU(IncompleteFactors):
             orders = order if partners is None else partners[order], order
             by_columns = None if symmetric else B.tocsc()
             for shift in shifts:
-                self._factorize(facts, B, by_columns, orders, shift)
+                self._factorize(B, by_columns, orders, shift)
                 if stable(self, facts):
                     return
         raise _checks.UnsuitableError("the incomplete factors of A are unstable")
@@ -166,7 +166,7 @@ INCOMPLETE_LU = Spec(
     "incomplete LU",
     "general",
     _cost,
-    lambda facts, _: next_attempt(facts, "incomplete_lu", IncompleteLU),
+    lambda facts, _: next_attempt(facts, "incomplete_lu", 2, IncompleteLU),
     named=True,
     repeats=True,
     reusable=True,

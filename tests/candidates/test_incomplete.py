@@ -140,19 +140,24 @@ def test_each_attempt_is_tighter_until_none_is_left(spec):
     assert counts[-1] < counts[0] / 4
 
 
-def test_a_factor_dearer_than_the_solve_is_given_up(monkeypatch):
-    monkeypatch.setattr(_incomplete, "_BATCH", 1000)
-    facts = analyse(gallery.poisson((12, 12, 12)))
-    facts.ahead = 1e4
-    with pytest.raises(ValueError, match="costs more"):
-        INCOMPLETE_CHOLESKY.build(facts, None)
-
-
-def test_fill_that_gets_out_of_hand_gives_way_to_a_complete_factor():
+def exploding_fill():
     rng = np.random.default_rng(0)
     A = sp.random_array(
         (1500, 1500), density=0.003, random_state=rng, data_sampler=rng.standard_normal
     )
-    A, b = (A + 0.1 * sp.eye_array(1500)).tocsr(), rng.standard_normal(1500)
+    return (A + 0.1 * sp.eye_array(1500)).tocsr(), rng.standard_normal(1500)
+
+
+def test_a_factor_far_over_its_quote_is_given_up_and_quoted_higher():
+    facts = analyse(exploding_fill()[0])
+    facts.ahead = facts.allowance = 1e8
+    quote = INCOMPLETE_LU.cost(facts).setup
+    with pytest.raises(ValueError, match="far more than was expected"):
+        INCOMPLETE_LU.build(facts, None)
+    assert INCOMPLETE_LU.cost(facts).setup > 5 * quote
+
+
+def test_fill_that_gets_out_of_hand_gives_way_to_a_complete_factor():
+    A, b = exploding_fill()
     result = randlin.gmres(A, A @ b, rtol=1e-8)
-    assert result.converged and "costs more than a complete one" in result.message
+    assert result.converged and "fill is far more than was expected" in result.message
