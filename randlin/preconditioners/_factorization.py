@@ -109,10 +109,12 @@ class Factorization(Preconditioner):
 
     def _inverts(self, facts: Analysis, S: Scaled, *, strict: bool = False) -> bool:
         """Keep the first factors of `S` that pass their trial. None do if it is singular."""
+        # Pivoting gains a definite matrix nothing, so poor factors show that it needs the shift.
+        settles = facts.assume == "pos" and facts.definite and not np.any(S.shift)
         for method in methods(facts):
             with suppress(np.linalg.LinAlgError):
                 self._take(method, facts, S)
-                if (outcome := _trial(S, self._solve, strict=strict)) != "poor":
+                if (outcome := _trial(S, self._solve, strict=strict)) != "poor" or settles:
                     return outcome == "passed"
         return False
 
@@ -173,7 +175,7 @@ def _trial(
     rounding = _ROUNDINGS * _EPSILON + epsilon(S.A.dtype)
     with np.errstate(all="ignore"):
         image = S @ z
-        for _ in range(_TRIAL_STEPS):
+        for step in range(_TRIAL_STEPS):
             z = z - solve(image, False)
             size = norm(z)
             if size <= _SOLVED and not single:
@@ -184,7 +186,7 @@ def _trial(
             # Against the same product without cancellation, so that units do not matter.
             if norm(image) < rounding * norm(S @ (guess * z)):
                 return "singular"
-            if size <= _SOLVED:
+            if size <= _SOLVED and step:  # The rounding of a first step can hide the null vector.
                 return "passed"
     return "poor"
 

@@ -53,7 +53,7 @@ def twisted(A):
 
 
 def gram():
-    B = sparse.random_array((400, 600), density=0.008, rng=np.random.default_rng(4))
+    B = sparse.random_array((400, 600), density=0.008, random_state=np.random.default_rng(4))
     B = B + sparse.eye_array(400, 600)
     return sparse.csr_array(B.T @ B)
 

@@ -11,10 +11,10 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_limits
 
-from randlin._analysis import analyse
+from randlin._analysis import Analysis, analyse
 from randlin._checks import UnsuitableError
 from randlin._operators import as_square
-from randlin.preconditioners import Factorization, _rslab
+from randlin.preconditioners import Factorization, _factor_methods, _factorization, _rslab
 from randlin.preconditioners._factorization import FACTORIZATION, PivotedFactorization
 
 from .systems import REGULAR, SINGULAR, band, laplacian, plus
@@ -96,7 +96,7 @@ def test_a_singular_matrix_keeps_its_range(name, form):
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_wide_fronts_and_dense_rows(dtype, symmetric):
     rng, n = np.random.default_rng(3), 1200
-    A = sparse.random_array((n, n), density=0.004, dtype=dtype, rng=rng).tolil()
+    A = sparse.random_array((n, n), density=0.004, dtype=dtype, random_state=rng).tolil()
     A[5] = A[:, 9] = 0.01
     A = plus(A + A.T if symmetric else A, 20)
     M, x = Factorization(A), vectors(n)
@@ -160,6 +160,16 @@ def test_single_precision_is_factored_in_double(name, form):
 @pytest.mark.parametrize("name", ["generator", "gram", "laplacian"])
 def test_rounding_to_single_precision_does_not_hide_singularity(name, form):
     assert Factorization(form(SINGULAR[name]().astype(np.float32)))._singular
+
+
+def test_poor_factors_of_a_definite_matrix_lead_to_the_shift_without_pivoting(monkeypatch):
+    trial = _factorization._trial
+    monkeypatch.setattr(
+        _factorization, "_trial", lambda S, *a, **k: trial(S, *a, **k) if S.shift.any() else "poor"
+    )
+    monkeypatch.setattr(_factor_methods, "pivoted_lu", lambda *_: pytest.fail("it pivoted"))
+    facts = Analysis(as_square(REGULAR["definite"]()), np.random.default_rng(0), assume="pos")
+    assert Factorization(facts)._singular
 
 
 def test_the_method_suits_the_matrix():
