@@ -45,7 +45,11 @@ def residual(A, x, b):
 
 def core_with_fringe():
     """Return the Laplacian of a graph with a dense core, and with many small components."""
-    core = sp.triu(sp.random_array((300, 300), density=0.6, rng=0), 1).astype(bool).astype(float)
+    core = (
+        sp.triu(sp.random_array((300, 300), density=0.6, random_state=np.random.default_rng(0)), 1)
+        .astype(bool)
+        .astype(float)
+    )
     fringe = -sp.triu(social_graph(4000, 1), 1)
     core.resize(fringe.shape)
     pairs = sp.kron(sp.eye_array(50), np.array([[0, 1], [0, 0]]))

@@ -66,7 +66,7 @@ def _open(operator: Any, memory: float) -> Expression:
     if kind is None or {"matvec", "_matvec", "_matmat"} & vars(operator).keys():
         raise ClosedError
     first, *rest = operator.args
-    inner = _leaf(first) if kind.endswith("matrix") else _open(first, memory)
+    inner = _open(first, memory) if isinstance(first, LinearOperator) else _leaf(first)
     if kind == "matrix":
         return inner
     if kind in ("adjoint", "adjoint of matrix"):

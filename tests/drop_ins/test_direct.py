@@ -34,7 +34,7 @@ MATRICES = {
 
 
 def backward_error(A, x, b):
-    return abs(b - A @ x).max() / (sla.norm(A, np.inf) * abs(x).max() + abs(b).max())
+    return abs(b - A @ x).max() / (abs(A).sum(axis=1).max() * abs(x).max() + abs(b).max())
 
 
 @pytest.mark.parametrize("name", MATRICES)

@@ -29,7 +29,11 @@ each_choice = pytest.mark.parametrize("probabilities", ["convenient", "greedy"])
 
 def scattered(m, n, per_row, rng):
     return sparse.random_array(
-        (m, n), density=per_row / n, rng=rng, data_sampler=rng.standard_normal, format="csr"
+        (m, n),
+        density=per_row / n,
+        random_state=rng,
+        data_sampler=rng.standard_normal,
+        format="csr",
     )
 
 
