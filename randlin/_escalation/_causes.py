@@ -101,10 +101,14 @@ def stop_at_floor(criterion: ResidualCriterion) -> None:
     )
 
 
-def stop_inconsistent(criterion: ResidualCriterion) -> None:
-    """End a solve that has reached the least residual."""
-    if criterion.latest.norm > (1 + 1e-4) * criterion.best.norm:
+def stop_inconsistent(facts: Analysis, criterion: ResidualCriterion) -> None:
+    """End a solve that has reached the least residual, unless an earlier x did clearly better."""
+    best = criterion.best
+    # Rounding lets an x that has run off along the null space seem a little better.
+    if criterion.latest.norm > (1 + 1e-4) * best.norm + rounding(facts, best.x):
         stop_at_floor(criterion)
+    else:
+        criterion.best = criterion.latest
     criterion.monitor.stop(
         Status.INCONSISTENT,
         "The system is inconsistent: A is singular and b has a part in its null space. "

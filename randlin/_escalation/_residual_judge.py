@@ -215,7 +215,7 @@ class ResidualJudge(Judge):
         if _causes.unreachable(self.facts, track.floor, criterion) and (
             reached <= 2 * track.target or len(track.misses) >= _STRIKES
         ):
-            _causes.stop_inconsistent(criterion)
+            _causes.stop_inconsistent(self.facts, criterion)
             return Verdict.OVER
         if reached <= 2 * estimate and end is End.GOAL:  # A near miss needs no fresh start.
             track.slack *= min(estimate / track.target, 1.0) * 0.7

@@ -34,6 +34,7 @@ def test_restarting_without_progress_ends_early():
 def singular_matrices():
     with_zero_row = problems.scattered(200, 3) + 3 * sparse.eye_array(200)
     return {
+        "Neumann 17": neumann(17),
         "Neumann 20": neumann(20),
         "Neumann 300": neumann(300),
         "nonsymmetric": neumann(100, -1.02, -0.98),
