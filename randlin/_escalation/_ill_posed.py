@@ -26,6 +26,8 @@ _NOISE_SHARE = 0.01
 _TALL = 1.6
 # Plain steps that leave a larger share of b than this unexplained have left more than noise.
 _MOST_NOISE = 0.2
+# Where they leave less than this share, fitting it may lengthen x by this factor and no more.
+_SLIGHT, _SLIGHT_GROWTH = 0.02, 1.1
 
 
 class NoiseGuard:
@@ -56,9 +58,8 @@ class NoiseGuard:
         if not inverse < min(facts.conlim, 0.1 / epsilon(facts.A.dtype)):
             facts.beyond_limit = True
             return Verdict.FAILED
-        doomed = self._longest < math.inf and self._sensitivity(track) > _ILL_POSED
-        if doomed and self._length(x := run.iterate()) > self._longest:  # Iterates only grow.
-            self.criterion.verify(x)
+        if self._longest < math.inf and self._length(run.iterate()) > self._longest:
+            self._suspect = True  # And so it will stay, since iterates only grow.
             return Verdict.OVER
         return Verdict.DEFERRED if noisy and self.criterion.monitor.running else None
 
@@ -87,6 +88,8 @@ class NoiseGuard:
         criterion, monitor = self.criterion, self.criterion.monitor
         if not self.facts.negligible or not isinstance(track.run, Bidiagonal) or track.plain:
             return 0
+        if self._suspect:
+            return steps
         sensitivity = self._sensitivity(track)
         ill_posed = sensitivity > _ILL_POSED or monitor.status is Status.ILL_CONDITIONED
         if not (ill_posed or sensitivity > _SENSITIVE):
@@ -110,7 +113,8 @@ class NoiseGuard:
         """End on plain steps at their limit, if whatever could follow would be suspect."""
         if not (track.plain and self._explains(point, 0.0)):
             return False
-        self._longest = _GROWTH * self._length(point.x)
+        if self.facts.regularising and point.norm < _SLIGHT * self.criterion.system.b_norm:
+            self._longest = _SLIGHT_GROWTH * self._length(point.x)
         if hopeless := self.facts.beyond_limit and self._sensitivity(track) > _ILL_POSED:
             self._end_on(point)
         return hopeless

@@ -58,6 +58,7 @@ class _Round:
     estimates: Any = None
     count: int = 0
     first_claim: float = math.inf
+    claimed_slack: float = 1.0  # What met the tests, before any doubt about x.
     floored: bool = False  # Whether a run has gone as far as rounding lets it.
     polishing: bool = False
     ill_conditioned: bool = False
@@ -135,7 +136,10 @@ class LeastSquaresJudge(Judge):
 
     def step(self, track: Track, steps: int) -> Progress:
         run, notes, track.target = track.run, track.notes, track.slack
+        steps = int(min(steps, track.last_step - track.steps))
         progress = run.advance(steps, track.slack * notes.wish + notes.floor)
+        if track.steps + len(progress.residuals) >= track.last_step and progress.end is End.STEPS:
+            progress = progress._replace(end=End.GOAL)
         levels = progress.residuals if progress.levels is None else progress.levels
         track.record(levels if track.slack == 1 else [level * track.slack for level in levels])
         if isinstance(run, Bidiagonal):
@@ -175,7 +179,11 @@ class LeastSquaresJudge(Judge):
         spent = end is End.SPENT or run.distance(notes.floor) <= 2
         notes.floored |= spent and not ill
         miss = self._doubt(track, run) if monitor.running and not (spent or ill) else 0.0
+        if miss > 1 and track.last_step == math.inf:
+            track.last_step, notes.claimed_slack = 2 * notes.first_claim + 1, track.slack
         if miss <= 1:
+            if track.last_step < math.inf:
+                track.last_step, track.slack = math.inf, notes.claimed_slack
             point = criterion.verify(run.iterate())
             if ill and notes.polishing:
                 return self._refine(track, run, point)

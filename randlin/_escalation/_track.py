@@ -64,6 +64,8 @@ class Track:
         The least true residual after each verification that belied the estimates.
     ahead : float
         The work that it was last forecast to need.
+    last_step : float
+        The step at which its judge will take whatever it has reached.
     next_look, trial_end : float
         The steps after which it is next forecast, and from which it may give way to a paused one.
     clean : bool
@@ -76,7 +78,7 @@ class Track:
         self.misses: list[float] = []
         self.steps = 0
         self.work = self.floor = self.target = self.next_look = self.trial_end = 0.0
-        self.slack, self.ahead = 1.0, math.inf
+        self.slack, self.ahead, self.last_step = 1.0, math.inf, math.inf
         self.started = self.failed = self.audited = False
         self.clean = True
         self.notes: Any = None  # The judge's own.
@@ -140,7 +142,7 @@ class Track:
         lows, last, most = self.lows, len(self.lows) - 1, self.run.most_steps(self.steps)
         if last < 2 or not self.left:
             return 0.0
-        most = min(most, self.left * self.run.slowest_pace)
+        most = min(most, self.left * self.run.slowest_pace, self.last_step - self.steps)
         first, second, third = lows[last // 4], lows[last // 2], lows[last]
         if not math.inf > second > third > 0:
             return most

@@ -185,7 +185,9 @@ def test_a_solver_builds_once_and_follows_an_update(name):
 
 
 @pytest.mark.parametrize("name", ["lsqr", "lsmr"])
-@pytest.mark.parametrize(("width", "noise"), [(2, 1e-4), (2.5, 1e-4), (2.8, 1e-2), (4, 1e-4)])
+@pytest.mark.parametrize(
+    ("width", "noise"), [(2, 1e-4), (2.2, 1e-3), (2.5, 1e-4), (2.8, 1e-2), (4, 1e-4)]
+)
 def test_an_ill_posed_problem_stays_regularised(name, width, noise):
     t = np.arange(1500)
     blur = sparse.diags_array(
@@ -263,3 +265,14 @@ def test_a_normal_matrix_that_does_not_fit_is_not_formed():
 def test_variances_are_refused():
     with pytest.raises(ValueError, match="calc_var"):
         randlin.lsqr(gradient(5), gaussian(40), calc_var=True, precondition="factorization")
+
+
+def test_doubt_about_x_at_most_doubles_the_plain_steps():
+    rng, n = np.random.default_rng(1), 4000
+    A = sparse.random_array(
+        (n, n), density=5 / n, random_state=rng, data_sampler=rng.standard_normal
+    )
+    A = (A + sparse.eye_array(n)).tocsr()
+    b = A @ np.sin(np.arange(n) / 30) + 1e-4 * gaussian(n)
+    result, plain = randlin.lsqr(A, b, memory=1e5), randlin.lsqr(A, b, precondition=None)
+    assert result.converged and plain.iterations < result.iterations <= 2 * plain.iterations + 1
