@@ -1,4 +1,4 @@
-"""``--compile``: public calls that between them reach every kernel for the common types.
+"""``--compile``: calls that between them reach every kernel for the common types.
 
 The calls are made for the code that they compile, so few of them run to convergence.
 """
@@ -12,6 +12,7 @@ from scipy import sparse
 
 import randlin
 from randlin import gallery, preconditioners
+from randlin._cli._files import _matrix_market
 from randlin._typing import Block, Sparse
 
 Layout = Callable[[Sparse], Block]
@@ -36,6 +37,7 @@ def stages() -> Iterator[tuple[str, Callable[[], None]]]:
     yield "single-precision arrays in least squares", _single
     yield "diagonals and operators", _operators
     yield "large operators", _long_cycles
+    yield "Matrix Market files", _text
 
 
 def fill_cache() -> None:
@@ -202,3 +204,8 @@ def _long_cycles() -> None:
     stored = gallery.convection_diffusion((100, 100))
     A = randlin.Operator(stored.shape, matvec=lambda x: stored @ x + x.mean())
     randlin.gmres(A, _rhs(A), rtol=1e-10, maxiter=100)
+
+
+def _text() -> None:
+    (stored,) = _matrix_market.read(b"%%MatrixMarket matrix array real general\n1 1\n1\n")
+    stored.load()

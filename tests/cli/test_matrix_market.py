@@ -9,7 +9,7 @@ import scipy.sparse
 
 from randlin._cli import main
 from randlin._cli._files import _matrix_market, _opening
-from randlin._cli._files._line_check import check_lines
+from randlin._cli._files._line_check import count_lines
 from tests.cli.common import BANNER, MATRIX, A, B, assert_reads, write
 
 C = A + 1j * A[::-1]
@@ -44,6 +44,7 @@ def test_patterns_repeats_and_mixed_triangles():
     "line",
     [
         *(f"3 3 {value}" for value in ["6,5", "6.5.1", "6-1", "6e", "6e+", "6x", "6 7", "nan"]),
+        *(f"3 3 {value}" for value in ["-", "- 6", ".", "--6", "e5"]),
         *["3 3.5", "3 3.5 6", "3 3-6", "3 3", "3;3;6", "3 3 6 % six"],
     ],
 )
@@ -51,11 +52,9 @@ def test_what_scipy_would_misread_is_refused(line, refused):
     refused(write("A.mtx", MATRIX.replace("3 3 6", line)), "line 10", repr(line))
 
 
-@pytest.mark.parametrize(
-    "line", ["3 3 -", "3 3 - 6", "3 3 .", "3 3 --6", "3 3 e5", "3 -3 6", "3 3 6\n-"]
-)
-def test_what_is_left_to_scipy_is_refused_too(line, refused):
-    refused(write("A.mtx", MATRIX.replace("3 3 6", line)), "line 1")
+@pytest.mark.parametrize(("line", "number"), [("3 -3 6", 10), ("3 3 6\n-", 11)])
+def test_a_negative_index_and_a_stray_sign_are_refused(line, number, refused):
+    refused(write("A.mtx", MATRIX.replace("3 3 6", line)), f"line {number}")
 
 
 BAD = {
@@ -93,13 +92,13 @@ def test_an_interrupt_while_scipy_reads_is_heard(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_matrix_market, "check_lines", interrupt)
+    monkeypatch.setattr(_matrix_market, "count_lines", interrupt)
     assert main(["A.mtx"]) == 130
 
 
 def test_the_line_check_agrees_with_a_regular_expression():
     rng = np.random.default_rng(0)
-    real = r"-?(\d+\.?\d*|\.\d*)([eE][-+]?\d+)?"
+    real = r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
     good = re.compile(rf"\s*-?\d+\s+{real}\s+{real}\s*")
     numbers = ["1", "-2.", ".5", "3e7", "-4.25E-10", "1e+1", "9" * 150, "0." + "1" * 64]
     for _ in range(300):
@@ -111,10 +110,5 @@ def test_the_line_check_agrees_with_a_regular_expression():
         cut = rng.integers(1, 9)
         lines[k] = lines[k][:-cut] + rng.choice(list(" .-+e,0")) + lines[k][-cut:]
         text = "\n".join([*lines, " ", ""]).encode()
-        count, fault = check_lines(text, [int, float, float])
-        if re.search(r" -*\.?( |e|$)| --", " ".join(lines[k].split())):
-            continue  # A number without digits is left to SciPy.
-        if good.fullmatch(lines[k]):
-            assert (count, fault) == (5, None)
-        else:
-            assert (count, fault) == (4, len("\n".join(lines[: k + 1])))
+        expected = 5 if good.fullmatch(lines[k]) else None
+        assert count_lines(text, (int, float, float)) == expected

@@ -1,84 +1,66 @@
 """Check that each line of a text holds just the expected numbers, faster than they are parsed.
 
-A regular expression takes ten times as long as SciPy's parser. So all lines are matched at once:
-each class of characters becomes a long integer with one bit per byte, and another holds a cursor
-for each line. Adding the cursors to a class carries each one to the end of its run of that class.
-A line that does not match loses its cursor. This is the method of Cameron and others' Parabix.
+A regular expression takes ten times as long as SciPy's parser, so this is a compiled automaton.
 """
 
-from collections.abc import Sequence
-from functools import reduce
+from functools import cache
+from itertools import count, pairwise
 
 import numpy as np
 
+from randlin import _kernels
 from randlin._typing import Array
 
-_WORD = np.dtype("<u8")
-_FULL = np.iinfo(_WORD).max
+# Whole lines end in one of the first two states. Nothing leads out of the last.
+_START, _AFTER_GOOD, _INDENTED, _ASTRAY = 0, 1, 2, 63
+_CHARACTERS = 256
+_DIGIT, _SPACE, _EXPONENT = b"0123456789", b" \t", b"eE"
+
+_Grammar = dict[str, dict[bytes, str]]
+_GRAMMARS: dict[type, _Grammar] = {
+    int: {
+        "before": {_SPACE: "before", b"-": "sign", _DIGIT: "whole"},
+        "sign": {_DIGIT: "whole"},
+        "whole": {_DIGIT: "whole"},
+    },
+    float: {
+        "before": {_SPACE: "before", b"-": "sign", _DIGIT: "whole", b".": "bare point"},
+        "sign": {_DIGIT: "whole", b".": "bare point"},
+        "bare point": {_DIGIT: "fraction"},
+        "whole": {_DIGIT: "whole", b".": "fraction", _EXPONENT: "e"},
+        "fraction": {_DIGIT: "fraction", _EXPONENT: "e"},
+        "e": {b"+-": "e and sign", _DIGIT: "power"},
+        "e and sign": {_DIGIT: "power"},
+        "power": {_DIGIT: "power"},
+    },
+}
+_COMPLETE = {"whole", "fraction", "power"}
 
 
-def check_lines(text: bytes, fields: Sequence[type]) -> tuple[int, int | None]:
-    """Count the lines that consist of `fields`, each ``int`` or ``float``.
-
-    Also return where the first line ends that is neither such nor blank, if there is one. A
-    doubled sign or a number without digits may pass, since SciPy refuses those itself.
-    """
+def count_lines(text: bytes, fields: tuple[type, ...]) -> int | None:
+    """Count the lines of `fields`, each ``int`` or ``float``. Give None if any other has text."""
+    cuts = [text.rfind(b"\n", 0, len(text) * quarter // 4) + 1 for quarter in (1, 2, 3)]
     characters = np.frombuffer(text, np.uint8)
-
-    def among(choices: bytes) -> Array:
-        found = [_bits(characters == choice) for choice in choices if choice in text]
-        return reduce(np.bitwise_or, found) if found else np.zeros_like(digit)
-
-    digit = _bits(characters - np.uint8(ord("0")) < 10)
-    end, space, minus, point = among(b"\n"), among(b" \t"), among(b"-"), among(b".")
-    at = _next(end)
-    at[0] |= np.uint64(1)
-    ended = _next(digit | point)
-    gap = space & ended
-    # From a gap between numbers, one run leads over any more spaces, a sign and the digits.
-    opening = (space | minus) & ~ended | digit
-    if float in fields:
-        exponent = among(b"eE")
-        power = digit | _next(exponent) & (minus | among(b"+"))
-
-    for position, field in enumerate(fields):
-        if position:
-            at &= gap
-        at = _past(at, opening | at if position else opening)
-        if not position:
-            blank = at & end & ~ended
-        if field is float:
-            at = _past(at, at & point | digit)
-            at = _past(at, at & exponent | power)
-    at &= ended
-    good = (_past(at, space) if (at & space).any() else at) & end
-    bad = end ^ (good | blank)
-    count = int(np.bitwise_count(good).sum())
-    if not bad.any():
-        return count, None
-    return count, int(np.unpackbits(bad.astype(_WORD).view(np.uint8), bitorder="little").argmax())
+    quarters = [characters[start:stop] for start, stop in pairwise([0, *cuts, len(text)])]
+    lines, last = _kernels.text.walk(*quarters, _moves(fields), _AFTER_GOOD * _CHARACTERS)
+    return lines if last <= _AFTER_GOOD * _CHARACTERS else None
 
 
-def _bits(mask: Array) -> Array:
-    packed = np.packbits(mask, bitorder="little")
-    packed.resize(packed.size // 8 * 8 + 8, refcheck=False)
-    return packed.view(_WORD)
-
-
-def _next(cursors: Array) -> Array:
-    moved = cursors << np.uint64(1)
-    moved[1:] |= cursors[:-1] >> np.uint64(63)
-    return moved
-
-
-def _past(cursors: Array, kind: Array) -> Array:
-    total = cursors + kind
-    carry = total < kind
-    total[1:] += carry[:-1]
-    if kind.max() == _FULL:  # Only a run that fills a word can carry on.
-        for word in np.flatnonzero(kind == _FULL):
-            if word and carry[word - 1] and not carry[word]:
-                carry[word] = True
-                total[word + 1 : word + 2] += 1
-    total &= ~kind
-    return total
+@cache
+def _moves(fields: tuple[type, ...]) -> Array:
+    """Return the state that follows each state and character."""
+    moves = np.full((_ASTRAY + 1, _CHARACTERS), _ASTRAY, np.uint32)
+    before, unused = _INDENTED, count(_INDENTED + 1)
+    for field in fields:
+        grammar = _GRAMMARS[field]
+        state = {name: before if name == "before" else next(unused) for name in grammar}
+        for name, successors in grammar.items():
+            for characters, successor in successors.items():
+                moves[state[name], list(characters)] = state[successor]
+        before = next(unused)
+        complete = [before, *(state[name] for name in grammar if name in _COMPLETE)]
+        moves[np.ix_(complete, list(_SPACE))] = before
+    moves[complete, ord("\n")] = _AFTER_GOOD
+    moves[_INDENTED, ord("\n")] = _START
+    moves[[_START, _AFTER_GOOD]] = moves[_INDENTED]
+    return (moves * _CHARACTERS).ravel()

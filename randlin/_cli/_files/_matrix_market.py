@@ -17,17 +17,17 @@ import scipy.io
 
 from randlin._cli._files import _opening
 from randlin._cli._files._decoding import decode, unexpected
-from randlin._cli._files._line_check import check_lines
+from randlin._cli._files._line_check import count_lines
 from randlin._cli._files._stored import Stored
 from randlin._typing import Block, Sparse
 
-_FIELDS: dict[str, list[type]] = {
-    "real": [float],
-    "double": [float],
-    "integer": [int],
-    "unsigned-integer": [int],
-    "complex": [float, float],
-    "pattern": [],
+_FIELDS: dict[str, tuple[type, ...]] = {
+    "real": (float,),
+    "double": (float,),
+    "integer": (int,),
+    "unsigned-integer": (int,),
+    "complex": (float, float),
+    "pattern": (),
 }
 _BANNER = re.compile(rb"(?:\s*[%#].*\n)*?\s*%%?MatrixMarket(.*)", re.IGNORECASE)
 # With a slip in its banner, the file would pass for a table under a comment.
@@ -142,22 +142,20 @@ class _Stream:
 def _checked(source: Path | bytes) -> Iterator[bytes]:
     """Yield text that SciPy reads rightly. Repairs keep the lines' numbers."""
     header, pieces = _parts(source)
-    indices: list[type] = [int, int] if header.layout == "coordinate" else []
+    indices = (int, int) if header.layout == "coordinate" else ()
     fields, found = indices + _FIELDS[header.field], 0
     yield header.clean
     tidy = True
     for position, original in enumerate(pieces):
         piece = original
         # A piece that passes is plain text. After one that does not, others are likely to follow.
-        if tidy := tidy and piece[-1:] in b"\n":
-            count, fault = check_lines(piece, fields)
-            tidy = fault is None
-        if not tidy:
-            piece = _repaired(decode(piece))
-            count, fault = check_lines(piece, fields)
-        if fault is not None:
+        count = count_lines(piece, fields) if tidy else None
+        if count is None:
+            tidy, piece = False, _repaired(decode(piece))
+            count = count_lines(piece, fields)
+        if count is None:
+            within = [count_lines(line, fields) for line in piece.splitlines(True)].index(None)
             earlier = chain([header.clean], islice(_parts(source)[1], position))
-            within = piece.count(b"\n", 0, fault)
             number = sum(decode(each).count(b"\n") for each in earlier if each) + within + 1
             raise _fault(number, decode(original).split(b"\n")[within].decode(), header)
         found += count
