@@ -156,6 +156,14 @@ def easy_sparse(shift):
     return sparse_race(A, consistent(A), ["SciPy cg", "splu"])
 
 
+@benchmark("easy: a random graph's Laplacian plus {} I", each=[0.01, 1e-6], groups="easy")
+def easy_graph(shift):
+    """Its factors are dense, so no direct solver is among the peers."""
+    A = (gallery.random_graph(50_000) + shift * sp.eye_array(50_000)).tocsr()
+    b = np.random.default_rng(0).standard_normal(50_000)
+    return sparse_race(A, b, ["SciPy cg", "Jacobi"])
+
+
 @benchmark("easy: dense Wishart plus {} I", each=[0.01, 1, 100], groups="easy")
 def easy_dense(shift):
     X = np.random.default_rng(0).standard_normal((2000, 2000))

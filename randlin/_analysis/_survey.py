@@ -24,6 +24,10 @@ _NEAR = 0.01
 _THIN, _UNDAMPED = 4.5, 0.01
 # A smaller surplus on the diagonal leaves a direction that a residual may not see.
 _VISIBLE = 1e-6
+# On a 3-D mesh, the shells around a vertex stop growing by this factor before they hold so many.
+_GROWTH, _BALL = 1.7, 1500
+# Below this mean degree a graph is nearly a tree, and easily cut however its balls grow.
+_TREE = 2.9
 
 
 class Dominance(NamedTuple):
@@ -105,8 +109,31 @@ class Survey:
     def sluggish(self) -> bool:
         """Whether its graph has long paths and nothing to damp them, so that no scaling will do."""
         n = len(self.diagonal)
-        thin = self.A.work < (_THIN + 3) * n
+        thin = self.A.work < (_THIN + 3) * n and not self.well_connected
         return thin and self.eliminable and bool(self.dominance.excess.sum() < _UNDAMPED * n)
+
+    @cached_property
+    def well_connected(self) -> bool:
+        """Whether it is near a Laplacian whose balls grow exponentially, as a random graph's do."""
+        indptr, indices = self.A.arrays.indptr, self.A.arrays.indices
+        n = len(self.diagonal)
+        if n < _BALL or len(indices) < (_TREE + 1) * n or not self.eliminable:
+            return False
+        sample = np.arange(0, n, n // 8)
+        shell = {int(sample[np.argmax(indptr[sample + 1] - indptr[sample])])}
+        ball = set(shell)
+        while len(ball) < _BALL:
+            following: set[int] = set()
+            for vertex in shell:
+                following.update(indices[indptr[vertex] : indptr[vertex + 1]].tolist())
+                if len(following) > 3 * _BALL:
+                    return True
+            following -= ball
+            if len(following) < _GROWTH * len(shell):
+                return False
+            ball |= following
+            shell = following
+        return True
 
     def singular_components(self) -> tuple[Array, int, Array | None] | None:
         """Find the components whose rows all sum to zero, as `NullSpace.add_components` asks."""

@@ -28,6 +28,9 @@ _MARGIN = 0.3
 _REBUILT = 0.3
 # The last few digits take a new method this share of a whole solve at least.
 _LEAST_SHARE = 0.35
+# Set-up waits this many times as long on a well-connected graph. Fill makes it up to six times
+# dearer than quoted there, and most plateaus pass within thirty steps.
+_WELL_CONNECTED = 7
 # A method that needs up to this many times the steps that are left still improves the answer.
 _HOPE = 5
 # After a failure any fact may be worked out, up to this much work: a few minutes.
@@ -156,7 +159,9 @@ class Choice:
             lost = max(self.earlier_work - whole * self.earlier_gain / QUOTED, 0)
             saving = (outlook.ahead - share * whole) * outlook.solves + lost
             fits = spec.gives == "entries" or share * steps <= _HOPE * outlook.steps_allowed
-            delay = max(caution * cost.wait * cost.setup - spent, 0.0)
+            connected = saving > setup and facts.surveyed and facts.survey.well_connected
+            wait = cost.wait * (_WELL_CONNECTED if connected else caution)
+            delay = max(wait * cost.setup - spent, 0.0)
             delay *= not failed and cost.bytes <= facts.memory
             total = setup + delay + share * whole * outlook.solves
             better = total < least or (failed and best is None)

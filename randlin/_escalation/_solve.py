@@ -20,13 +20,15 @@ class Solve:
     ----------
     ran : list of Track
         Their turns, in order.
+    slack : float
+        The factor by which audits have tightened the goal. Whoever takes over that x keeps it.
     """
 
     def __init__(self, judge: Judge, tracks: Succession, origin: Point, unaudited: bool) -> None:
         self.judge, self.tracks, self.origin, self.unaudited = judge, tracks, origin, unaudited
         self.facts, self.choice, self.monitor = tracks.facts, tracks.choice, judge.monitor
         self.ran: list[Track] = []
-        self.limit = self.monitor.maxiter
+        self.limit, self.slack = self.monitor.maxiter, 1.0
         self.last_clean: Point | None = None
 
     def run(self, track: Track) -> Track:
@@ -76,8 +78,8 @@ class Solve:
             track.trial_end = track.next_look = track.steps + trial
             return
         keeps = track.method.keeps_invariants
-        if before is not None and before.audited and not before.failed:
-            track.slack = before.slack  # It takes over an x whose residual says too little.
+        if before is not None and not before.failed:
+            track.slack = self.slack
         track.clean = keeps or (self.facts.sparse is not None and self.facts.null_known())
         track.clean |= self.unaudited
 
@@ -116,7 +118,9 @@ class Solve:
         if not factor:
             self.choice.strayed = True
             return Verdict.FAILED
-        return self.judge.tighten(track, factor)
+        verdict = self.judge.tighten(track, factor)
+        self.slack = track.slack
+        return verdict
 
     def _make_up(self, track: Track, verdict: Verdict) -> Track:
         """Give the plain track the steps that it would have had alone, where it may do better.

@@ -142,7 +142,7 @@ class Track:
         lows, last, most = self.lows, len(self.lows) - 1, self.run.most_steps(self.steps)
         if last < 2 or not self.left:
             return 0.0
-        most = min(most, self.left * self.run.slowest_pace, self.last_step - self.steps)
+        most = min(most, self.run.steps_to_gain(self.left), self.last_step - self.steps)
         first, second, third = lows[last // 4], lows[last // 2], lows[last]
         if not math.inf > second > third > 0:
             return most

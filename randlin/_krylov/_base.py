@@ -97,9 +97,8 @@ class Recurrence(ABC):
         """Whether it has built up a space that another recurrence could not make up for."""
         return False
 
-    @property
-    def slowest_pace(self) -> float:
-        """A bound on the steps for each logarithm of residual, if the facts at hand give one."""
+    def steps_to_gain(self, logarithms: float) -> float:
+        """Bound the steps in which the residual falls so far, if what is known gives a bound."""
         return math.inf
 
     def most_steps(self, taken: int) -> float:

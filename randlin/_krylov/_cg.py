@@ -8,6 +8,7 @@ import numpy as np
 from randlin import _kernels
 from randlin._analysis import Analysis
 from randlin._krylov._base import End, Progress, Recurrence, vector_work
+from randlin._krylov._outliers import steps_past_outliers
 from randlin._system import Point
 from randlin._threads import bound_to_range
 from randlin._typing import Apply, Array
@@ -94,12 +95,15 @@ class CG(Recurrence):
     def plain_work(facts: Analysis) -> float:
         return facts.known.work + vector_work(facts, 2)
 
-    @property
-    def slowest_pace(self) -> float:
-        if not self.facts.surveyed or not (self.M is None or self.M._scaling_only):
-            return math.inf
-        scaled, unscaled = self.facts.survey.conditions
-        return math.sqrt(unscaled if self.M is None else scaled) / 2
+    def steps_to_gain(self, logarithms: float) -> float:
+        steps = math.inf
+        # A preconditioner spreads the ridge of a dense matrix into many values that look like one.
+        if self.M is None or self.facts.sparse:
+            steps = steps_past_outliers(self._coefficients, logarithms)
+        if self.facts.surveyed and (self.M is None or self.M._scaling_only):
+            scaled, unscaled = self.facts.survey.conditions
+            steps = min(steps, logarithms * math.sqrt(unscaled if self.M is None else scaled) / 2)
+        return steps
 
     def most_steps(self, taken: int) -> float:
         return max(self.A.shape[0] - taken, 3 * taken)  # Exact CG ends within n steps.
@@ -108,6 +112,7 @@ class CG(Recurrence):
         apply = None if self.M is None else self.M._apply
         self.state = ConjugateGradient(self.A.curvature, apply, point.x.copy(), point.r.copy())
         self._least, self._sign = point.norm, 0.0
+        self._coefficients: list[tuple[float, float]] = []
         # The residual of a definite system grows by at most the root of its condition number.
         self._leap = epsilon(point.r.dtype) ** -0.5
         self._growth = max(self._leap, 1e5)
@@ -127,6 +132,7 @@ class CG(Recurrence):
                 end = End.BREAKDOWN if math.isfinite(state.pq) else End.NONFINITE
                 break
             sizes.append(size)
+            self._coefficients.append((state.alpha, state.beta))
             if size <= goal:
                 end = End.GOAL
                 break

@@ -14,6 +14,8 @@ from randlin.preconditioners._spec import Cost, Spec
 # A dense matrix is scaled only if its diagonal varies by more than this. Scaling spreads the
 # cluster that a ridge makes.
 DENSE_SPREAD = 100.0
+# Up to ten times that, plain steps first get this many products to profit from such a cluster.
+_CLUSTER_PRODUCTS = 36
 
 
 def inverse_diagonal(diagonal: Array) -> Array:
@@ -71,21 +73,32 @@ class Jacobi(Preconditioner):
         return float(bound_to_range(_kernels.cg.scale, r.size, r.size)(self._inverse, r, out))
 
 
+def _spread(facts: Analysis) -> float:
+    if "jacobi" not in facts.partial:
+        facts.partial["jacobi"] = 1.0 if facts.diagonal is None else spread(facts.diagonal)
+    return float(facts.partial["jacobi"])
+
+
+def sparing_clusters(facts: Analysis, cost: Cost) -> Cost:
+    """Put off a set-up that would scale a dense matrix, unless its diagonal is very uneven."""
+    if facts.dense is None or not DENSE_SPREAD < _spread(facts) <= 10 * DENSE_SPREAD:
+        return cost
+    return cost._replace(wait=max(cost.wait, _CLUSTER_PRODUCTS * facts.dense.work / cost.setup))
+
+
 def _cost(facts: Analysis) -> Cost | None:
     if not (facts.affords_diagonal() and facts.signed) or facts.diagonal is None:
         return None
     A = facts.known
     if isinstance(A, GramMatrix) and A.ridge and A.X.shape[0] < A.shape[0]:
         return None  # Most eigenvalues equal the ridge, and scaling would spread them.
-    if "jacobi" not in facts.partial:
-        facts.partial["jacobi"] = spread(facts.diagonal)
-    ratio, n = facts.partial["jacobi"], len(facts.diagonal)
+    ratio, n = _spread(facts), len(facts.diagonal)
     if ratio <= (2 if facts.sparse else DENSE_SPREAD):
         return None
     steps = facts.steps * max(ratio**-0.2, 0.2)
     if facts.sparse and facts.survey.sluggish:
         steps = max(steps, 5 * n**0.5)
-    return Cost(2 * n + 20_000, 0.7 * n, steps, 8 * n)
+    return sparing_clusters(facts, Cost(2 * n + 20_000, 0.7 * n, steps, 8 * n))
 
 
 JACOBI = Spec("jacobi", "Jacobi", "definite", _cost, lambda facts, _: Jacobi(facts), named=True)

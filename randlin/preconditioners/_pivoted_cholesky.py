@@ -8,7 +8,7 @@ from randlin._analysis import Analysis, analyse
 from randlin._analysis._survey import diagonal_sign
 from randlin._operators._gram import GramMatrix
 from randlin._typing import Array, MatrixLike, Seed
-from randlin.preconditioners._jacobi import DENSE_SPREAD, inverse_diagonal, spread
+from randlin.preconditioners._jacobi import DENSE_SPREAD, inverse_diagonal, sparing_clusters, spread
 from randlin.preconditioners._low_rank import LowRank, LowRankFactor, lower_inverse
 from randlin.preconditioners._spec import Cost
 
@@ -48,7 +48,9 @@ class PivotedFactor(LowRankFactor):
     def cost(cls, facts: Analysis) -> Cost | None:
         if facts.products_only or facts.sparse or not (facts.affords_diagonal() and facts.signed):
             return None
-        return super().cost(facts)
+        cost = super().cost(facts)
+        first = cls.__name__ not in facts.partial
+        return sparing_clusters(facts, cost) if cost and first else cost
 
     def _begin(self, ridge: float) -> None:
         self.F, self.ridge, self._left = self.F[:0], ridge, self._diagonal - ridge

@@ -1,0 +1,77 @@
+"""Systems that look hard for some steps, and that plain or scaled CG then finishes."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+
+import randlin
+from randlin import gallery
+from randlin._analysis import analyse
+from randlin._krylov._cg import ConjugateGradient
+from randlin._krylov._outliers import _ritz_values, steps_past_outliers
+from tests.answers.problems import wide_ridge
+from tests.definite.problems import gaussian, residual
+
+
+def coefficients(values, steps):
+    def curvature(p, q):
+        np.multiply(values, p, out=q)
+        return p @ q
+
+    state = ConjugateGradient(curvature, None, np.zeros(len(values)), gaussian(len(values)))
+    return [(state.alpha, state.beta) for _ in range(steps) if state.step() is not None]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_ritz_values_end_as_the_eigenvalues(sign):
+    values = np.array([0.01, 1, 2, 3.5, 5, 8])
+    found = np.array(_ritz_values(coefficients(sign * values, 6)))
+    assert found / found[-1] == pytest.approx(values / 8)
+
+
+@pytest.mark.parametrize("outliers", [[1e-6], [1e-5, 1e-2]])
+def test_the_steps_past_outliers_are_near_those_that_scipy_takes(outliers):
+    values, steps = np.concatenate([outliers, np.linspace(1, 10, 3000)]), []
+    sla.cg(sp.diags_array(values), gaussian(len(values)), rtol=1e-8, callback=steps.append)
+    estimate = steps_past_outliers(coefficients(values, len(steps) - 10), math.log(1e8))
+    assert estimate == pytest.approx(len(steps), rel=0.4)
+
+
+@pytest.mark.parametrize("steps", [8, 15, 30])
+def test_a_spectrum_that_reaches_down_to_zero_has_no_outliers(steps):
+    values = np.sin(np.linspace(1e-3, np.pi / 2, 3000)) ** 2
+    assert steps_past_outliers(coefficients(values, steps), 10) == math.inf
+
+
+@pytest.mark.parametrize(
+    ("make", "expected"),
+    [
+        (lambda: gallery.random_graph(20_000, degree=4), True),
+        (lambda: gallery.random_graph(20_000, degree=20), True),
+        (lambda: gallery.random_graph(20_000, degree=2.2), False),
+        (lambda: gallery.poisson((100, 100)), False),
+        (lambda: gallery.weighted_grid((25, 25, 25)), False),
+    ],
+)
+def test_random_graphs_are_well_connected_and_meshes_are_not(make, expected):
+    assert analyse(make()).survey.well_connected is expected
+
+
+@pytest.mark.parametrize("degree", [5, 10, 20])
+@pytest.mark.parametrize("shift", [1e-2, 1e-4])
+def test_a_shifted_random_graph_gets_no_factor(degree, shift):
+    A = (gallery.random_graph(20_000, degree=degree) + shift * sp.eye_array(20_000)).tocsr()
+    b = gaussian(20_000)
+    result = randlin.cg(A, b, rtol=1e-8)
+    assert result.method in ("cg", "cg + Jacobi")
+    assert residual(A, result.x, b) <= 1e-8
+
+
+def test_a_ridge_under_an_uneven_diagonal_is_left_to_plain_steps():
+    _, A, b, _ = wide_ridge(300, 1200, ridge=0.1)
+    result = randlin.cg(A, b, rtol=1e-6)
+    assert "Built" not in result.message
+    assert residual(A, result.x, b) <= 1e-6
