@@ -118,7 +118,8 @@ class ResidualJudge(Judge):
 
     def step(self, track: Track, steps: int) -> Progress:
         run, monitor, track.target = track.run, self.monitor, self._goal(track)
-        done = track.notes <= track.target and len(track.lows) == 1
+        # The inverse takes a step even from a point that passes, whose error may still be large.
+        done = track.notes <= (0.0 if track.exact else track.target) and len(track.lows) == 1
         done |= self._barred(track)
         progress = Progress([], End.GOAL) if done else run.advance(steps, track.target)
         sizes = progress.residuals

@@ -29,9 +29,9 @@ def with_noise(signal, share, seed=0):
 # Directions that the residual cannot see.
 
 
-def wide_ridge(samples, features, ridge, seed=0):
+def wide_ridge(samples, features, ridge, seed=0, least_scale=0.08):
     """Return X, A = X'X + ridge I, b = X'y, and the coefficients by the dual formula."""
-    X = gaussian(samples, features, seed=seed) * np.geomspace(1, 0.08, features)
+    X = gaussian(samples, features, seed=seed) * np.geomspace(1, least_scale, features)
     y = gaussian(samples, seed=seed)
     dual = np.linalg.solve(X @ X.T + ridge * np.eye(samples), y)
     return X, X.T @ X + ridge * np.eye(features), X.T @ y, X.T @ dual

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.linalg import norm
 from scipy.sparse import linalg as sla
 
@@ -26,6 +27,14 @@ def test_ridge_regression_with_more_features_than_samples(name, form):
         result = run(name, form, A, b, rtol=1e-6)
     assert result.converged
     assert error(result.x, exact) <= 30 * error(theirs, exact)
+
+
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("shape", [(30, 300), (120, 640), (200, 900)])
+def test_what_scaling_has_added_to_x_is_not_handed_on_as_an_answer(shape, store):
+    _, A, b, exact = problems.wide_ridge(*shape, ridge=1e-6, least_scale=0.005)
+    result = randlin.cg(store(A), b, rtol=1e-6)
+    assert result.converged and error(result.x, exact) < 1e-4
 
 
 @solvers("lsqr", "lsmr")
