@@ -29,6 +29,9 @@ _UNSEEN = 0.01
 _STILL, _FALL = 0.05, 100
 # A gap counts from this relative residual on. From the second, what lies below it counts as null.
 _SHALLOW, _DEEP = 1e-3, 1e-8
+# A scaling smears out a gap that plain steps have. If this part of the point is left, it is taken
+# to have hidden one of this depth.
+_PART, _BLURRED = 0.1, 1e-4
 # Directions below a gap may make the error this many times the tolerance.
 _AMPLIFICATION = 10
 # Null vectors are sought one by one up to this many, and for the cost of this many at any rate.
@@ -99,6 +102,11 @@ class _Probe:
             return self.gap <= self.deep or self.size < self._size_at(self.gap) * (1 - 4 * _STILL)
         return self.depth <= min(tolerance, _SHALLOW / 10) and self.size > 1
 
+    @property
+    def blurred(self) -> bool:
+        """Whether it saw no gap, and yet a good part of the point has outlasted the residual."""
+        return self.gap == 1 and self.depth <= _SHALLOW and self.size > _PART * self._trail[0][1]
+
     def _size_at(self, depth: float) -> float:
         return next(size for then, size in self._trail if then <= depth)
 
@@ -115,7 +123,8 @@ def audit(judge: Judge, track: Track, alternative: float) -> float:
         while probe.goes_on and not probe.settles(judge.criterion.tolerance):
             probe.advance()
         if probe.size <= _UNSEEN or probe.gap > probe.deep:
-            factor = min(_AMPLIFICATION * probe.gap, 1.0) if probe.gap else 1.0
+            gap = _BLURRED if track.method.diagonal and probe.blurred else probe.gap
+            factor = min(_AMPLIFICATION * gap, 1.0) if gap else 1.0
             facts.null_complete = probe.size <= _UNSEEN and factor == 1
             break
         # What is left is a projection of a Gaussian vector, whose trace counts the null vectors.

@@ -30,9 +30,10 @@ def test_ridge_regression_with_more_features_than_samples(name, form):
 
 
 @pytest.mark.parametrize("store", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("shape", [(30, 300), (120, 640), (200, 900)])
-def test_what_scaling_has_added_to_x_is_not_handed_on_as_an_answer(shape, store):
-    _, A, b, exact = problems.wide_ridge(*shape, ridge=1e-6, least_scale=0.005)
+@pytest.mark.parametrize("shape", [(30, 300), (60, 640), (120, 640), (200, 900)])
+@pytest.mark.parametrize(("ridge", "scale"), [(1e-6, 0.005), (1e-4, 0.02)])
+def test_what_scaling_has_added_to_x_does_not_stay(shape, ridge, scale, store):
+    _, A, b, exact = problems.wide_ridge(*shape, ridge=ridge, least_scale=scale)
     result = randlin.cg(store(A), b, rtol=1e-6)
     assert result.converged and error(result.x, exact) < 1e-4
 
