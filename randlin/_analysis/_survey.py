@@ -24,8 +24,9 @@ _NEAR = 0.01
 _THIN, _UNDAMPED = 4.5, 0.01
 # A smaller surplus on the diagonal leaves a direction that a residual may not see.
 _VISIBLE = 1e-6
-# On a 3-D mesh, the shells around a vertex stop growing by this factor before they hold so many.
-_GROWTH, _BALL = 1.7, 1500
+# On most 3-D meshes, the shells around a vertex stop growing by this factor before they hold so
+# many vertices. A small graph gets half as many, and a vertex with that many edges is passed over.
+_GROWTH, _BALL = 1.7, 3000
 # Below this mean degree a graph is nearly a tree, and easily cut however its balls grow.
 _TREE = 2.9
 
@@ -117,16 +118,17 @@ class Survey:
         """Whether it is near a Laplacian whose balls grow exponentially, as a random graph's do."""
         indptr, indices = self.A.arrays.indptr, self.A.arrays.indices
         n = len(self.diagonal)
-        if n < _BALL or len(indices) < (_TREE + 1) * n or not self.eliminable:
+        if n < _BALL / 2 or len(indices) < (_TREE + 1) * n or not self.eliminable:
             return False
         sample = np.arange(0, n, n // 8)
         shell = {int(sample[np.argmax(indptr[sample + 1] - indptr[sample])])}
-        ball = set(shell)
-        while len(ball) < _BALL:
+        ball, size = set(shell), _BALL if n > 4 * _BALL else _BALL / 2
+        while len(ball) < size:
             following: set[int] = set()
             for vertex in shell:
-                following.update(indices[indptr[vertex] : indptr[vertex + 1]].tolist())
-                if len(following) > 3 * _BALL:
+                if len(row := indices[indptr[vertex] : indptr[vertex + 1]]) < _BALL / 2:
+                    following.update(row.tolist())
+                if len(following) > 3 * size:
                     return True
             following -= ball
             if len(following) < _GROWTH * len(shell):

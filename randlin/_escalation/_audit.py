@@ -4,7 +4,7 @@ Plain steps leave ``x - x0`` in the range of A, or of its adjoint. Most precondi
 no residual shows it. So the same method solves ``A x = 0`` from a random point. If nothing is left
 of that point, there is no null space to stray into. If something stays while the residual falls,
 the spectrum has a gap, below which A sees little or nothing. Without a gap, plain steps are no more
-accurate than preconditioned ones.
+accurate than preconditioned ones. But a scaling can smear out a gap that they have.
 
 Noise in probed entries lifts a null space to tiny eigenvalues, which a strong preconditioner
 inverts like any others. Those are sought by inverse iteration, and put to the operator itself.
@@ -29,8 +29,7 @@ _UNSEEN = 0.01
 _STILL, _FALL = 0.05, 100
 # A gap counts from this relative residual on. From the second, what lies below it counts as null.
 _SHALLOW, _DEEP = 1e-3, 1e-8
-# A scaling smears out a gap that plain steps have. If this part of the point is left, it is taken
-# to have hidden one of this depth.
+# If a scaling leaves this part of the point, it is taken to hide a gap of this depth.
 _PART, _BLURRED = 0.1, 1e-4
 # Directions below a gap may make the error this many times the tolerance.
 _AMPLIFICATION = 10
@@ -123,7 +122,8 @@ def audit(judge: Judge, track: Track, alternative: float) -> float:
         while probe.goes_on and not probe.settles(judge.criterion.tolerance):
             probe.advance()
         if probe.size <= _UNSEEN or probe.gap > probe.deep:
-            gap = _BLURRED if track.method.diagonal and probe.blurred else probe.gap
+            chosen = track.method.diagonal and alternative < math.inf  # Not asked for by name.
+            gap = _BLURRED if chosen and probe.blurred else probe.gap
             factor = min(_AMPLIFICATION * gap, 1.0) if gap else 1.0
             facts.null_complete = probe.size <= _UNSEEN and factor == 1
             break

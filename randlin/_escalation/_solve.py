@@ -21,7 +21,7 @@ class Solve:
     ran : list of Track
         Their turns, in order.
     slack : float
-        The factor by which audits have tightened the goal. Whoever takes over that x keeps it.
+        That of the last track which an audit tightened. New ones keep it, except after a failure.
     """
 
     def __init__(self, judge: Judge, tracks: Succession, origin: Point, unaudited: bool) -> None:
@@ -110,7 +110,9 @@ class Solve:
     def _audit(self, track: Track) -> Verdict:
         """Judge an answer that may have strayed into directions that its residual does not see."""
         factor, track.audited = audit(self.judge, track, RETURN_FEE * self.tracks.plain.ahead), True
-        if factor == 1 or not self.monitor.running:
+        if factor == 1 or not (
+            self.monitor.running or self.monitor.status is Status.MAX_ITERATIONS
+        ):
             return Verdict.SOLVED
         self.monitor.note(
             f"A has directions that the residual hardly sees under {track.method.title}."
@@ -133,11 +135,10 @@ class Solve:
         if not plain.started or (plain.failed and plain.steps < self.limit):
             return track
         steps = judge.second_opinion(track, plain, 0 if plain.failed else self.limit - plain.steps)
+        cut_short = verdict is not Verdict.SOLVED or (track.slack < 1 and not track.clean)
         if monitor.status is Status.MAX_ITERATIONS and monitor.extensible:
             steps = 0
-        elif (
-            monitor.status is Status.MAX_ITERATIONS and not steps and verdict is not Verdict.SOLVED
-        ):
+        elif monitor.status is Status.MAX_ITERATIONS and not steps and cut_short:
             steps = monitor.maxiter - plain.steps
             steps *= plain.steps < TRIAL or plain.forecast() < 30 * steps
         criterion, latest = judge.criterion, judge.criterion.latest

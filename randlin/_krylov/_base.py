@@ -98,7 +98,7 @@ class Recurrence(ABC):
         return False
 
     def steps_to_gain(self, logarithms: float) -> float:
-        """Bound the steps in which the residual falls so far, if what is known gives a bound."""
+        """Estimate the most steps that gain so much, if anything is known of the spectrum."""
         return math.inf
 
     def most_steps(self, taken: int) -> float:

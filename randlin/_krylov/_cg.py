@@ -97,7 +97,7 @@ class CG(Recurrence):
 
     def steps_to_gain(self, logarithms: float) -> float:
         steps = math.inf
-        # A preconditioner spreads the ridge of a dense matrix into many values that look like one.
+        # A preconditioner spreads a dense matrix's ridge into a cluster that mimics one outlier.
         if self.M is None or self.facts.sparse:
             steps = steps_past_outliers(self._coefficients, logarithms)
         if self.facts.surveyed and (self.M is None or self.M._scaling_only):

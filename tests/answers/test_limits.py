@@ -149,3 +149,11 @@ def test_single_precision_stops_at_its_floor(form):
     assert not result.converged and np.isfinite(result.x).all()
     assert result.status is not randlin.Status.MAX_ITERATIONS
     assert result.iterations <= 3 * n
+
+
+def test_a_limit_that_plain_steps_would_meet_does_not_let_a_strayed_answer_pass():
+    _, A, b, exact = problems.wide_ridge(120, 640, ridge=1e-6, least_scale=0.005)
+    plain = randlin.cg(A, b, rtol=1e-6, precondition=None).iterations
+    for maxiter in range(plain, plain + 40):
+        result = randlin.cg(A, b, rtol=1e-6, maxiter=maxiter)
+        assert np.linalg.norm(result.x - exact) < 1e-3 * np.linalg.norm(exact)

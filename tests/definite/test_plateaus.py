@@ -25,6 +25,12 @@ def coefficients(values, steps):
     return [(state.alpha, state.beta) for _ in range(steps) if state.step() is not None]
 
 
+def with_hub(L):
+    n = L.shape[0]
+    spokes = -np.ones((1, n))
+    return sp.block_array([[L + sp.eye_array(n), spokes.T], [spokes, [[n]]]], format="csr")
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_ritz_values_end_as_the_eigenvalues(sign):
     values = np.array([0.01, 1, 2, 3.5, 5, 8])
@@ -53,6 +59,7 @@ def test_a_spectrum_that_reaches_down_to_zero_has_no_outliers(steps):
         (lambda: gallery.random_graph(20_000, degree=20), True),
         (lambda: gallery.random_graph(20_000, degree=2.2), False),
         (lambda: gallery.poisson((100, 100)), False),
+        (lambda: with_hub(gallery.weighted_grid((100, 100))), False),
         (lambda: gallery.weighted_grid((25, 25, 25)), False),
     ],
 )

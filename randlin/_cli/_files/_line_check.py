@@ -38,7 +38,7 @@ _COMPLETE = {"whole", "fraction", "power"}
 
 
 def count_lines(text: bytes, fields: tuple[type, ...]) -> int | None:
-    """Count the lines of `fields`, each ``int`` or ``float``. Give None if any other has text."""
+    """Count the lines of `fields`, each ``int`` or ``float``. Give None if other text is left."""
     cuts = [text.rfind(b"\n", 0, len(text) * quarter // 4) + 1 for quarter in (1, 2, 3)]
     characters = np.frombuffer(text, np.uint8)
     quarters = [characters[start:stop] for start, stop in pairwise([0, *cuts, len(text)])]
