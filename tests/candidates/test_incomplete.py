@@ -73,7 +73,7 @@ def test_a_breakdown_shifts_the_diagonal():
 
 def test_a_singular_laplacian_with_an_isolated_vertex():
     A = sp.block_diag([gallery.weighted_grid((6, 6), decades=1), [[0.0]]], format="csr")
-    expected = np.linalg.pinv(A.toarray())
+    expected = np.linalg.pinv(A.toarray(), rcond=1e-10)
     assert_allclose(dense(IncompleteCholesky(A, tolerance=0)), expected, atol=1e-9)
 
 

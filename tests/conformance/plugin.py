@@ -64,7 +64,8 @@ class Substitution:
     def pytest_collection_modifyitems(self, items):
         items[:] = filter(self.concerns_us, items)
         for item in items:
-            name = item.nodeid.partition("::")[2]
+            # SciPy 1.18 adds parameters for batches, of which the first are the plain call.
+            name = item.nodeid.partition("::")[2].replace("-batch_b0-batch_A0", "")
             reason = self.exceptions.get(name) or self.exceptions.get(name.partition("[")[0])
             if reason:
                 item.add_marker(pytest.mark.xfail(reason=reason, strict=True))
