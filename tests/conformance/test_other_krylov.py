@@ -1,6 +1,8 @@
 """SciPy's own tests of bicgstab, minres, lgmres and gcrotmk."""
 
 import pytest
+import scipy
+from numpy.lib import NumpyVersion
 
 from tests.conformance import run_scipy_tests
 
@@ -11,7 +13,9 @@ TINY += ["rand-cmplx", "rand-cmplx-herm", "rand-cmplx-sym-pd"]
 
 
 def solved_in_a_cycle(solver, cases):
-    names = ["sym-nonpd", *cases, *(f"{case}-F" for case in cases)]
+    names = ["sym-nonpd", *cases]
+    if NumpyVersion(scipy.__version__) < "1.18.0":  # Later versions of these cases pass.
+        names += [f"{case}-F" for case in cases]
     return {f"test_maxiter[{name}-{solver}]": SOLVED for name in names}
 
 
