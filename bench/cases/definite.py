@@ -147,7 +147,7 @@ def kernel():
     points = rng.standard_normal((10_000, 6))
     A = randlin.KernelOperator(points, bandwidth=3.0, ridge=1e-3).rows(np.arange(10_000))
     floors = {"SciPy cg": 8, "Cholesky": 1.5}
-    return dense_race(A, rng.standard_normal(10_000), floors=floors, cap=8, headline="SciPy cg")
+    return dense_race(A, rng.standard_normal(10_000), floors=floors, cap=8)
 
 
 @benchmark("easy: 2-D Poisson plus {} I", each=[0.1, 10, 1e5], groups="easy")
