@@ -1,7 +1,6 @@
 """Facts about one matrix."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from randlin._analysis._reading import read_entries
 from randlin._analysis._survey import Survey, diagonal_sign
 from randlin._analysis._symmetry import DIFFERENCE_NOISE, asymmetry, skewness
 from randlin._analysis._work import LOOK
+from randlin._lazy import lazy
 from randlin._operators import DenseMatrix, ImplicitMatrix, Matrix, SparseMatrix, as_square
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon, magnitude
@@ -89,7 +89,7 @@ class Analysis:
 
     def _forget(self) -> None:
         for name in list(vars(self)):
-            if isinstance(getattr(type(self), name, None), cached_property):
+            if isinstance(getattr(type(self), name, None), lazy):
                 delattr(self, name)
 
     def update(self, A: Matrix) -> None:
@@ -181,7 +181,7 @@ class Analysis:
 
     # A square matrix
 
-    @cached_property
+    @lazy
     def diagonal(self) -> Array | None:
         """The real part of the diagonal, if it is finite and costs no product for each row."""
         A = self.known
@@ -193,7 +193,7 @@ class Analysis:
             return None
         return diagonal if math.isfinite(magnitude(diagonal)) else None
 
-    @cached_property
+    @lazy
     def survey(self) -> Survey:
         """How the sparse entries stand to a Laplacian."""
         assert self.sparse is not None
@@ -209,12 +209,12 @@ class Analysis:
         passes = _SURVEY if self.sparse else 0 if self.dense else 1
         return "diagonal" in vars(self) or self.affords(passes * self.known.work + LOOK)
 
-    @cached_property
+    @lazy
     def asymmetry(self) -> float:
         """An estimate of ``norm(A - A^H) / norm(A)``."""
         return 0.0 if self.sparse and self.hermitian else asymmetry(self.known, self.diagonal)
 
-    @cached_property
+    @lazy
     def hermitian(self) -> bool:
         """Whether `A` is Hermitian, within rounding or the noise of its products."""
         level = skewness(self.sparse) if self.sparse else self.asymmetry
@@ -222,7 +222,7 @@ class Analysis:
             0.0 if self.A.stored else DIFFERENCE_NOISE, epsilon(self.A.dtype) ** 0.6
         )
 
-    @cached_property
+    @lazy
     def _one_sign(self) -> bool:
         diagonal = self.diagonal
         if diagonal is None:  # Unless A is called general, CG itself will find out.
@@ -254,7 +254,7 @@ class Analysis:
             return True
         return self.known.stored and not self.hermitian and self.asymmetry < MILD_ASYMMETRY
 
-    @cached_property
+    @lazy
     def _dominance_settles(self) -> bool:
         survey = self.survey
         components = survey.singular_components() if survey.sign else None

@@ -1,11 +1,11 @@
 """Facts about the matrix of a least-squares problem."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from randlin._analysis._facts import Analysis
+from randlin._lazy import lazy
 from randlin._operators import ImplicitMatrix, Matrix
 from randlin._operators._base import safe_scale
 from randlin._operators._equations import NORM_SAMPLES, Equations, line_norms, norms_are_estimated
@@ -87,7 +87,7 @@ class NormalAnalysis(Analysis):
         """Whether `norms` rest on a single product, so that any of them may be far too small."""
         return self.estimated and self._samples == 1
 
-    @cached_property
+    @lazy
     def norms(self) -> Array:
         """The norms of the columns."""
         if self.estimated:
@@ -98,17 +98,17 @@ class NormalAnalysis(Analysis):
             norms = line_norms(self.known, self.rng)
         return np.hypot(norms, self.damp) if self.damp else norms
 
-    @cached_property
+    @lazy
     def frobenius(self) -> float:
         """The norm of `norms`."""
         return norm(self.norms)
 
-    @cached_property
+    @lazy
     def row_norms(self) -> Array:
         """The norms of the rows of ``[A, damp I]``."""
         return np.hypot(line_norms(self.known, self.rng, rows=True), self.damp)
 
-    @cached_property
+    @lazy
     def side(self) -> tuple[bool, Array]:
         """Whether to weigh the rows, on the left, rather than the columns; and their norms."""
         m, n = self.A.shape
@@ -119,7 +119,7 @@ class NormalAnalysis(Analysis):
             return False, self.norms
         return True, self.row_norms
 
-    @cached_property
+    @lazy
     def unevenness(self) -> float:
         """The standard deviation of the logarithms of those norms, or 0 if it is not worth it."""
         spread = _spread(self.side[1])
@@ -130,7 +130,7 @@ class NormalAnalysis(Analysis):
         """Whether the variables may change: a lowered `conlim` regularises in the caller's."""
         return self.conlim >= DEFAULT_CONLIM
 
-    @cached_property
+    @lazy
     def faithful(self) -> bool:  # type: ignore[override]
         """Whether ``rmatvec`` is the adjoint of ``matvec``, as every set-up takes for granted."""
         A = self.A

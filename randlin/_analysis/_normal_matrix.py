@@ -3,7 +3,7 @@
 import copy
 import math
 import weakref
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from randlin._analysis._facts import Analysis
 from randlin._analysis._normal import NormalAnalysis
 from randlin._analysis._null_space import NullSpace
 from randlin._analysis._work import LOOK, measured
+from randlin._lazy import lazy
 from randlin._operators import Compressed, SparseMatrix
 from randlin._threads import interruptible
 from randlin._typing import Array, Sparse
@@ -85,7 +86,7 @@ class NormalMatrix:
         self._lengths = lengths.astype(np.float64)
         self._products = float(np.square(self._lengths).sum())
 
-    @cached_property
+    @lazy
     def _B(self) -> Sparse:
         B = self._all[self._lengths > 0] if self.dense_rows.size else self._all
         return B.astype(self.dtype, copy=False)
@@ -94,7 +95,7 @@ class NormalMatrix:
         """Return the dense rows."""
         return np.asarray(self._all[self.dense_rows].toarray(), self.dtype)
 
-    @cached_property
+    @lazy
     def typical(self) -> float:
         """The median of the diagonal, empty columns apart."""
         filled = self.norms[self.norms > 0]
@@ -106,7 +107,7 @@ class NormalMatrix:
         damp = self._facts.damp
         return max(damp * damp, SHIFT * self.typical) if damp or self.dense_rows.size else 0.0
 
-    @cached_property
+    @lazy
     def entries(self) -> float:
         """Predict the entries from a few rows, which are picked by their share of the products."""
         B, n = self._B, self.norms.size
@@ -141,7 +142,7 @@ class NormalMatrix:
         work = measured("normal matrix", work + _ENTRY * self.entries)
         return facts.affords(work) and work + _LEAST_USE * self.entries < facts.ahead
 
-    @cached_property
+    @lazy
     def whole(self) -> Analysis:
         """The facts about the matrix itself."""
         form = partial(_product, self._B)
@@ -155,7 +156,7 @@ class NormalMatrix:
             facts.null_complete = not self.dense_columns.size
         return facts
 
-    @cached_property
+    @lazy
     def dense_columns(self) -> Array:
         """The indices of the few columns that hide the structure of the others."""
         B = self._B
@@ -165,12 +166,12 @@ class NormalMatrix:
         least = max(_DENSE_COLUMN * B.shape[0], _DENSE_ROW * B.nnz / B.shape[1])
         return _longest(counts, least)
 
-    @cached_property
+    @lazy
     def sparse_columns(self) -> Array:
         """The indices of the others."""
         return np.delete(np.arange(self.norms.size), self.dense_columns)
 
-    @cached_property
+    @lazy
     def reduced(self) -> Analysis:
         """The facts about the sparse columns' part, scaled to a Laplacian if it has a `graph`."""
         graph, kept, whole = self.graph, self.sparse_columns, self.whole
@@ -192,7 +193,7 @@ class NormalMatrix:
         facts.hermitian, facts.carried = True, outer.carried.setdefault(name, {})
         return facts
 
-    @cached_property
+    @lazy
     def graph(self) -> Graph | None:
         """The structure of real rows that have at most two entries outside the dense columns."""
         B, n = self._B, self.norms.size

@@ -1,12 +1,12 @@
 """What one pass over a sparse matrix tells: its sign, its graph and its dominance."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from randlin import _kernels
+from randlin._lazy import lazy
 from randlin._operators._sparse import SparseMatrix
 from randlin._threads import over_range
 from randlin._typing import Array
@@ -78,7 +78,7 @@ class Survey:
         foreign = others and others / (opposed + others)
         return foreign, Dominance(v, excess, deficit / max(n, 1), min(margins))
 
-    @cached_property
+    @lazy
     def dominance(self) -> Dominance:
         """The nearest that a few scalings bring the matrix to diagonal dominance."""
         best = self._unscaled
@@ -92,7 +92,7 @@ class Survey:
                 best = trial
         return best
 
-    @cached_property
+    @lazy
     def conditions(self) -> tuple[float, float]:
         """Gershgorin's bounds on the condition number, with and without scaling by the diagonal."""
         margin, sizes = self._unscaled.margin, abs(self.diagonal)
@@ -106,14 +106,14 @@ class Survey:
         """Whether the matrix is near enough to a diagonally dominant M-matrix for its methods."""
         return bool(self.sign) and self.foreign <= NEAR_M_MATRIX and self.dominance.deficit <= _NEAR
 
-    @cached_property
+    @lazy
     def sluggish(self) -> bool:
         """Whether its graph has long paths and nothing to damp them, so that no scaling will do."""
         n = len(self.diagonal)
         thin = self.A.work < (_THIN + 3) * n and not self.well_connected
         return thin and self.eliminable and bool(self.dominance.excess.sum() < _UNDAMPED * n)
 
-    @cached_property
+    @lazy
     def well_connected(self) -> bool:
         """Whether it is near a Laplacian whose balls grow exponentially, as a random graph's do."""
         indptr, indices = self.A.arrays.indptr, self.A.arrays.indices

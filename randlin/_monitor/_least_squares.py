@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from randlin import _checks
 from randlin._analysis._normal import NormalAnalysis
 from randlin._kernels import _slots as at
+from randlin._lazy import lazy
 from randlin._monitor._base import Monitor
 from randlin._monitor._criterion import Criterion
 from randlin._operators import ChunkedMatrix, ImplicitMatrix
@@ -157,7 +157,7 @@ class NormalCriterion(LeastSquaresCriterion):
             self.accepted = None  # It passes only because a few lines hide the others.
         return point
 
-    @cached_property
+    @lazy
     def _hiding(self) -> float:
         """The factor by which the largest row or column could hide a typical one from the tests."""
         facts, factor = self.facts, 1.0

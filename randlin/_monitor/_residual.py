@@ -1,11 +1,11 @@
 """Success as ``norm(b - A x) <= max(atol, rtol * norm(b))``, recomputed from A."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from randlin import _checks
+from randlin._lazy import lazy
 from randlin._monitor._base import Monitor
 from randlin._monitor._criterion import Criterion
 from randlin._result import Result, Status
@@ -146,7 +146,7 @@ class ResidualCriterion(Criterion):
     def _success(self) -> str | None:
         return self._reason
 
-    @cached_property
+    @lazy
     def _normal_reference(self) -> float:
         return norm(self.system.A.rmatvec(self.system.b))
 

@@ -1,10 +1,10 @@
 """Success within bounds, and on the best share of the equations."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
+from randlin._lazy import lazy
 from randlin._monitor._base import Monitor
 from randlin._monitor._box import Box
 from randlin._monitor._residual import ResidualCriterion
@@ -70,7 +70,7 @@ class StationaryCriterion(BoundedCriterion):
     measured = "projected gradient"
     _box: Box
 
-    @cached_property
+    @lazy
     def _sign(self) -> float:
         """That of A. A negative definite system has the bounded solution of its negation."""
         return -1.0 if (self.system.A.diagonal() < 0).any() else 1.0
@@ -81,7 +81,7 @@ class StationaryCriterion(BoundedCriterion):
     def _gradient_norm(self, point: Point) -> float:
         return norm(self._box.free(point.x, self.system.A.rmatvec(point.r)))
 
-    @cached_property
+    @lazy
     def _normal_reference(self) -> float:
         A, nearest = self.system.A, self._box.clip(np.zeros_like(self.latest.x))
         return norm(A.rmatvec(self.system.b)) or norm(A.rmatvec(A.matvec(nearest)))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
 
 from randlin import _checks
+from randlin._lazy import lazy
 from randlin._operators._base import Matrix, safe_scale
 from randlin._operators._chunks import Chunks, fold, has_sparse_chunks, stack, with_known_chunks
 from randlin._operators._dense import ENTRY_COST, DenseMatrix
@@ -56,7 +57,7 @@ class ChunkedMatrix(Matrix):
     def _overhead(self) -> float:
         return _TASK_COST * (len(self.edges) - 1)
 
-    @cached_property
+    @lazy
     def chunks(self) -> Chunks:
         """The chunks, on the caller's cluster if there is one."""
         # The size of a sparse array is unknown, but rarely what keeps it from fitting.

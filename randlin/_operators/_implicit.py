@@ -1,7 +1,6 @@
 """Matrix-free operators: the caller's code, with everything that it returns checked."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
 from randlin import _checks
+from randlin._lazy import lazy
 from randlin._operators._base import Matrix, MissingAccessError, batches, safe_scale
 from randlin._operators._sparse import SparseMatrix
 from randlin._typing import Array, Block
@@ -80,7 +80,7 @@ class ImplicitMatrix(Matrix):
                 ) from None
             self._from_blocks(y, out, adjoint=True)
 
-    @cached_property
+    @lazy
     def _has_block_product(self) -> bool:
         """Whether ``matmat`` is the caller's. SciPy's default can give ``matvec`` 2-D input."""
         if not isinstance(self.source, LinearOperator):

@@ -1,7 +1,7 @@
 """Sparse matrices. CSR, CSC and DIA are read in place; other formats are converted once."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from randlin import _checks, _kernels
+from randlin._lazy import lazy
 from randlin._operators._base import Matrix, conjugated, read_only, safe_scale
 from randlin._threads import bound_to_range, over_range, piece_count, spread
 from randlin._typing import Array, Sparse
@@ -71,12 +72,12 @@ class SparseMatrix(Matrix):
         data = _plain(matrix.data[:stored].astype(self.dtype, copy=False))
         return Compressed(_unsigned(matrix.indptr), _unsigned(matrix.indices[:stored]), data)
 
-    @cached_property
+    @lazy
     def arrays(self) -> Compressed:
         """The entries as they came, perhaps unsorted or with duplicates."""
         return self._compress(self._bands)
 
-    @cached_property
+    @lazy
     def _canonical(self) -> Sparse:
         indptr, indices, data = self.arrays
         signed = (indices.view(f"i{indices.itemsize}"), indptr.view(f"i{indptr.itemsize}"))
@@ -87,22 +88,22 @@ class SparseMatrix(Matrix):
             matrix.sum_duplicates()
         return matrix
 
-    @cached_property
+    @lazy
     def csr(self) -> Sparse:
         """The matrix in sorted CSR form without duplicates. Copy it before any change."""
         return self._canonical.tocsr()
 
-    @cached_property
+    @lazy
     def csc(self) -> Sparse:
         """The matrix in sorted CSC form without duplicates. Copy it before any change."""
         return self._canonical.tocsc()
 
-    @cached_property
+    @lazy
     def by_row_arrays(self) -> Compressed:
         """The entries by rows, in whatever order within a row."""
         return self.arrays if self.by_rows else Compressed.of(self.csr)
 
-    @cached_property
+    @lazy
     def _gather(self) -> Callable[[Array, Array], float]:
         if self._bands is not None:
             bands = _plain(self._bands.offsets.astype(np.int64)), _plain(self._bands.data)
@@ -136,7 +137,7 @@ class SparseMatrix(Matrix):
         patient = self.products > _BEFORE_RUNS and self.work > _RUNS_WORK
         return (self._by_runs if patient else self._gather)(p, out)
 
-    @cached_property
+    @lazy
     def _by_runs(self) -> Callable[[Array, Array], float]:
         """The product that skips repeated rows, if enough of them repeat. It never verifies."""
         n = self.shape[0]

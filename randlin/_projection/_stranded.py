@@ -5,13 +5,13 @@ from then on, and the rest converge without it. Unlike corrupted equations, thou
 what that unknown should be.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from randlin import _kernels
+from randlin._lazy import lazy
 from randlin._monitor._box import Box
 from randlin._monitor._ruled import share
 from randlin._operators._base import BLOCK_ENTRIES
@@ -84,7 +84,7 @@ class Stranded:
             _kernels.rules.absolute_sums(block, slots, self._scales[part], total)
         return total
 
-    @cached_property
+    @lazy
     def _whole_mass(self) -> Array:
         return self._mass(self._rows)
 

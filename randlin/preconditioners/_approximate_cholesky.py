@@ -1,13 +1,14 @@
 """Approximate Cholesky factorization by random elimination."""
 
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from randlin import _checks, _kernels
 from randlin._analysis import Analysis, analyse
+from randlin._lazy import lazy
 from randlin._operators import Compressed
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import PANEL_WIDTH, epsilon
@@ -102,7 +103,7 @@ class ApproximateCholesky(Preconditioner):
         factor = pivots, inverse_pivots, starts, self._original_rows, values
         return float(_kernels.panel.solve(*factor, Z.ravel()))
 
-    @cached_property
+    @lazy
     def _original_rows(self) -> Array:
         return np.asarray(self._factor.pivots[self._factor.rows])
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 from randlin._analysis import Analysis
 from randlin._analysis._work import line
+from randlin._lazy import lazy
 from randlin.preconditioners._base import Preconditioner
 
 # What a candidate builds. Each recurrence lists the kinds that it takes.
@@ -87,7 +87,7 @@ class Spec:
         """What the table of costs calls it. Two specs may share a name."""
         return f"{self.name}/{self.gives}"
 
-    @cached_property
+    @lazy
     def _lines(self) -> list[tuple[float, float]]:
         return [line(f"{self.key}.{part}") for part in ("setup", "step", "steps")]
 

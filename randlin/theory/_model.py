@@ -5,7 +5,6 @@ range of ``F^H S``. F is cut down to full column rank, so all rates are those on
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import scipy.linalg
 
 from randlin import _checks
 from randlin._analysis._symmetry import is_hermitian
+from randlin._lazy import lazy
 from randlin._operators import Matrix, as_matrix, as_square
 from randlin._operators._base import batches
 from randlin._projection._blocks import dense
@@ -90,13 +90,13 @@ class Model:
                 "methods with block_size=1 have an iterative estimate"
             )
 
-    @cached_property
+    @lazy
     def entries(self) -> Array:
         """A as an array in double precision."""
         self.require_fit()
         return _entries(self.A)
 
-    @cached_property
+    @lazy
     def frame(self) -> Frame:
         """Factor A. Rows of F are normalised first, so their scale cannot decide the rank."""
         A, factor = self.entries, _definite if self.geometry == "A" else self._general
@@ -123,7 +123,7 @@ class Model:
             return Frame(F, Vh, Vh.conj().T)
         return Frame(F, Vh @ R, scipy.linalg.solve_triangular(R, Vh.conj().T))
 
-    @cached_property
+    @lazy
     def pieces(self) -> tuple[Array, Array, Array]:
         """For a discrete sketch: the orthonormal rows Q of all pieces, their piece, and the traces.
 

@@ -64,3 +64,30 @@ def test_a_child_uses_and_drops_a_factor_of_its_parent():
         use()
     """
     assert run(FORK + textwrap.dedent(script)) == "0"
+
+
+def test_fork_while_another_thread_works_out_a_fact_about_its_matrix():
+    script = """
+        A, b = randlin.gallery.poisson((20, 20)), np.ones(400)
+
+        def solve():
+            assert randlin.cg(A, b, precondition="approximate_cholesky").converged
+
+        def pause(frame, event, _):
+            caller = frame.f_back.f_code.co_name if event == "call" else ""
+            if caller == "__get__" and "randlin" in frame.f_code.co_filename:
+                inside.set()
+                forked.wait(100)
+
+        def paused_solve():
+            sys.setprofile(pause)
+            solve()
+
+        solve()
+        inside, forked = threading.Event(), threading.Event()
+        threading.Thread(target=paused_solve).start()
+        assert inside.wait(100)
+        print(in_child(solve))
+        forked.set()
+    """
+    assert run(FORK + textwrap.dedent(script)) == "0"

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
+
+from randlin._lazy import lazy
 
 
 @dataclass(eq=False)
@@ -20,7 +21,7 @@ class Stored:
     group: tuple[str, ...] = ()
     field: str = ""
 
-    @cached_property
+    @lazy
     def shape(self) -> tuple[int, ...]:
         """The shape, which is that of a scalar if this turns out to be no array."""
         try:
