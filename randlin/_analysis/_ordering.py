@@ -23,7 +23,13 @@ _BUCKETS = 4096
 # The most entries in the pool, so that its positions fit 32 bits with room for an element.
 _MOST_ENTRIES = 2**30
 
-_NODE = np.dtype(
+
+def _record(fields: list[tuple[str, type]]) -> np.dtype[Any]:
+    """Return a type whose fields are attributes, with the compiler switched off too."""
+    return np.dtype((np.record, np.dtype(fields, align=True)))
+
+
+_NODE = _record(
     [
         ("mark", np.int64),  # Scratch, measured from the stamp. 0 for an absorbed element.
         ("start", np.int32),  # Its list in the pool.
@@ -34,10 +40,9 @@ _NODE = np.dtype(
         ("parent", np.int32),  # What absorbed it, or -1.
         ("next", np.int32),  # Its queue. The first has -1 - score for its previous one.
         ("previous", np.int32),
-    ],
-    align=True,
+    ]
 )
-_STATE = np.dtype(
+_STATE = _record(
     [
         ("left", np.int64),  # Variables still to eliminate.
         ("free", np.int64),  # The first unused place in the pool.
@@ -45,8 +50,7 @@ _STATE = np.dtype(
         ("least", np.int64),  # No queue below this one holds anything.
         ("retired", np.int64),  # The length of the history of eliminated and merged nodes.
         ("flops", np.float64),  # As in `Ordering`, so far.
-    ],
-    align=True,
+    ]
 )
 
 
@@ -78,7 +82,10 @@ class Ordering:
     def __init__(self, A: SparseMatrix, pivoting: bool) -> None:
         n = A.shape[0]
         if 2 * (A.csr.nnz + n) > _MOST_ENTRIES:
-            raise UnsuitableError("A has too many entries for a complete factorization")
+            raise UnsuitableError(
+                f"a sparse factorization takes at most {_MOST_ENTRIES // 2:,} entries and rows "
+                f"together, and A has {A.csr.nnz + n:,}"
+            )
         self._pattern = A.csr.indptr.copy(), A.csr.indices.copy()
         self._seen = weakref.ref(A)
         self.complete = False

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from randlin._kernels._internals import adopt
+from randlin._kernels._internals import adopt, without_reference_counts
 
 # Enough freedom to vectorise a sum. Full fastmath would also assume that NaN never occurs.
 VECTORISE = {"reassoc", "contract", "nsz"}
@@ -34,7 +34,7 @@ def strict_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Do as `kernel` without reference counts, which cost a loop that unpacks tuples dearly."""
-    return _compile(function, fastmath=VECTORISE, _nrt=False)
+    return _compile(function, fastmath=VECTORISE, **without_reference_counts())
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

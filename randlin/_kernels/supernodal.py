@@ -22,7 +22,8 @@ _BLOCK = 8
 # The multiplications from which an update is worth a call of BLAS.
 _WORTH_BLAS = 250
 # The most multiplications, real and complex, that OpenBLAS does without its threads. With them the
-# bits depend on their number, and on busy cores each call waits long for the others.
+# bits depend on their number, and on busy cores each call waits long for the others. MKL and
+# Accelerate decide by rules of their own.
 _SERIAL = 2**18, 2**15
 # A child joins its parent if that stores at most this share of zeros, plus this many.
 _ZERO_SHARE, _ZEROS = 0.1, 16
@@ -114,7 +115,9 @@ def _subtract_product(
     sizes[6], sizes[7] = 0x4E4E4E4E, 0x54545454  # "N" and "T", in either byte order.
     scalars[0], scalars[1] = -1, keep
     item, m, alpha = values.itemsize, int64(sizes.ctypes.data), int64(scalars.ctypes.data)
-    n, k, ldx, ldy, ldz, plain, transposed = m + 4, m + 8, m + 12, m + 16, m + 20, m + 24, m + 28
+    step = sizes.itemsize
+    n, k, ldx, ldy, ldz = m + step, m + 2 * step, m + 3 * step, m + 4 * step, m + 5 * step
+    plain, transposed = m + 6 * step, m + 7 * step
     area = _SERIAL[item // 16] // depth
     columns = min(count, 8 * max(int64(math.sqrt(area)) // 8, 1))
     tall = area // columns // 8 * 8

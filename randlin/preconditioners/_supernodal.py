@@ -1,6 +1,7 @@
 """Sparse factorization on the diagonal, in dense blocks."""
 
 import ctypes
+import sys
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from randlin.preconditioners._spec import Cost
 
 # The most columns in a supernode. Wider ones suit BLAS, but store and update a square on top.
 _WIDEST = 128
+# SciPy's BLAS reads sizes of 32 or of 64 bits, by address. With the low bytes first, 64 serve both.
+_BLAS_INTEGER = np.int64 if sys.byteorder == "little" else np.int32
 
 
 class _Structure(NamedTuple):
@@ -55,7 +58,8 @@ def _gemm(name: str) -> Any:
     from numba.extending import get_cython_function_address
 
     address = get_cython_function_address("scipy.linalg.cython_blas", name)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 13)(address)
+    # The arguments are addresses. Without the compiler they are NumPy's integers, not pointers.
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 13)(address)
 
 
 def _both(by_columns: Sparse, by_rows: Sparse) -> list[tuple[Array, ...]]:
@@ -107,7 +111,7 @@ def _factor(ordering: Ordering, triangles: int, S: Scaled) -> Solve:
         np.empty(tallest, np.uint32),
         np.full((len(structure.first), 3), -1, np.int64),
         np.empty(tallest * _WIDEST, dtype),
-        (np.empty(8, np.int32), np.empty(2, dtype), np.empty(_WIDEST**2, dtype)),
+        (np.empty(8, _BLAS_INTEGER), np.empty(2, dtype), np.empty(_WIDEST**2, dtype)),
         _gemm("zgemm" if dtype.kind == "c" else "dgemm"),
     )
 

@@ -103,6 +103,22 @@ def test_solves_with_the_compiler_switched_off():
             check(randlin.kaczmarz, A, probabilities="greedy", maxiter=500)
         check(randlin.kaczmarz, tall, bounds=(-9, 9), quantile=1, maxiter=500)
         check(randlin.coordinate_descent, grid, bounds=(-9, 9), maxiter=500)
+        for A in (grid, flow):
+            for solver in (randlin.minres, randlin.bicgstab, randlin.lgmres, randlin.gcrotmk):
+                check(solver, grid if solver is randlin.minres else A)
+        for solver in (randlin.extended_kaczmarz, randlin.gaussian_kaczmarz, randlin.gaussian_ls):
+            check(solver, tall, maxiter=500)
+        for solver in (randlin.randomized_newton, randlin.gaussian_pd):
+            check(solver, grid, maxiter=500)
+
+        # These have no narrow band, and the last needs pivoting.
+        rng = np.random.default_rng(0)
+        wide = sparse.random_array((300, 300), density=0.008, random_state=rng).tocsr()
+        wide += 4 * sparse.eye_array(300)
+        for A in (wide + wide.T, wide * 1j, wide[rng.permutation(300)]):
+            M, b = randlin.preconditioners.Factorization(A), A @ np.ones(300)
+            assert np.allclose(M @ b, 1) and ("supernodal" in repr(M)) == A.diagonal().all()
+        assert np.allclose(randlin.spsolve(A, b), 1)
         print(hasattr(_kernels.vector.sum_squares, "signatures"))
     """
     assert run(script, NUMBA_DISABLE_JIT=1) == "False"
@@ -130,7 +146,9 @@ def test_kernels_run_on_a_numba_with_other_insides(change, tmp_path):
         # Numba itself needs these two.
         compiler_lock.global_compiler_lock, cpu.CPUTargetOptions = lock, options
         product()
-        print(compilations(), "_nrt" in _kernels._rows._OPTIONS)
+        lean = [f for f in vars(_kernels.sweeps).values() if hasattr(f, "targetoptions")]
+        options = _kernels._rows._OPTIONS, *(f.targetoptions for f in lean)
+        print(compilations(), any("_nrt" in given for given in options))
     """
     if change == "no way to load":
         run("product()", NUMBA_CACHE_DIR=tmp_path)

@@ -1,14 +1,18 @@
-"""The shapes that SciPy gives to randlin's operators, and that randlin gives to the caller's."""
+"""What passes between SciPy and randlin: the shapes given to operators, and BLAS's integers."""
+
+import ctypes
 
 import numpy as np
 import pytest
 import scipy
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from threadpoolctl import threadpool_info
 
 import randlin
 from randlin import gallery, preconditioners
 from randlin._operators import as_matrix
+from randlin.preconditioners import _supernodal
 
 rng = np.random.default_rng(0)
 TALL, GRID = rng.standard_normal((40, 9)), gallery.poisson((6, 6))
@@ -74,3 +78,23 @@ def test_a_block_goes_to_matmat_only_if_the_caller_wrote_one(has_matmat, wrapper
     X = rng.standard_normal((9, 3))
     assert_allclose(as_matrix(WRAPPERS[wrapper](A)).matmat(X), TALL @ X)
     assert shapes == ([(9, 0), (9, 3)] if has_matmat else [(9,)] * 3)
+
+
+@pytest.mark.parametrize("factor", [1, 1 + 1j], ids=["real", "complex"])
+def test_factors_with_a_blas_that_takes_64_bit_sizes(factor, monkeypatch):
+    # NumPy's wheels hold such a BLAS.
+    paths = [found["filepath"] for found in threadpool_info() if "openblas64_" in found["filepath"]]
+    if not paths:
+        pytest.skip("no BLAS with 64-bit integers is loaded")
+    prototype, asked = type(_supernodal._gemm("dgemm")), []
+
+    def wide(name):
+        asked.append(name)
+        return prototype((f"scipy_{name}_64_", ctypes.CDLL(paths[0])))
+
+    monkeypatch.setattr(_supernodal, "_gemm", wide)
+    monkeypatch.setenv("RANDLIN_DIRECT", "0")
+    A = factor * gallery.random_graph(600) + scipy.sparse.eye_array(600)
+    x = rng.standard_normal(600)
+    assert_allclose(preconditioners.Factorization(A) @ (A @ x), x, atol=1e-10)
+    assert asked
