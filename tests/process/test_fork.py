@@ -74,7 +74,7 @@ def test_fork_while_another_thread_works_out_a_fact_about_its_matrix():
             assert randlin.cg(A, b, precondition="approximate_cholesky").converged
 
         def pause(frame, event, _):
-            caller = frame.f_back.f_code.co_name if event == "call" else ""
+            caller = event == "call" and frame.f_back and frame.f_back.f_code.co_name
             if caller == "__get__" and "randlin" in frame.f_code.co_filename:
                 inside.set()
                 forked.wait(100)
