@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from randlin._stored import reduced
 from randlin._typing import Array
 
 
@@ -52,6 +53,9 @@ class Status(Enum):
     BOUNDARY = "boundary"
     NEGATIVE_CURVATURE = "negative_curvature"
     NONFINITE = "nonfinite"
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return reduced("Status", {"value": self.value})
 
 
 class Result(tuple[Any, ...]):
@@ -121,7 +125,9 @@ class Result(tuple[Any, ...]):
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (dict(zip(vars(self)["_fields"], self, strict=True)), vars(self))
+        entries = dict(zip(vars(self)["_fields"], self, strict=True))
+        details = {k: v for k, v in vars(self).items() if k not in (*entries, "_fields")}
+        return reduced("Result", {"entries": entries, "details": details}, type(self))
 
     def __repr__(self) -> str:
         names = ("converged", "status", "message", "method", "iterations", "products")

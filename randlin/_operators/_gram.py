@@ -1,14 +1,20 @@
 """``X^H W X + ridge I`` without forming it."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
 from randlin import _checks
+from randlin._lazy import lazy
 from randlin._operators._base import Matrix, batches
 from randlin._operators._convert import as_matrix
+from randlin._operators._dense import DenseMatrix
 from randlin._operators._sparse import SparseMatrix
+from randlin._operators._stored import StoredOperator
 from randlin._operators._structured import HermitianMatrix, HermitianOperator
+from randlin._stored import State, pack, unpack
 from randlin._typing import Array, MatrixLike
 from randlin._vectors import combine
 
@@ -77,7 +83,7 @@ class GramMatrix(HermitianMatrix):
         self.X.require_finite()
 
 
-class GramOperator(HermitianOperator):
+class GramOperator(StoredOperator, HermitianOperator):
     """The matrix ``X^H W X + ridge I``, as in ridge regression and Newton's method.
 
     A product reads `X` once. `randlin.cg` forms the matrix only when that costs less than the
@@ -101,11 +107,17 @@ class GramOperator(HermitianOperator):
            [1., 6.]])
     """
 
+    _stored_as = "GramOperator"
+    _stored_names = ("_weights", "_ridge")
+    _other_names = ("_X", "_given_X")
+
     def __init__(
         self, X: MatrixLike, *, weights: ArrayLike | None = None, ridge: float = 0.0
     ) -> None:
-        self._X = as_matrix(X, "X")
+        self._given_X = X
         m, n = self._X.shape
+        if self._X.stored:
+            self._given_X = None  # It may have been converted, and then need not be held.
         self._ridge = _checks.nonnegative(ridge, "ridge", finite=True)
         self._weights = None
         if weights is not None:
@@ -116,6 +128,23 @@ class GramOperator(HermitianOperator):
                 np.promote_types(values.dtype, np.finfo(self._X.dtype).dtype)
             )
         super().__init__(self._as_matrix().dtype, (n, n))
+
+    @lazy
+    def _X(self) -> Matrix:
+        # While a pickle is being opened, the caller's object may not be whole yet.
+        return as_matrix(self._given_X, "X")
+
+    def _to_stored(self) -> State:
+        data = self._given_X
+        if data is None:
+            X: Any = self._X
+            data = X.array if isinstance(X, DenseMatrix) else X.csr if X.by_rows else X.csc
+            data = data if X.scale == 1 else data / X.scale
+        return super()._to_stored() | {"X": pack(data)}
+
+    def _from_stored(self, state: State) -> None:
+        super()._from_stored(state)
+        self._given_X = unpack(state["X"])
 
     def _as_matrix(self, name: str = "A") -> GramMatrix:
         return GramMatrix(self._X, self._weights, self._ridge, name)

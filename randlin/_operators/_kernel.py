@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from randlin import _checks, _kernels
 from randlin._operators._base import batches
+from randlin._operators._stored import StoredOperator
 from randlin._operators._structured import HermitianMatrix, HermitianOperator
+from randlin._stored import State
 from randlin._threads import MAX_PIECES, spread
 from randlin._typing import Array
 
@@ -120,7 +122,7 @@ class KernelMatrix(HermitianMatrix):
         return out + self._ridge
 
 
-class KernelOperator(HermitianOperator):
+class KernelOperator(StoredOperator, HermitianOperator):
     """The matrix ``K + ridge I`` with ``K[i, j] = kernel(points[i], points[j])``, never stored.
 
     It offers rows and the diagonal, so `randlin.cg` can precondition it by pivoted Cholesky.
@@ -151,6 +153,10 @@ class KernelOperator(HermitianOperator):
     array([[1.5  , 0.607]])
     """
 
+    _stored_as = "KernelOperator"
+    _stored_names = ("_points", "_ridge")
+    _other_names = ("_kernel",)
+
     def __init__(
         self,
         points: ArrayLike,
@@ -172,6 +178,16 @@ class KernelOperator(HermitianOperator):
         self._points = np.ascontiguousarray(values / _checks.positive(bandwidth, "bandwidth"))
         self._points.flags.writeable = False
         self._ridge = _checks.nonnegative(ridge, "ridge", finite=True)
+
+    def _to_stored(self) -> State:
+        names = (name for name, kernel in _KERNELS.items() if kernel is self._kernel)
+        return super()._to_stored() | {"kernel": next(names, self._kernel)}
+
+    def _from_stored(self, state: State) -> None:
+        super()._from_stored(state)
+        self._points.flags.writeable = False
+        kernel = state["kernel"]
+        self._kernel = _KERNELS[kernel] if isinstance(kernel, str) else kernel
 
     def _as_matrix(self, name: str = "A") -> KernelMatrix:
         return KernelMatrix(self._points, self._kernel, self._ridge, name)

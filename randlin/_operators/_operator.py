@@ -6,13 +6,16 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.sparse.linalg import LinearOperator
 
 from randlin import _checks
 from randlin._operators._base import MissingAccessError
 from randlin._operators._batches import each_vector
 from randlin._operators._implicit import ImplicitMatrix
+from randlin._operators._stored import StoredOperator
+from randlin._stored import State
 from randlin._typing import Array, Block
+
+_ENTRIES = ("rows", "columns", "diagonal")
 
 
 @runtime_checkable
@@ -59,7 +62,7 @@ class ColumnAccess(Protocol):
         """Return ``A[:, indices]``, dense or sparse. Indices may repeat and come in any order."""
 
 
-class Operator(LinearOperator):
+class Operator(StoredOperator):
     """A `LinearOperator` made from any of products, rows and columns.
 
     Products that are not given are derived from the rows or the columns, a block at a time.
@@ -86,6 +89,9 @@ class Operator(LinearOperator):
     array([1.75, 2.  , 1.75])
     """
 
+    _stored_as = "Operator"
+    _other_names = ("_parts", *_ENTRIES)
+
     def __init__(
         self,
         shape: tuple[int, int],
@@ -111,6 +117,13 @@ class Operator(LinearOperator):
             if value is not None:
                 setattr(self, name, value)
         self._parts = SimpleNamespace(shape=self.shape, dtype=self.dtype, **given)
+
+    def _to_stored(self) -> State:
+        products = {"matvec": self._parts.matvec, "rmatvec": self._parts.rmatvec}
+        return super()._to_stored() | products | {name: vars(self).get(name) for name in _ENTRIES}
+
+    def _from_stored(self, state: State) -> None:
+        Operator.__init__(self, **state)
 
     def _matvec(self, x: Array) -> Array:
         return each_vector(ImplicitMatrix(self._parts).matvec, self._widened(x), self.shape)

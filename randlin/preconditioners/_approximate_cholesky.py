@@ -10,10 +10,11 @@ from randlin import _checks, _kernels
 from randlin._analysis import Analysis, analyse
 from randlin._lazy import lazy
 from randlin._operators import Compressed
+from randlin._stored import State
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import PANEL_WIDTH, epsilon
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._elimination import factorize
+from randlin.preconditioners._elimination import Factor, factorize
 from randlin.preconditioners._entries import definite_survey
 from randlin.preconditioners._jacobi import spread
 from randlin.preconditioners._spec import Cost, Spec
@@ -62,6 +63,9 @@ class ApproximateCholesky(Preconditioner):
     """
 
     _hermitian = True
+    _stored_as = "preconditioners.ApproximateCholesky"
+    _stored_names = ("_split", "_scaling")
+    _other_names = ("_factor", "_original_rows")
 
     def __init__(
         self, A: MatrixLike, *, split: int = 1, rng: Seed = 0, memory: float | None = None
@@ -84,6 +88,13 @@ class ApproximateCholesky(Preconditioner):
         self._factor = factorize(graph, float(survey.sign), surplus, self._split, facts)
         self._factor.inverse_pivots[:] *= survey.sign
         self._work = 2.6 * len(self._factor.rows) + 8 * len(surplus)
+
+    def _to_stored(self) -> State:
+        return super()._to_stored() | {"factor": tuple(self._factor)}
+
+    def _from_stored(self, state: State) -> None:
+        super()._from_stored(state)
+        self._factor = Factor(*state["factor"])
 
     def _apply(self, r: Array, out: Array) -> float:
         # Single precision is too coarse for the sums when weights span many decades.

@@ -1,19 +1,20 @@
 """What all preconditioners share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from randlin._analysis._null_space import NullSpace
 from randlin._operators import Matrix
 from randlin._operators._batches import each_vector
+from randlin._operators._stored import StoredOperator
+from randlin._stored import State
 from randlin._typing import Array
 from randlin._vectors import combine, inner
 
 
-class Preconditioner(LinearOperator):
+class Preconditioner(StoredOperator):
     """An approximate inverse of a square matrix. A complete factorization is just a good one.
 
     A subclass writes `_apply`, which randlin's own loops call directly, and may do so from several
@@ -39,10 +40,30 @@ class Preconditioner(LinearOperator):
     _title = ""
     _hermitian = _skews = _left = _scaling_only = False
     _null_space: NullSpace | None = None
+    _stored_names: tuple[str, ...] = ("_scale", "_work")
+    _other_names: tuple[str, ...] = ("_null_space", "_title", "_skews")
 
     def __init__(self, A: Matrix) -> None:
         super().__init__(A.dtype, A.shape)
         self._scale = A.scale
+
+    def _to_stored(self) -> State:
+        state = super()._to_stored() | {"null_space": None}
+        if space := self._null_space:
+            labels = space._label
+            if labels is None and space._weights is not None:
+                labels = np.zeros(self.shape[0], np.intp)
+            parts = {"labels": labels, "vector": space._vector, "vectors": list(space.vectors)}
+            state["null_space"] = parts
+        return state
+
+    def _from_stored(self, state: State) -> None:
+        super()._from_stored(state)
+        if parts := state["null_space"]:
+            self._null_space = NullSpace()
+            if (labels := parts["labels"]) is not None:
+                self._null_space.add_components(labels, labels.max() + 1, parts["vector"])
+            self._null_space.vectors = list(parts["vectors"])
 
     def _apply(self, r: Array, out: Array) -> float | None:
         """Write the approximate solution for `r` into `out`, in the units of the `Matrix`.
@@ -120,6 +141,13 @@ class Preconditioner(LinearOperator):
     def __repr__(self) -> str:
         details = "".join(f", {name}={value}" for name, value in self._details().items())
         return f"<{type(self).__name__} n={self.shape[0]}, dtype={self.dtype}{details}>"
+
+
+def frozen(arrays: Sequence[Array]) -> tuple[Array, ...]:
+    """Make our own arrays read-only, as a caller's matrix is, so that one compiled loop serves."""
+    for values in arrays:
+        values.flags.writeable = False
+    return tuple(arrays)
 
 
 class Given(Preconditioner):

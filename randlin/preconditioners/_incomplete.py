@@ -83,6 +83,17 @@ class IncompleteFactors(Preconditioner):
     _columns: Array
     _lower: tuple[Array, ...]
     _upper: tuple[Array, ...]
+    _stored_names = (
+        "_rows",
+        "_columns",
+        "_lower",
+        "_upper",
+        "_inverse_pivots",
+        "_tolerance",
+        "_shift",
+        "_entries",
+    )
+    _other_names = ("_setup_work", "_entry_bytes", "_held", "_memory", "_budget", "_spent")
 
     def __init__(self, facts: Analysis, tolerance: float, sides: int) -> None:
         super().__init__(facts.known)

@@ -60,6 +60,7 @@ class IncompleteCholesky(IncompleteFactors):
     """
 
     _hermitian = True
+    _stored_as = "preconditioners.IncompleteCholesky"
 
     def __init__(
         self,

@@ -72,6 +72,8 @@ class IncompleteLU(IncompleteFactors):
     0
     """
 
+    _stored_as = "preconditioners.IncompleteLU"
+
     def __init__(
         self,
         A: MatrixLike,

@@ -47,6 +47,8 @@ class Jacobi(Preconditioner):
     """
 
     _hermitian = _scaling_only = True
+    _stored_as = "preconditioners.Jacobi"
+    _stored_names = ("_inverse",)
 
     def __init__(self, A: MatrixLike) -> None:
         facts = analyse(A)

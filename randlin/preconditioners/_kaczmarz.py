@@ -11,9 +11,10 @@ from scipy.sparse.linalg import splu
 from randlin import _checks, _kernels
 from randlin._analysis import Analysis, analyse
 from randlin._operators import Compressed
+from randlin._stored import State, pack, unpack
 from randlin._threads import superlu
 from randlin._typing import Array, MatrixLike, Seed, Sparse
-from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._base import Preconditioner, frozen
 from randlin.preconditioners._equilibration import equilibrate
 from randlin.preconditioners._spec import Cost, Spec
 
@@ -77,6 +78,11 @@ class KaczmarzSweep(Preconditioner):
     (300, 0)
     """
 
+    _arrays: tuple[Array, ...]
+    _stored_as = "preconditioners.KaczmarzSweep"
+    _stored_names = ("_sweeps", "_block_size", "_order", "_rows", "_columns")
+    _other_names = ("_wide", "_equations", "_arrays")
+
     def __init__(
         self,
         A: MatrixLike,
@@ -109,6 +115,17 @@ class KaczmarzSweep(Preconditioner):
         self._equations = B[self._order]
         self._arrays = (bounds, *Compressed.of(self._equations), *Compressed.of(lower), 1 / pivots)
         self._work = self._sweeps * (4.0 * (B.nnz + lower.nnz) + 24 * n)
+
+    def _to_stored(self) -> State:
+        bounds, factors, equations = self._arrays[0], self._arrays[4:], pack(self._equations)
+        return super()._to_stored() | {"bounds": bounds, "equations": equations, "factors": factors}
+
+    def _from_stored(self, state: State) -> None:
+        super()._from_stored(state)
+        self._wide = np.promote_types(self.dtype, np.float64)
+        self._equations, (*lower, inverse_pivots) = unpack(state["equations"]), state["factors"]
+        rows = Compressed.of(self._equations)
+        self._arrays = (state["bounds"], *rows, *frozen(lower), inverse_pivots)
 
     def _sweep(self, c: Array, u: Array, multipliers: Array | None = None) -> None:
         """Sweep `u` in place on the scaled system, whose right-hand side is `c`."""

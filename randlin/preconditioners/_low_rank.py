@@ -164,6 +164,7 @@ class LowRank(Preconditioner):
     """
 
     _hermitian = True
+    _stored_names = ("_F", "_scaling", "_root", "_gain")
 
     def __init__(self, factor: LowRankFactor) -> None:
         super().__init__(factor.A)

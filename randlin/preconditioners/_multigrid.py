@@ -11,9 +11,10 @@ from scipy import sparse
 from randlin import _checks, _kernels
 from randlin._analysis import Analysis, analyse
 from randlin._operators import Compressed
+from randlin._stored import State, former
 from randlin._typing import Array, MatrixLike, Seed, Sparse
 from randlin.preconditioners import _coarsening
-from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._base import Preconditioner, frozen
 from randlin.preconditioners._entries import definite_survey
 from randlin.preconditioners._jacobi import inverse_diagonal
 from randlin.preconditioners._mesh import Nodes, affordable_mesh, mesh
@@ -33,8 +34,10 @@ _DENSEST = 8
 # Bytes for each entry of A that the set-up usually takes at its peak.
 _BYTES = 50
 
+__getattr__ = former(__name__)
 
-class _Level(NamedTuple):
+
+class _Split(NamedTuple):
     """``A = L + D + U^H``, and the prolongation from the level below if there is one."""
 
     L: tuple[Array, ...]
@@ -88,6 +91,10 @@ class Multigrid(Preconditioner):
     <Multigrid n=1800, dtype=float64, method=aggregation, levels=3, block_size=2>
     """
 
+    _stored_as = "preconditioners.Multigrid"
+    _stored_names = ("_hermitian", "_method", "_coarsest", "_sign")
+    _other_names = ("_levels", "_nodes", "_wide")
+
     def __init__(
         self,
         A: MatrixLike,
@@ -127,7 +134,7 @@ class Multigrid(Preconditioner):
         coarsest = min(max(_COARSEST, _COARSEST_GROWTH * A.nnz ** (1 / 3)), n // 2 + 1)
         size = 1 if self._nodes.stacked else self._nodes.size
         terms = abs(A.diagonal())
-        self._levels: list[_Level] = []
+        self._levels: list[_Split] = []
         self._coarsest, self._work = None, 0.0
         while True:
             _checks.finite(A.data, "a multigrid level of A")
@@ -163,6 +170,18 @@ class Multigrid(Preconditioner):
         if self._method == "classical":
             return self._nodes.each(_coarsening.classical(trace)), None
         return self._nodes.each(_coarsening.aggregation(trace, limit)), None
+
+    def _to_stored(self) -> State:
+        levels = [(L, U, weights, P and tuple(P)) for L, U, weights, P in self._levels]
+        return super()._to_stored() | {"levels": levels, "nodes": tuple(self._nodes)}
+
+    def _from_stored(self, state: State) -> None:
+        super()._from_stored(state)
+        self._nodes, self._wide = Nodes(*state["nodes"]), np.promote_types(self.dtype, np.float64)
+        self._levels = [
+            _Split(frozen(L), frozen(U), weights, P and Compressed(*frozen(P)))
+            for L, U, weights, P in state["levels"]
+        ]
 
     def _apply(self, r: Array, out: Array) -> None:
         if r.dtype != self._wide:
@@ -211,10 +230,10 @@ def _given_nodes(facts: Analysis, block_size: int | None) -> Nodes:
     return Nodes(size)
 
 
-def _level(A: Sparse, weights: Array, hermitian: bool) -> _Level:
+def _level(A: Sparse, weights: Array, hermitian: bool) -> _Split:
     order = np.arange(A.shape[0])
     L = _part(Compressed.of(A), order, -1)
-    return _Level(
+    return _Split(
         L, L if hermitian else _part(Compressed.of(A.T.conj().tocsr()), order, -1), weights
     )
 

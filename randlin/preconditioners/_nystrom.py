@@ -83,6 +83,8 @@ class Nystrom(LowRank):
     0
     """
 
+    _stored_as = "preconditioners.Nystrom"
+
     def __init__(
         self, A: MatrixLike, *, rank: int | None = None, rng: Seed = 0, memory: float | None = None
     ) -> None:

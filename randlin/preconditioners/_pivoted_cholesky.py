@@ -159,6 +159,8 @@ class PivotedCholesky(LowRank):
     0
     """
 
+    _stored_as = "preconditioners.PivotedCholesky"
+
     def __init__(
         self, A: MatrixLike, *, rank: int | None = None, rng: Seed = 0, memory: float | None = None
     ) -> None:

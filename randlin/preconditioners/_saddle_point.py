@@ -9,6 +9,7 @@ import numpy as np
 from randlin import _checks
 from randlin._analysis import Analysis, analyse
 from randlin._analysis._work import LOOK
+from randlin._stored import State, pack, unpack
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import noise
 from randlin.preconditioners._approximate_cholesky import ApproximateCholesky
@@ -110,6 +111,11 @@ class SaddlePoint(Preconditioner):
     0
     """
 
+    _viscous: Any = None
+    _stored_as = "preconditioners.SaddlePoint"
+    _stored_names = ("_first", "_second", "_inverse", "_viscous", "_mass", "_F", "_S")
+    _other_names = ("_G", "_H")
+
     def __init__(self, A: MatrixLike, *, rng: Seed = 0, memory: float | None = None) -> None:
         facts = analyse(A, rng, memory)
         entries = facts.require_entries(by_columns=True)
@@ -136,6 +142,13 @@ class SaddlePoint(Preconditioner):
             self._S = _for_complement(examine(HD @ self._G - self._mass * corner))
         parts = sum(part._work for part in (self._F, self._S) if part is not None)
         self._work = parts + self._G.nnz * (2 if self._F is None else 1) + 12 * self.shape[0]
+
+    def _to_stored(self) -> State:
+        return super()._to_stored() | {"G": pack(self._G), "H": pack(self._H)}
+
+    def _from_stored(self, state: State) -> None:
+        super()._from_stored(state)
+        self._G, self._H = unpack(state["G"]), unpack(state["H"])
 
     def _apply(self, r: Array, out: Array) -> None:
         f, g = r[self._first], r[self._second]

@@ -10,6 +10,7 @@ from randlin import _checks
 from randlin._analysis._normal import NormalAnalysis
 from randlin._operators import ChunkedMatrix, DenseMatrix, Matrix, as_matrix
 from randlin._operators._equations import fused_pass, pass_work
+from randlin._stored import State
 from randlin._typing import Array, MatrixLike, Seed
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._sketch_factor import SketchFactor
@@ -86,6 +87,9 @@ class SparseSignSketch(Preconditioner):
     """
 
     _hermitian = True
+    _stored_as = "preconditioners.SparseSignSketch"
+    _stored_names = ("_units", "rank")
+    _other_names = ("_factor",)
 
     def __init__(
         self,
@@ -114,6 +118,14 @@ class SparseSignSketch(Preconditioner):
         LinearOperator.__init__(self, B.dtype, (n, n))
         self._scale, self._work, self.rank = 1.0, self._factor._work, self._factor.rank
         self._units = matrix.scale
+
+    def _to_stored(self) -> State:
+        factor = self._factor
+        return super()._to_stored() | {"W": factor.W, "lower": factor._lower, "size": factor.size}
+
+    def _from_stored(self, state: State) -> None:
+        super()._from_stored(state)
+        self._factor = SketchFactor.restored(state["W"], state["lower"], state["size"], self._work)
 
     @property
     def factor(self) -> LinearOperator:

@@ -80,6 +80,15 @@ class SketchFactor(Preconditioner):
         self.rank = len(self.W)
         self._work = self.W.size * (0.15 if self._lower else 0.3)
 
+    @classmethod
+    def restored(cls, W: Array, lower: bool, size: int, work: float) -> "SketchFactor":
+        """Return a factor from what a pickle keeps of one, which is enough to apply it."""
+        self = object.__new__(cls)
+        LinearOperator.__init__(self, W.dtype, (W.shape[1],) * 2)
+        self.W, self._lower, self.size, self.rank = read_only(W), lower, size, len(W)
+        self._scale, self._work = 1.0, work
+        return self
+
     def _build(self, B: Array, damp: float, conlim: float, any_units: bool) -> None:
         G = _gram(B, damp)
         self.norms = norms = np.sqrt(G.diagonal().real)

@@ -8,8 +8,9 @@ from randlin import _checks, _kernels
 from randlin._analysis import Analysis, analyse
 from randlin._operators import Compressed
 from randlin._projection._factored import FactoredBlocks
+from randlin._stored import State
 from randlin._typing import Array, MatrixLike, Seed
-from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._base import Preconditioner, frozen
 from randlin.preconditioners._blocks import coupled_blocks
 from randlin.preconditioners._entries import definite_survey
 from randlin.preconditioners._jacobi import inverse_diagonal
@@ -47,6 +48,13 @@ class SymmetricSweep(Preconditioner):
     0
     """
 
+    _weights: Array | None = None
+    _blocks: FactoredBlocks | None = None
+    _partition: tuple[Any, ...] | None = None  # A's rows; starts and members; the sign.
+    _stored_as = "preconditioners.SymmetricSweep"
+    _stored_names = ("_hermitian", "_block_size", "_weights")
+    _other_names = ("_lower", "_upper", "_forward", "_backward", "_blocks", "_partition")
+
     def __init__(
         self, A: MatrixLike, *, block_size: int = 1, rng: Seed = 0, memory: float | None = None
     ) -> None:
@@ -59,24 +67,41 @@ class SymmetricSweep(Preconditioner):
         self._block_size = size = min(size, max(n, 1))
         _checks.within_memory(_bytes(facts, size), f"block_size={block_size}", facts.memory)
         rows = Compressed.of(survey.A.csr)
-        self._blocks = None
+        block = np.arange(n)
         if size == 1:
             self._weights = inverse_diagonal(survey.diagonal)
-            self._forward = block = np.arange(n)
         else:
             members, starts = coupled_blocks(survey.A.csr, size)
-            # Double precision, because a block can be as ill-conditioned as A itself.
-            dtype = np.promote_types(self.dtype, np.float64)
-            self._blocks = FactoredBlocks(
-                tuple(rows), n, starts, members, dtype, newton=True, sign=float(survey.sign)
-            )
-            self._forward, block = np.arange(len(starts) - 1), np.empty(n, np.intp)
-            block[members] = np.repeat(self._forward, np.diff(starts))
-        self._backward = self._forward[::-1].copy()
+            self._partition = tuple(rows), starts, members, float(survey.sign)
+            block[members] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        self._prepare()
         self._lower, self._upper = _part(rows, block, -1), _part(rows, block, 1)
         self._work = 2.4 * len(self._lower[1]) + 10 * n
         if self._blocks is not None:
             self._work += 2.5 * len(self._blocks.factors) + 40 * n
+
+    def _prepare(self) -> None:
+        """Factor the blocks, if there are any, and set the order of the steps."""
+        count = n = self.shape[0]
+        if self._partition is not None:
+            rows, starts, members, sign = self._partition
+            # Double precision, because a block can be as ill-conditioned as A itself.
+            dtype, count = np.promote_types(self.dtype, np.float64), len(starts) - 1
+            self._blocks = FactoredBlocks(
+                frozen(rows), n, starts, members, dtype, newton=True, sign=sign
+            )
+        self._forward = np.arange(count)
+        self._backward = self._forward[::-1].copy()
+
+    def _to_stored(self) -> State:
+        halves = {"lower": self._lower, "upper": self._upper}
+        return super()._to_stored() | halves | {"blocks": self._partition}
+
+    def _from_stored(self, state: State) -> None:
+        super()._from_stored(state)
+        self._lower, self._upper = frozen(state["lower"]), frozen(state["upper"])
+        self._partition = state["blocks"]
+        self._prepare()
 
     def _apply(self, r: Array, out: Array) -> None:
         # From zero, the forward steps meet only what lies below the blocks. They leave a residual
@@ -102,10 +127,7 @@ def _part(rows: Compressed, block: Array, direction: int) -> tuple[Array, ...]:
     indptr = np.empty_like(rows.indptr)
     indices, data = (np.empty(len(values) + 1, values.dtype) for values in rows[1:])
     _kernels.graph.split(*rows, block, direction, indptr, indices, data)
-    part = indptr, indices[: indptr[-1]].copy(), data[: indptr[-1]].copy()
-    for values in part:
-        values.flags.writeable = False  # As a caller's matrix is, so one compiled loop serves.
-    return part
+    return frozen([indptr, indices[: indptr[-1]].copy(), data[: indptr[-1]].copy()])
 
 
 def _bytes(facts: Analysis, size: int) -> float:

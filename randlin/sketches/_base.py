@@ -8,10 +8,11 @@ from scipy import sparse
 
 from randlin import _checks
 from randlin._operators import SparseMatrix
+from randlin._stored import Stored
 from randlin._typing import Array, Block, Seed, Sparse
 
 
-class Sketch(ABC):
+class Sketch(Stored, ABC):
     """A distribution of the matrix ``S``, which turns ``Ax = b`` into ``S^H A x = S^H b``.
 
     A sketch holds no state and does not know ``A``, so one object serves many solves. To define
@@ -30,6 +31,7 @@ class Sketch(ABC):
     """
 
     size: int
+    _stored_names: tuple[str, ...] = ("size",)
 
     def sample(self, m: int, rng: Seed = 0) -> Block:
         """Draw one ``S`` for a system of `m` equations.
@@ -55,7 +57,7 @@ class Sketch(ABC):
         self._check(_checks.count(m, "m", least=1))
         return self._draw(m, _checks.generator(rng))
 
-    def _check(self, m: int) -> None:  # noqa: B027
+    def _check(self, m: int) -> None:
         """Refuse a number of equations that does not fit."""
 
     @abstractmethod

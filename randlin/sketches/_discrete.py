@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
+from randlin._stored import State, pack, unpack
 from randlin._typing import Array, Block
 from randlin.sketches._base import Sketch, checked_matrix, require_rows, selection
 from randlin.sketches._sampling import IndexStream, checked_probabilities
@@ -19,6 +20,7 @@ class Discrete(Sketch):
     """``S`` is made of `_picks` distinct pieces from a numbered list."""
 
     _picks = 1
+    _stored_names: tuple[str, ...] = ("probabilities",)
 
     def __init__(self, probabilities: str | ArrayLike) -> None:
         self.probabilities = checked_probabilities(probabilities)
@@ -60,6 +62,9 @@ class Subsets(Discrete):
     array([1., 1., 1.])
     """
 
+    _stored_as = "sketches.Subsets"
+    _stored_names = ("_picks",)
+
     def __init__(self, size: int, probabilities: str | ArrayLike = "uniform") -> None:
         super().__init__(probabilities)
         self.size = self._picks = _checks.count(size, "size", least=1)
@@ -86,6 +91,8 @@ class Coordinates(Subsets):
     array([0., 1., 0.])
     """
 
+    _stored_as = "sketches.Coordinates"
+
     def __init__(self, probabilities: str | ArrayLike = "uniform") -> None:
         super().__init__(1, probabilities)
 
@@ -108,6 +115,9 @@ class Partition(Discrete):
     >>> randlin.sketch_and_project(np.eye(4), np.ones(4), sketch=overlapping).x
     array([1., 1., 1., 1.])
     """
+
+    _stored_as = "sketches.Partition"
+    _stored_names = ("_blocks",)
 
     def __init__(
         self, blocks: int | Iterable[ArrayLike], probabilities: str | ArrayLike = "uniform"
@@ -161,12 +171,22 @@ class Finite(Discrete):
     array([1., 2.])
     """
 
+    _stored_as = "sketches.Finite"
+    _other_names = ("_matrices",)
+
     def __init__(self, matrices: Iterable[Any], probabilities: str | ArrayLike = "uniform") -> None:
         super().__init__(probabilities)
         self._matrices = [checked_matrix(S, "sketch").copy() for S in matrices]
         if not self._matrices:
             raise ValueError("sketch must hold at least one matrix")
         self.size = max(math.ceil(np.mean([S.shape[1] for S in self._matrices])), 1)
+
+    def _to_stored(self) -> State:
+        return super()._to_stored() | {"matrices": list(map(pack, self._matrices))}
+
+    def _from_stored(self, state: State) -> None:
+        super()._from_stored(state)
+        self._matrices = list(map(unpack, state["matrices"]))
 
     def _check(self, m: int) -> None:
         for S in self._matrices:

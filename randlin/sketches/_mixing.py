@@ -30,6 +30,9 @@ class Gaussian(Sketch):
     ((3, 2), False)
     """
 
+    _stored_as = "sketches.Gaussian"
+    _stored_names = ("_root",)
+
     def __init__(self, size: int = 1, covariance: Block = None) -> None:
         self.size = _checks.count(size, "size", least=1)
         self._root = None if covariance is None else covariance_root(covariance)
@@ -72,6 +75,9 @@ class SparseSign(Sketch):
     400
     """
 
+    _stored_as = "sketches.SparseSign"
+    _stored_names = ("nonzeros",)
+
     def __init__(self, size: int, nonzeros: int = 8) -> None:
         self.size = _checks.count(size, "size", least=1)
         self.nonzeros = min(_checks.count(nonzeros, "nonzeros", least=1), self.size)
@@ -101,6 +107,8 @@ class Trigonometric(Sketch):
     >>> np.allclose(S.T @ S, 3 * np.eye(2))
     True
     """
+
+    _stored_as = "sketches.Trigonometric"
 
     def __init__(self, size: int) -> None:
         self.size = _checks.count(size, "size", least=1)
