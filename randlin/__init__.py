@@ -19,6 +19,9 @@ Subpackages
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+# Its hooks must see a fork that comes before, or during, the first use of a name.
+from randlin import _threads  # noqa: F401
+
 if TYPE_CHECKING:
     from randlin import gallery, preconditioners, sketches, theory
     from randlin._operators._gram import GramOperator

@@ -85,6 +85,17 @@ def test_global_state_is_left_alone(name):
 
 
 @pytest.mark.slow
+def test_a_progress_bar_does_not_fix_the_start_method():
+    code = """
+import multiprocessing, numpy as np, randlin
+randlin.cg(np.eye(2), np.ones(2), progress=True)
+multiprocessing.set_start_method("spawn")
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0 and "randlin: 1it" in done.stderr, done.stderr
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 def test_ctrl_c_ends_a_solve_and_leaves_the_threads_usable():
     code = """

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from randlin import _checks
+from randlin._monitor._bar import new_bar
 from randlin._result import Result, Status
 from randlin._system import System
 from randlin._typing import Array, Callback
@@ -69,10 +70,7 @@ class Monitor:
 
     def __enter__(self) -> Self:
         if self._progress:
-            from tqdm.auto import tqdm
-
-            # Without tqdm's watcher thread, which would outlive the solve.
-            self._bar = type("Bar", (tqdm,), {"monitor_interval": 0})(desc="randlin", miniters=1)
+            self._bar = new_bar()
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -12,25 +12,13 @@ import numpy as np
 
 from randlin._analysis._ordering import Ordering
 from randlin._operators import SparseMatrix
-from randlin._threads import thread_limit
+from randlin._threads import inherited, thread_limit
 from randlin._typing import Array
 from randlin.preconditioners._scaled import Method, Scaled, Solve, words
 from randlin.preconditioners._spec import Cost
 
 # The flops for each entry of A from which nested dissection saves more than it costs.
 _DISSECT = 5000
-
-# rslab keeps its threads, and in a forked child it waits for them for ever.
-_forked = False
-
-
-def _note_fork() -> None:
-    global _forked
-    _forked = "rslab" in sys.modules
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
 
 
 @cache
@@ -39,8 +27,8 @@ def _installed() -> bool:
 
 
 def available() -> bool:
-    """Tell whether rslab may be used now."""
-    return os.environ.get("RANDLIN_DIRECT") != "0" and not _forked and _installed()
+    """Tell whether rslab may be used now. In a forked child it waits for its threads for ever."""
+    return os.environ.get("RANDLIN_DIRECT") != "0" and not inherited("rslab") and _installed()
 
 
 @cache

@@ -31,8 +31,8 @@ def compilations():
 """
 
 
-def command(script):
-    return [sys.executable, "-X", "faulthandler", "-c", HEADER + textwrap.dedent(script)]
+def command(script, header=HEADER):
+    return [sys.executable, "-X", "faulthandler", "-c", header + textwrap.dedent(script)]
 
 
 def environment(**variables):
@@ -40,10 +40,14 @@ def environment(**variables):
     return {name: str(value) for name, value in values.items()}
 
 
-def run(script, **variables):
+def run(script, header=HEADER, **variables):
     """Return what the script printed. It must exit with 0 and leave standard error empty."""
     done = subprocess.run(
-        command(script), env=environment(**variables), capture_output=True, text=True, timeout=900
+        command(script, header),
+        env=environment(**variables),
+        capture_output=True,
+        text=True,
+        timeout=900,
     )
     assert (done.returncode, done.stderr) == (0, ""), done.stderr
     return done.stdout.strip()

@@ -91,3 +91,74 @@ def test_fork_while_another_thread_works_out_a_fact_about_its_matrix():
         forked.set()
     """
     assert run(FORK + textwrap.dedent(script)) == "0"
+
+
+# What the other thread calls first, and a module that is imported for it.
+IMPORTS = {
+    "a public name": ("randlin.cg", "randlin._system"),
+    "the thread limit": ("_threads.thread_limit()", "threadpoolctl"),
+    "a progress bar": ("randlin.cg(np.eye(2), [0, 0], progress=True)", "tqdm.std"),
+    "a subpackage": ("__import__('randlin.sketches')", "randlin._checks"),
+}
+
+
+@pytest.mark.parametrize("case", IMPORTS)
+def test_fork_while_another_thread_imports_on_first_use(case):
+    call, module = IMPORTS[case]
+    script = f"""
+        import time
+
+        def first_use():
+            {call}
+
+        def watch(event, arguments):
+            if event == "exec" and "{module}.py" in str(arguments[0]).replace(os.sep, "."):
+                inside.set()
+                time.sleep(0.2)  # A fork that did not wait would come now.
+
+        sys.stderr = open(os.devnull, "w")
+        inside = threading.Event()
+        sys.addaudithook(watch)
+        threading.Thread(target=first_use).start()
+        assert inside.wait(100)
+        print(in_child(first_use))
+    """
+    assert run(FORK + textwrap.dedent(script)) == "0"
+
+
+def test_fork_while_another_thread_draws_its_progress_bar():
+    script = """
+        import io, time
+
+        class Slow(io.StringIO):
+            def write(self, text):
+                inside.set()
+                time.sleep(0.05)
+
+        def solve():
+            randlin.cg(np.eye(2), [0, 0], progress=True)
+
+        sys.stderr, inside = Slow(), threading.Event()
+        threading.Thread(target=solve).start()
+        assert inside.wait(100)
+        print(in_child(solve))
+    """
+    assert run(FORK + textwrap.dedent(script)) == "0"
+
+
+@pytest.mark.parametrize("early", ["import randlin", ""], ids=["in the parent", "in the child"])
+def test_a_child_leaves_the_rslab_of_its_parent_alone(early):
+    pytest.importorskip("rslab")
+    script = f"""
+        import os, signal, sys, rslab
+        {early}
+
+        def report():
+            from randlin.preconditioners import _rslab
+
+            print(_rslab.available(), flush=True)
+
+        in_child(report)
+        report()
+    """
+    assert run(FORK + textwrap.dedent(script), header="").split() == ["False", "True"]

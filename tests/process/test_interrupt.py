@@ -69,7 +69,7 @@ def test_a_handler_at_exit_can_still_solve():
         import atexit
 
         atexit.register(lambda: print(_threads.interruptible(int), _threads.spread(int, 3)))
-        atexit.register(_threads._before_exit)
+        atexit.register(_threads._fork._before_exit)
     """
     assert run(script) == "0 [0, 1, 2]"
 
@@ -95,7 +95,7 @@ def test_the_first_kernel_works_after_ctrl_c_inside_numba(module, tmp_path):
 
 
 def test_ctrl_c_stops_a_piece_that_would_run_on(monkeypatch):
-    monkeypatch.setattr(_threads, "thread_limit", lambda: 2)
+    monkeypatch.setattr(_threads._pieces, "thread_limit", lambda: 2)
     owner, started, stopped, over = threading.current_thread(), *(threading.Event() for _ in "123")
 
     def piece(_):
@@ -126,6 +126,6 @@ def test_work_is_done_by_the_caller_when_no_thread_can_start(monkeypatch):
         raise RuntimeError("can't start new thread")
 
     monkeypatch.setattr(threading.Thread, "start", refuse)
-    monkeypatch.setattr(_threads, "_pool", _threads._Pool())
+    monkeypatch.setattr(_threads._pieces, "pool", _threads._pieces._Pool())
     assert _threads.interruptible(threading.get_ident) == threading.get_ident()
     assert _threads.spread(lambda k: k * k, 4) == [0, 1, 4, 9]

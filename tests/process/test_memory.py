@@ -85,7 +85,7 @@ def test_solves_that_factor_do_not_grow_the_process():
 def test_a_factor_behaves_as_scipys(ledger, monkeypatch):
     if ledger == "renamed":  # Made on this thread, the factor is freed without the ledger too.
         monkeypatch.setattr(_threads.SuperLU, "_KEY", "no such key")
-        monkeypatch.setattr(_threads, "interruptible", lambda task: task())
+        monkeypatch.setattr(_threads._superlu, "interruptible", lambda task: task())
     A, b = gallery.convection_diffusion((6, 6)).tocsc(), np.arange(36.0)
     ours, theirs = _threads.superlu(lambda: splu(A)), splu(A)
     assert_allclose(A @ ours.solve(b), b, atol=1e-10)
