@@ -31,14 +31,33 @@ def floating(dtype: DTypeLike, name: str) -> np.dtype[Any]:
     return np.dtype(np.complex128 if given.kind == "c" else np.float64)
 
 
-def array(value: Any, name: str) -> Array:
-    """Return `value` as a finite array of a supported type. It may share the caller's memory."""
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill or drop them first")
+def unmasked(value: Any, name: str) -> Array:
+    """Return an array of any library as a plain one of NumPy's, unless some entry is masked."""
+    if type(value) is np.ndarray:
+        return value
+    if hasattr(value, "__dask_graph__"):  # Its own conversion would drop the mask.
+        value = value.compute()
+    if hasattr(value, "to_scipy_sparse"):  # pydata/sparse
+        value = value.todense()
     try:
-        values = np.asarray(value.toarray() if issparse(value) else value)
+        if issparse(value):
+            value = value.toarray()
+        elif hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
+            value = np.from_dlpack(value)
+        elif not np.ma.is_masked(value):
+            value = np.asanyarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers") from error
+    except (TypeError, BufferError) as error:  # It may lie on a GPU.
+        raise TypeError(f"{name} cannot be read as a NumPy array: {error}") from error
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    return np.asarray(value)
+
+
+def array(value: Any, name: str) -> Array:
+    """Return `value` as a finite array of a supported type. It may share the caller's memory."""
+    values = unmasked(value, name)
     values = values.astype(floating(values.dtype, name), copy=False)
     finite(values, name)
     return values

@@ -11,7 +11,15 @@ from scipy.sparse import issparse
 from randlin import _checks
 from randlin._lazy import lazy
 from randlin._operators._base import Matrix, safe_scale
-from randlin._operators._chunks import Chunks, fold, has_sparse_chunks, stack, with_known_chunks
+from randlin._operators._chunks import (
+    Chunks,
+    checked,
+    fold,
+    has_sparse_chunks,
+    keep,
+    measured,
+    stack,
+)
 from randlin._operators._dense import ENTRY_COST, DenseMatrix
 from randlin._operators._sparse import SparseMatrix
 from randlin._typing import Array, Block
@@ -37,7 +45,7 @@ class ChunkedMatrix(Matrix):
     batch_entries = 2**21
 
     def __init__(self, array: Any, name: str = "A") -> None:
-        array = with_known_chunks(array)
+        array = measured(array, name)
         shape = _checks.shape(array.shape, name)
         super().__init__(shape, _checks.floating(array.dtype, name), 0, name)
         self.edges = np.cumsum([0, *array.chunks[0]])
@@ -61,15 +69,21 @@ class ChunkedMatrix(Matrix):
     def chunks(self) -> Chunks:
         """The chunks, on the caller's cluster if there is one."""
         # The size of a sparse array is unknown, but rarely what keeps it from fitting.
-        return Chunks.settled(self._array, 0 if self._sparse else _bytes(self._array))
+        size = 0 if self._sparse else _bytes(self._array)
+        return Chunks.in_whole_rows(self._array, self.dtype, self.name).settled(size)
 
-    def on_chunk(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Turn ``function(i, shared, matrix, ...)`` into one that takes the bare chunk."""
-        return partial(_on_chunk, function, self.dtype, self.scale, self.name)
+    def _on_chunks(self, function: Callable[..., Any], shared: Any) -> tuple[Any, Any, Chunks]:
+        """Turn ``function(i, shared, matrix, ...)`` into a task for bare chunks, and its inputs."""
+        task = partial(_on_chunk, function, self.shape[1], self.dtype, self.scale, self.name)
+        return task, (self.edges, shared), self.chunks  # What is shared travels only once.
 
     def fold(self, function: Callable[..., Any], shared: Any, *beside: Chunks, **how: Any) -> Any:
         """Do as `fold` does, with each chunk as a `Matrix`. This is one pass."""
-        return fold(self.on_chunk(function), shared, self.chunks, *beside, **how)
+        return fold(*self._on_chunks(function, shared), *beside, **how)
+
+    def keep(self, function: Callable[..., Array], shared: Any, *beside: Chunks) -> Chunks:
+        """Do as `keep` does, with each chunk as a `Matrix`."""
+        return keep(*self._on_chunks(function, shared), *beside)
 
     def beside(self, values: Any) -> Chunks:
         """Cut an array with m rows as this one is cut, and send it to the cluster."""
@@ -78,7 +92,7 @@ class ChunkedMatrix(Matrix):
         chunks = (self._array.chunks[0], *values.shape[1:])
         if isinstance(values, np.ndarray):
             values = dask.array.from_array(values, chunks, name=False)
-        return Chunks.settled(values.rechunk(chunks), _bytes(values))
+        return Chunks.of(values.rechunk(chunks)).settled(_bytes(values))
 
     def _matvec(self, x: Array, out: Array) -> None:
         out[:] = self.fold(partial(_call, "matvec"), (x,), combine=stack)
@@ -157,24 +171,17 @@ def _bytes(array: Any) -> int:
 
 def _on_chunk(
     function: Callable[..., Any],
+    width: int,
     dtype: np.dtype[Any],
     scale: float,
     name: str,
     i: int,
-    shared: Any,
+    common: tuple[Array, Any],
     block: Block,
     *beside: Array,
 ) -> Any:
-    if hasattr(block, "to_scipy_sparse"):
-        block = block.to_scipy_sparse()
-    if np.ma.is_masked(block):
-        raise ValueError(f"{name} has masked entries; fill or drop them first")
-    if not issparse(block):
-        block = np.asarray(block)
-    if not np.can_cast(block.dtype, dtype, "same_kind"):
-        raise TypeError(f"{name} has a chunk of {block.dtype}, but its dtype says {dtype}")
-    if block.dtype != dtype:
-        block = block.astype(dtype)
+    edges, shared = common
+    block = checked(block, (int(edges[i + 1] - edges[i]), width), dtype, name)
     if scale != 1:
         block = block * scale
     matrix = (SparseMatrix if issparse(block) else DenseMatrix)(block, name, rescale=False)

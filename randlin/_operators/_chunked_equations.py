@@ -8,7 +8,7 @@ import numpy as np
 from randlin import _checks
 from randlin._operators._base import Matrix
 from randlin._operators._chunked import ChunkedMatrix
-from randlin._operators._chunks import fold, is_dask_array, keep, with_known_chunks
+from randlin._operators._chunks import fold, is_dask_array, with_known_chunks
 from randlin._operators._equations import Equations, fused_pass
 from randlin._typing import Array
 from randlin._vectors import norm
@@ -60,7 +60,7 @@ class ChunkedEquations(Equations):
 
     def residual(self, x: Array, out: Array, weight: float = 1.0) -> tuple[Any, float]:
         shared = -x, weight * self.b.scale
-        r = keep(self.A.on_chunk(_residual), shared, self.A.chunks, self.b.chunks)
+        r = self.A.keep(_residual, shared, self.b.chunks)
         return r, self._unpack(fold(_summary, x.size + 1, r), out)
 
     def restart(self, r: Any) -> None:
@@ -84,8 +84,6 @@ class ChunkedEquations(Equations):
 
 
 def _norm(i: int, dtype: np.dtype[Any], b: Array) -> float:
-    if np.ma.is_masked(b):
-        raise ValueError("b has masked entries; fill or drop them first")
     return norm(np.ascontiguousarray(b, np.promote_types(dtype, np.float64)))
 
 

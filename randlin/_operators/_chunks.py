@@ -4,6 +4,9 @@ Every graph built here is as deep as a tree over the chunks, and refers only to 
 arrays or to results kept by `keep`. So no graph grows with the iterations, and Dask can redo
 whatever a lost worker held. Sums follow a tree fixed by the chunks' positions, so their bits do not
 depend on the workers.
+
+Dask never compares a chunk with what its array declares, so each goes through `checked` before
+anything joins, cuts or reads it.
 """
 
 import sys
@@ -17,6 +20,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from randlin import _checks
+from randlin._operators._sparse import SparseMatrix
 from randlin._typing import Array, Block
 
 # Results that one task combines. More make the tree shallower, and hold more in memory at once.
@@ -32,18 +37,44 @@ def is_dask_array(value: Any) -> bool:
     return module is not None and isinstance(value, module.Array)
 
 
-def with_known_chunks(value: Any) -> Any:
-    """Return a Dask array with the sizes of its chunks, which may take a pass, or else `value`."""
-    if not is_dask_array(value) or not np.isnan(value.shape).any():
-        return value
+def measured(array: Any, name: str) -> Any:
+    """Return a Dask array with the sizes of its chunks, which may take a pass."""
+    if not np.isnan(array.shape).any():
+        return array
     from dask.array.utils import meta_from_array
 
-    shapes = fold(_shape, None, Chunks.of(value), combine=stack).reshape(*value.numblocks, -1)
+    shapes = fold(_shape, (array.ndim, name), Chunks.of(array), combine=stack)
+    shapes = shapes.reshape(*array.numblocks, -1)
     sizes = tuple(
         tuple(np.moveaxis(shapes[..., axis], axis, 0).reshape(count, -1)[:, 0].tolist())
-        for axis, count in enumerate(value.numblocks)
+        for axis, count in enumerate(array.numblocks)
     )
-    return value.map_blocks(_itself, chunks=sizes, meta=meta_from_array(value))
+    return array.map_blocks(_itself, chunks=sizes, meta=meta_from_array(array))
+
+
+def with_known_chunks(b: Any) -> Any:
+    """Return a right-hand side whose chunks, if it has any, are dense and just as it declares."""
+    if not is_dask_array(b):
+        return b
+    b, dtype = measured(b, "b"), _checks.floating(b.dtype, "b")
+    check = partial(_dense_chunk_of_b, b.chunks, dtype)
+    return b.map_blocks(check, dtype=dtype, meta=np.empty((0,) * b.ndim, dtype))
+
+
+def checked(block: Any, shape: tuple[int, ...], dtype: np.dtype[Any], name: str) -> Block:
+    """Return a chunk as a NumPy or SciPy array of `dtype`, if it is what its array declares."""
+    if hasattr(block, "to_scipy_sparse") and block.ndim == 2:  # pydata/sparse
+        block = block.to_scipy_sparse()
+    if not sparse.issparse(block):
+        block = _checks.unmasked(block, name)
+    if block.shape != shape:
+        raise ValueError(
+            f"{name} has a chunk of shape {block.shape}, but its chunks say {shape}; "
+            "give map_blocks the true sizes with chunks="
+        )
+    if not np.can_cast(block.dtype, dtype, "same_kind"):
+        raise TypeError(f"{name} has a chunk of {block.dtype}, but its dtype says {dtype}")
+    return block if block.dtype == dtype else block.astype(dtype)
 
 
 def has_sparse_chunks(array: Any) -> bool:
@@ -81,18 +112,24 @@ class Chunks:
         return cls(array.__dask_graph__(), keys, array.__dask_scheduler__).only(keys)
 
     @classmethod
-    def settled(cls, array: Any, size: float) -> "Chunks":
-        """Take an array of `size` bytes in whole rows, and keep it on a cluster that has room."""
-        chunks = cls.of(array)
-        if (across := len(chunks.keys) // array.numblocks[0]) > 1:
-            chunks = chunks.grouped(_side_by_side, across)  # `rechunk` cannot join sparse ones.
+    def in_whole_rows(cls, array: Any, dtype: np.dtype[Any], name: str) -> "Chunks":
+        """Take a matrix and join the chunks side by side. `rechunk` cannot join sparse ones."""
+        chunks, (heights, widths) = cls.of(array), array.chunks
+        if (across := len(widths)) == 1:
+            return chunks
+        join = partial(_side_by_side, widths, dtype, name)
+        rows = (chunks.keys[k : k + across] for k in range(0, len(chunks.keys), across))
+        return chunks.then([(partial(join, m), *row) for m, row in zip(heights, rows, strict=True)])
+
+    def settled(self, size: float) -> "Chunks":
+        """Keep these chunks, of `size` bytes in all, on a cluster that has room."""
         if (client := _client()) is not None:
             limits = [w["memory_limit"] for w in client.scheduler_info()["workers"].values()]
             # The scheduler may describe only a few of its workers.
             room = np.mean(limits) * len(client.nthreads()) if limits else 0
             if not room or size <= _RESIDENT_SHARE * room:
-                return chunks.persisted()
-        return chunks
+                return self.persisted()
+        return self
 
     def only(self, keys: list[Any]) -> "Chunks":
         """Drop all that `keys` do not need."""
@@ -214,13 +251,29 @@ def _client() -> Any:
     return None
 
 
-def _shape(i: int, shared: None, block: Block) -> Array:
-    return np.array([block.shape])
+def _shape(i: int, shared: tuple[int, str], block: Block) -> Array:
+    (ndim, name), shape = shared, np.shape(block)
+    if len(shape) != ndim:
+        raise ValueError(f"{name} has a chunk of shape {shape}, but says that it is {ndim}-D")
+    return np.array([shape])
 
 
-def _side_by_side(*blocks: Block) -> Block:
+def _dense_chunk_of_b(
+    sizes: Sequence[Sequence[int]], dtype: np.dtype[Any], block: Any, block_id: Sequence[int] = ()
+) -> Array:
+    shape = tuple(along[k] for along, k in zip(sizes, block_id, strict=True))
+    return checked(_checks.unmasked(block, "b"), shape, dtype, "b")
+
+
+def _side_by_side(
+    widths: Sequence[int], dtype: np.dtype[Any], name: str, height: int, *given: Any
+) -> Block:
+    blocks = [checked(x, (height, n), dtype, name) for x, n in zip(given, widths, strict=True)]
     if any(map(sparse.issparse, blocks)):
-        return sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+        # SciPy's own conversions take the indices on trust.
+        parts = [sparse.csr_array(x) if isinstance(x, np.ndarray) else x for x in blocks]
+        parts = [SparseMatrix(part, name, rescale=False).csr for part in parts]
+        return sparse.hstack(parts, format="csr")
     return np.hstack(blocks)
 
 

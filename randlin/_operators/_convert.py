@@ -20,11 +20,7 @@ def as_matrix(A: MatrixLike, name: str = "A") -> Matrix:
     if isinstance(A, Matrix):
         return A
     if isinstance(A, np.ndarray):
-        if np.ma.is_masked(A):
-            raise ValueError(f"{name} has masked entries; fill or drop them first")
-        if isinstance(A, np.memmap) and A.ndim == 2:
-            return _mapped(np.asarray(A), name)
-        return DenseMatrix(np.atleast_2d(np.asarray(A)), name)
+        return _dense(A, name)
     if is_dask_array(A):
         return ChunkedMatrix(A, name)
     if hasattr(A, "to_scipy_sparse"):  # pydata/sparse
@@ -37,11 +33,20 @@ def as_matrix(A: MatrixLike, name: str = "A") -> Matrix:
     readers = (getattr(A, method, None) for method in ("matvec", "rows", "columns"))
     if hasattr(A, "shape") and any(map(callable, readers)):
         return ImplicitMatrix(A, name)
+    if hasattr(A, "__array_namespace__") or hasattr(A, "__dlpack__"):  # The array API standard
+        return _dense(A, name)
     raise TypeError(
         f"{name} must be an array, a sparse matrix, a LinearOperator, or an object with shape and "
         f"matvec, rows or columns; type not understood: {type(A).__name__}"
         + ("; wrap an array on disk with dask.array.from_array" if hasattr(A, "chunks") else "")
     )
+
+
+def _dense(A: MatrixLike, name: str) -> Matrix:
+    array = _checks.unmasked(A, name)
+    if isinstance(A, np.memmap) and A.ndim == 2:
+        return _mapped(array, name)
+    return DenseMatrix(np.atleast_2d(array), name)
 
 
 def _mapped(array: Array, name: str) -> Matrix:

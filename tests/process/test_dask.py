@@ -1,10 +1,12 @@
 """Dask as people have it set up: annotations, unknown sizes, query planning, a chosen scheduler."""
 
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import randlin
 from tests.process.common import run
@@ -91,3 +93,92 @@ def test_query_planning():
         print(np.allclose(randlin.cg(gram, A.T @ B[:, 0], rtol=1e-10).x, X[:, 0]))
     """
     assert run(script, DASK_ARRAY__QUERY_PLANNING=True) == "True"
+
+
+CHANGES = {
+    "taller": lambda x: np.concatenate([x, x]),
+    "shorter": lambda x: x[:-1],
+    "wider": lambda x: np.column_stack([x, x]),
+    "narrower": lambda x: x[..., :-1],
+    "deeper": lambda x: x[..., None],
+    "one number": lambda x: x.sum(),
+}
+CALLS = {
+    "lsqr": lambda X: randlin.lsqr(X, B[:, 0]),
+    "kaczmarz": lambda X: randlin.kaczmarz(X, B[:, 0]),
+    "Gram": lambda X: randlin.GramOperator(X) @ np.ones(5),
+}
+
+
+def lying(values, chunks, change, form=np.asanyarray):
+    """Return a Dask array whose second chunk of rows is not what it declares."""
+
+    def one(block, block_id=None):
+        return form(change(block) if block_id[0] == 1 else block)
+
+    return da.from_array(values, chunks).map_blocks(one, meta=form(values[:0]))
+
+
+@pytest.mark.parametrize("width", [5, 3], ids=["whole rows", "side by side"])
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_chunk_of_a_with_another_shape_is_refused(change, width):
+    forms = [np.asarray] if change in ("deeper", "one number") else [np.asarray, sparse.csr_array]
+    for form in forms:
+        for call in CALLS.values():
+            with pytest.raises(ValueError, match=r"[AX] has a chunk of shape"):
+                call(lying(A, (100, width), CHANGES[change], form))
+
+
+def test_chunks_side_by_side_cannot_make_up_for_each_other():
+    def shifted(block, block_id=None):
+        return A[:, :2] if block_id[1] == 0 else A[:, 2:]
+
+    with pytest.raises(ValueError, match=r"chunk of shape \(300, [23]\)"):
+        randlin.lsqr(da.from_array(A, (300, 3)).map_blocks(shifted, dtype=float), B[:, 0])
+
+
+@pytest.mark.parametrize("b", [B[:, 0], B[:, :1], B], ids=["vector", "one", "two"])
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_chunk_of_b_with_another_shape_is_refused(change, b):
+    for X in da.from_array(A, (70, 5)), A:
+        with pytest.raises(ValueError, match="b has a chunk of shape"):
+            randlin.solve(X, lying(b, 100, CHANGES[change]))
+
+
+def test_a_chunk_of_b_with_another_type_is_refused():
+    with pytest.raises(TypeError, match="b has a chunk of complex128"):
+        randlin.lsqr(da.from_array(A, (70, 5)), lying(B[:, 0], 100, lambda x: 1j * x))
+
+
+def test_unknown_sizes_must_agree_with_each_other():
+    for change in "wider", "deeper":
+        X = lying(A, (100, 5), CHANGES[change])
+        with pytest.raises(ValueError, match="A has a chunk of shape"):
+            randlin.lsqr(X.map_blocks(np.copy, chunks=((np.nan,) * 3, (5,))), B[:, 0])
+
+
+def masked(values, chunks, hidden=True):
+    return lying(values, chunks, lambda x: np.ma.array(x, mask=(x == x.max()) & hidden))
+
+
+MASKS = {
+    "A in whole rows": lambda m: randlin.lsqr(m(A, (100, 5)), B[:, 0]),
+    "A side by side": lambda m: randlin.lsqr(m(A, (100, 2)), B[:, 0]),
+    "A for spsolve": lambda m: randlin.spsolve(m(A[:5], 2), B[:5, 0]),
+    "b beside chunks": lambda m: randlin.lsqr(da.from_array(A, (70, 5)), m(B[:, 0], 100)),
+    "b beside an array": lambda m: randlin.lsqr(A, m(B[:, 0], 100)),
+    "b with columns": lambda m: randlin.solve(A, m(B, (100, 1))),
+    "b for a square system": lambda m: randlin.gmres(A[:5], m(B[:5, 0], 2)),
+    "x0": lambda m: randlin.lsqr(A, B[:, 0], x0=m(A[0], 2)),
+    "x0 with columns": lambda m: randlin.solve(A, B, m(B[:5], 2)),
+    "M": lambda m: randlin.gmres(A[:5], B[:5, 0], M=m(np.linalg.inv(A[:5]), 2)),
+    "weights": lambda m: randlin.GramOperator(A, weights=m(B[:, 0], 100)) @ A[0],
+}
+
+
+@pytest.mark.parametrize("case", MASKS)
+def test_masked_entries_are_refused_and_an_empty_mask_changes_nothing(case):
+    with pytest.raises(ValueError, match=f"{case.split()[0]} has masked entries"):
+        MASKS[case](masked)
+    found, plain = MASKS[case](partial(masked, hidden=False)), MASKS[case](da.from_array)
+    assert_allclose(getattr(found, "x", found), getattr(plain, "x", plain))

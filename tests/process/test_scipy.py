@@ -98,3 +98,39 @@ def test_factors_with_a_blas_that_takes_64_bit_sizes(factor, monkeypatch):
     x = rng.standard_normal(600)
     assert_allclose(preconditioners.Factorization(A) @ (A @ x), x, atol=1e-10)
     assert asked
+
+
+class Standard:
+    """An array that offers its data only as the array API standard demands."""
+
+    def __init__(self, values):
+        self.shape, self.dtype, self.ndim = values.shape, "its own type", values.ndim
+        self.__dlpack__, self.__dlpack_device__ = values.__dlpack__, values.__dlpack_device__
+
+
+class Convertible:
+    def __init__(self, values):
+        self.shape, self._values = values.shape, values
+
+    def __array_namespace__(self, api_version=None):
+        return np
+
+    def __array__(self, dtype=None, copy=None):
+        if self._values.dtype == np.float16:
+            raise TypeError("copy it from the device first")
+        return self._values
+
+
+@pytest.mark.parametrize("foreign", [Standard, Convertible])
+def test_arrays_of_other_libraries(foreign):
+    A, x = GRID.toarray(), np.arange(36.0)
+    arguments = foreign(A), foreign(A @ x), foreign(x + 1)
+    assert_allclose(randlin.cg(*arguments, M=foreign(np.linalg.inv(A)), maxiter=1).x, x, atol=1e-9)
+    assert_allclose(randlin.solve(*arguments, rtol=1e-12).x, x, atol=1e-8)
+    fit = randlin.lsqr(foreign(TALL), foreign(TALL @ x[:9]), atol=1e-12, btol=1e-12)
+    assert_allclose(fit.x, x[:9], atol=1e-8)
+
+
+def test_an_array_that_numpy_cannot_read_is_named():
+    with pytest.raises(TypeError, match=r"M cannot be read .* from the device"):
+        randlin.cg(GRID, np.ones(36), M=Convertible(np.eye(36, dtype=np.float16)))
