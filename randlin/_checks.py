@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import issparse
 
-from randlin._typing import Array, Seed
+from randlin._typing import Array, Seed, Sparse
 from randlin._vectors import magnitude
 
 # Bytes that any one piece of set-up may take by default: a factor, a sketch, a basis or a cache.
@@ -39,10 +39,10 @@ def unmasked(value: Any, name: str) -> Array:
         value = value.compute()
     if hasattr(value, "to_scipy_sparse"):  # pydata/sparse
         value = value.todense()
+    if issparse(value):
+        return _filled(value, name)
     try:
-        if issparse(value):
-            value = value.toarray()
-        elif hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
+        if hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
             value = np.from_dlpack(value)
         elif not np.ma.is_masked(value):
             value = np.asanyarray(value)
@@ -53,6 +53,17 @@ def unmasked(value: Any, name: str) -> Array:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them first")
     return np.asarray(value)
+
+
+def _filled(matrix: Sparse, name: str) -> Array:
+    """Return a sparse matrix as an array. SciPy's conversion writes wherever the indices point."""
+    try:
+        matrix = matrix.copy()  # This checks coordinates, and `check_format` changes its matrix.
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)
+    except ValueError as error:
+        raise ValueError(f"{name} has corrupt sparse indices: {error}") from error
+    return np.asarray(matrix.toarray())
 
 
 def array(value: Any, name: str) -> Array:

@@ -150,6 +150,17 @@ def test_a_chunk_of_b_with_another_type_is_refused():
         randlin.lsqr(da.from_array(A, (70, 5)), lying(B[:, 0], 100, lambda x: 1j * x))
 
 
+@pytest.mark.parametrize("width", [5, 3], ids=["whole rows", "side by side"])
+def test_a_chunk_with_corrupt_indices_is_refused(width):
+    def corrupt(block):
+        block = sparse.csc_array(block)
+        block.indices[-1:] = 10**8
+        return block
+
+    with pytest.raises(ValueError, match="A has corrupt sparse indices"):
+        randlin.lsqr(lying(A, (100, width), np.copy, corrupt), B[:, 0])
+
+
 def test_unknown_sizes_must_agree_with_each_other():
     for change in "wider", "deeper":
         X = lying(A, (100, 5), CHANGES[change])

@@ -134,3 +134,12 @@ def test_arrays_of_other_libraries(foreign):
 def test_an_array_that_numpy_cannot_read_is_named():
     with pytest.raises(TypeError, match=r"M cannot be read .* from the device"):
         randlin.cg(GRID, np.ones(36), M=Convertible(np.eye(36, dtype=np.float16)))
+
+
+@pytest.mark.parametrize("form", ["csr", "csc", "coo", "bsr"])
+def test_a_sparse_vector_with_corrupt_indices_is_refused(form):
+    b = scipy.sparse.coo_array(np.ones((36, 1))).asformat(form)
+    assert randlin.cg(GRID, b).converged
+    (b.row if form == "coo" else b.indices)[-1] = 10**8
+    with pytest.raises(ValueError, match="b has corrupt sparse indices"):
+        randlin.cg(GRID, b)
