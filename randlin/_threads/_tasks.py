@@ -19,7 +19,7 @@ _gate = threading.RLock()
 
 
 def interruptible(task: Callable[[], T]) -> T:
-    """Return ``task()``, a long call into LAPACK, PyAMG or the compiler, and still see Ctrl-C.
+    """Return ``task()``, a long call into LAPACK or the compiler, and still see Ctrl-C.
 
     The task runs on another thread, with the caller's `numpy.errstate`, at a cost of about
     0.2 ms. Ctrl-C ends the wait at once but not the task, so a task must write to nothing
