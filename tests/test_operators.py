@@ -122,3 +122,41 @@ def test_repeated_rows_give_the_same_products(spoilt):
     for _ in range(20):
         assert A.curvature(p, out) == pytest.approx(p @ (D @ p))
         assert_allclose(out, D @ p, atol=1e-13)
+
+
+PROFILES = {
+    "rbf": lambda r: np.exp(-r * r / 2),
+    "laplace": lambda r: np.exp(-r),
+    "matern12": lambda r: np.exp(-r),
+    "matern32": lambda r: (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r),
+    "matern52": lambda r: (1 + 5**0.5 * r + 5 * r * r / 3) * np.exp(-(5**0.5) * r),
+}
+
+
+@pytest.mark.parametrize(("dtype", "far"), [("f", 8e6), ("d", 1e15)])
+@pytest.mark.parametrize("bandwidth", [0.7, 4, np.float32(11)])
+@pytest.mark.parametrize("kernel", PROFILES)
+def test_a_kernel_loses_nothing_far_from_zero(kernel, bandwidth, dtype, far):
+    rng = np.random.default_rng(0)
+    points = rng.integers(12, size=(40, 2)) + far * rng.integers(-1, 2, size=(40, 1))
+    order = 1 if kernel == "laplace" else 2
+    distances = np.linalg.norm(points[:, None] - points, order, axis=2)
+    exact = PROFILES[kernel](distances / float(bandwidth)) + 0.5 * np.eye(40)
+    K = randlin.KernelOperator(points.astype(dtype), kernel, bandwidth=bandwidth, ridge=0.5)
+    everything = np.arange(40)
+    for ours, expected in [
+        (K.rows(everything), exact),
+        (K.columns(everything), exact),
+        (K @ np.eye(40, dtype=dtype), exact),
+        (K @ np.ones(40, dtype), exact.sum(axis=1)),
+        (K.diagonal(), exact.diagonal()),
+    ]:
+        assert ours.dtype == dtype
+        assert_allclose(ours, expected, rtol=10 * np.finfo(dtype).eps, atol=1e-15)
+
+
+def test_a_kernel_function_gets_points_that_have_kept_their_digits():
+    points = np.arange(20) + 8e6
+    K = randlin.KernelOperator(points.astype("f"), lambda X, Y: np.exp(-abs(X - Y.T)), bandwidth=3)
+    assert K.dtype == "f"
+    assert_allclose(K.rows(np.arange(20)), np.exp(-abs(points[:, None] - points) / 3), rtol=1e-6)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -33,6 +33,11 @@ class _Radial:
     linear: float = 0.0
     quadratic: float = 0.0
 
+    def widened(self, factor: float) -> "_Radial":
+        """Return the kernel whose length scale is `factor` times this one's."""
+        power = 2 if self.squared and not self.root else 1
+        return replace(self, rate=self.rate / factor**power)
+
     def __call__(self, X: Array, Y: Array) -> Array:
         out = np.empty((len(X), len(Y)))
         X, Y = np.array(X, np.float64, order="C"), np.array(Y.T, np.float64, order="C")
@@ -54,9 +59,11 @@ _KERNELS: dict[str, Kernel] = {
 class KernelMatrix(HermitianMatrix):
     """The internal form of `KernelOperator`."""
 
-    def __init__(self, points: Array, kernel: Kernel, ridge: float, name: str) -> None:
+    def __init__(
+        self, points: Array, kernel: Kernel, ridge: float, dtype: np.dtype[Any], name: str
+    ) -> None:
         n, d = points.shape
-        super().__init__((n, n), points.dtype, n * n * (2 + d / 5) / 2, name)
+        super().__init__((n, n), dtype, n * n * (2 + d / 5) / 2, name)
         self._points, self._kernel, self._ridge = points, kernel, ridge
         self._built_in = isinstance(kernel, _Radial)
 
@@ -139,7 +146,7 @@ class KernelOperator(StoredOperator, HermitianOperator):
         - ``"matern12"``, ``"matern32"``, ``"matern52"``: the Matérn kernels of smoothness 1/2, 3/2
           and 5/2. ``"matern"`` is ``"matern32"``.
         - A symmetric function ``kernel(X, Y)`` that returns the block of shape
-          ``(len(X), len(Y))``. It receives the points divided by `bandwidth`.
+          ``(len(X), len(Y))``. It receives the points divided by `bandwidth`, in double precision.
     bandwidth : float, optional
         The length scale.
     ridge : float, optional
@@ -174,8 +181,15 @@ class KernelOperator(StoredOperator, HermitianOperator):
         super().__init__(values.dtype, (len(values), len(values)))
         if not callable(kernel):
             kernel = _KERNELS[_checks.choice(kernel, _KERNELS, "kernel")]
+        unit = _checks.positive(bandwidth, "bandwidth")
+        if isinstance(kernel, _Radial):
+            # Only a power of two divides the points exactly. The rest divides their distances.
+            rest, exponent = math.frexp(unit)
+            kernel, unit = kernel.widened(2 * rest), math.ldexp(0.5, exponent)
         self._kernel = kernel
-        self._points = np.ascontiguousarray(values / _checks.positive(bandwidth, "bandwidth"))
+        with np.errstate(over="ignore"):
+            self._points = np.divide(values, unit, dtype=np.float64, order="C")
+        _checks.finite(self._points, "points / bandwidth")
         self._points.flags.writeable = False
         self._ridge = _checks.nonnegative(ridge, "ridge", finite=True)
 
@@ -190,4 +204,4 @@ class KernelOperator(StoredOperator, HermitianOperator):
         self._kernel = _KERNELS[kernel] if isinstance(kernel, str) else kernel
 
     def _as_matrix(self, name: str = "A") -> KernelMatrix:
-        return KernelMatrix(self._points, self._kernel, self._ridge, name)
+        return KernelMatrix(self._points, self._kernel, self._ridge, self.dtype, name)
