@@ -2,8 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,10 +13,11 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from randlin import _checks
-from randlin._operators import SparseMatrix
+from randlin._analysis._rounding import rounding
+from randlin._operators import Matrix, SparseMatrix
 from randlin._threads import superlu
 from randlin._typing import Array, Sparse
-from randlin._vectors import combine, epsilon, gaussian, inner, norm
+from randlin._vectors import combine, gaussian, inner, norm
 from randlin.sketches import Gaussian, Subsets
 from randlin.theory._model import NOT_DEFINITE, Model, require_hermitian
 
@@ -27,6 +29,12 @@ _STEPS, _WORK, _PATIENCE = 4_000, 1e9, 20
 _LARGEST_ENVELOPE = 4e8
 # Eigenvalues below this share of the largest count as zero.
 _ZERO = 1e-13
+# So does what this many times the relative error of a product could account for.
+_ERRORS = 4
+
+Product: TypeAlias = Callable[[Array], Array]
+# The entries of a tridiagonal form of W: each on the diagonal, with the next one beside it.
+Coefficients: TypeAlias = Iterator[tuple[float, float]]
 
 
 class Estimate(NamedTuple):
@@ -73,10 +81,12 @@ def estimate(model: Model) -> Estimate:
     )
     order = min(A.shape)
 
-    def apply(v: Array) -> Array:
+    def coefficients() -> Coefficients:
         if model.geometry == "A":
-            return sign * d * A.matvec(d * v)
-        return d * forward(backward(d * v)) if len(d) == order else backward(d * d * forward(v))
+            return _lanczos(lambda v: sign * d * A.matvec(d * v), start)
+        if len(d) == order:
+            return _golub_kahan(lambda v: backward(d * v), lambda u: d * forward(u), start)
+        return _golub_kahan(lambda v: d * forward(v), lambda u: backward(d * u), start)
 
     def formed() -> Sparse:
         assert isinstance(A, SparseMatrix)
@@ -88,56 +98,86 @@ def estimate(model: Model) -> Estimate:
 
     start = gaussian(model.rng, order, np.promote_types(A.dtype, float))
     steps = int(min(_STEPS, max(_WORK / A.work, 100)))
-    zero = _ZERO if A.stored else max(_ZERO, 10 * epsilon(A.dtype))
-    value, converged = _lanczos(apply, start, steps, zero)
+    zero = _zero(A, definite=model.geometry == "A")
+    value, converged, dropped = _smallest(coefficients(), steps, zero)
     if not converged and isinstance(A, SparseMatrix) and _is_thin(A):
         W = formed().tocsr()
         if _envelope(W) <= _LARGEST_ENVELOPE:
             return Estimate(_shift_and_invert(W, start), order)
     if not converged:
-        value, converged = _lanczos(apply, start, _PATIENCE * steps, zero)
-    if not converged:
-        message = "The eigensolver did not converge, so the true rate may be nearer to 1."
-        warnings.warn(message, stacklevel=4)
+        value, converged, dropped = _smallest(coefficients(), _PATIENCE * steps, zero)
+    if not converged or (dropped and zero > _ZERO):
+        cause = "The eigensolver did not converge"
+        if converged:
+            cause = "The products of A are too coarse to tell its smallest eigenvalues from zero"
+        warnings.warn(f"{cause}, so the true rate may be nearer to 1.", stacklevel=4)
     return Estimate(value, order)
 
 
-def _lanczos(
-    apply: Callable[[Array], Array], start: Array, steps: int, zero: float
-) -> tuple[float, bool]:
-    """Return the smallest Ritz value that is not zero, and whether it has converged.
+def _zero(A: Matrix, definite: bool) -> float:
+    """Return the share of the largest eigenvalue that the errors of the products can hide.
 
-    No basis is kept. Lost orthogonality only repeats Ritz values that have converged already.
+    They are measured, since an operator of single type may well multiply in double precision.
     """
-    v, previous = start / norm(start), np.zeros_like(start)
-    alphas, betas = [], [0.0]
-    value, due = math.inf, 1
-    for step in range(1, steps + 1):
+    if A.stored:
+        return _ZERO
+    x = gaussian(np.random.default_rng(0), A.shape[1], np.promote_types(A.dtype, float))
+    terms, error = rounding(A, x)
+    hidden = _ERRORS * error / (terms or 1.0)
+    return max(_ZERO, hidden if definite else hidden * hidden)
+
+
+def _lanczos(apply: Product, start: Array) -> Coefficients:
+    """Tridiagonalise W. Lost orthogonality only repeats Ritz values, so no basis is kept."""
+    v, previous, beta = start / norm(start), np.zeros_like(start), 0.0
+    while True:
         w = apply(v)
-        combine(-betas[-1], previous, 1.0, w)
-        alphas.append(inner(v, w))
-        betas.append(math.sqrt(combine(-alphas[-1], v, 1.0, w)))
-        if not math.isfinite(betas[-1]):
+        combine(-beta, previous, 1.0, w)
+        alpha = inner(v, w)
+        beta = math.sqrt(combine(-alpha, v, 1.0, w))
+        yield alpha, beta
+        previous, v = v, w / beta
+
+
+def _golub_kahan(forward: Product, backward: Product, start: Array) -> Coefficients:
+    """Do as `_lanczos` does for ``W = C^H C``. Errors in C then move W's eigenvalues far less."""
+    v, beta = start / norm(start), 0.0
+    u = forward(v)
+    while True:
+        alpha, before = norm(u), beta
+        u /= alpha or 1.0
+        w = backward(u)
+        beta = math.sqrt(combine(-alpha, v, 1.0, w))
+        yield alpha * alpha + before * before, alpha * beta
+        v = w / beta
+        combine(1.0, forward(v), -beta, u)
+
+
+def _smallest(coefficients: Coefficients, steps: int, zero: float) -> tuple[float, bool, bool]:
+    """Return the smallest Ritz value that is not zero, if it has converged, and if any was zero."""
+    alphas: list[float] = []
+    betas: list[float] = []
+    value, due, k = math.inf, 1, 0
+    for step, (alpha, beta) in enumerate(islice(coefficients, steps), 1):
+        if not math.isfinite(beta):
             raise ValueError("A returned NaN or infinity")
-        exhausted = betas[-1] <= zero * alphas[0]
+        alphas.append(alpha)
+        exhausted = beta <= zero * alphas[0]
         if step >= due or step == steps or exhausted:
             due, largest = step + 1 + step // 10, 4 * max(alphas)
             # Each time that orthogonality is lost, zero may come once more.
             values, vectors = eigh_tridiagonal(
-                np.array(alphas),
-                np.array(betas[1:-1]),
-                select="i",
-                select_range=(0, min(step, 40) - 1),
+                np.array(alphas), np.array(betas), select="i", select_range=(0, min(step, 40) - 1)
             )
             if values[0] < -math.sqrt(zero) * largest:
                 raise ValueError(NOT_DEFINITE)
             k = int(np.argmax(values > zero * largest))
             value = float(values[k])
-            settled = betas[-1] * abs(vectors[-1, k]) <= _TOLERANCE * value and step >= 30
+            settled = beta * abs(vectors[-1, k]) <= _TOLERANCE * value and step >= 30
             if exhausted or (settled and value > zero * largest):
-                return value, True
-        previous, v = v, w / betas[-1]
-    return value, False
+                return value, True, k > 0
+        betas.append(beta)
+    return value, False, k > 0
 
 
 def _is_thin(A: SparseMatrix) -> bool:
