@@ -16,7 +16,7 @@ from randlin._operators import ChunkedMatrix, ImplicitMatrix
 from randlin._result import Result, Status
 from randlin._system import Point
 from randlin._typing import Array
-from randlin._vectors import magnitude, norm
+from randlin._vectors import magnitude, norm, reciprocal
 
 # Units that differ by more than this power of two may take x out of range on its way back.
 _SAFE_EXPONENT = 400
@@ -151,7 +151,8 @@ class NormalCriterion(LeastSquaresCriterion):
 
     def start(self) -> Point:
         point, x0 = super().start(), self.facts.x0
-        reference = norm((self.evaluate(np.zeros_like(x0)) if x0.any() else point).gradient)
+        self._reference = (self.evaluate(np.zeros_like(x0)) if x0.any() else point).gradient.copy()
+        reference = norm(self._reference)
         self._normal_target = self._rtol * reference if reference else 0.0
         if self.accepted is None and self.judge(point) > 1 and self.monitor.running:
             self.accepted = None  # It passes only because a few lines hide the others.
@@ -171,9 +172,13 @@ class NormalCriterion(LeastSquaresCriterion):
         miss = min(first, ratio(norm(point.gradient), self._normal_target))
         if miss > 1:
             return miss
+        self.facts.sharpen()
+        if first > 1:
+            hidden = hidden_gradient(point.gradient, self._reference, self.facts.norms)
+            if (unfitted := min(first, ratio(hidden, self._rtol))) > 1:
+                return unfitted
         sense = "" if first <= 1 else " in the least-squares sense"
         self._accept(point, f"The tolerance is met{sense}.")
-        self.facts.sharpen()
         return miss if settled else miss * self._hiding
 
     def goal(self, gain: float | None) -> Array:
@@ -194,3 +199,14 @@ def ratio(size: float, allowed: float) -> float:
     if size == 0:
         return 0.0
     return size / allowed if allowed > 0 and size < math.inf else math.inf
+
+
+def hidden_gradient(gradient: Array, reference: Array, norms: Array) -> float:
+    """Return the size of `gradient` beside `reference`, for columns scaled by their `norms`.
+
+    A long column fills ``A^H b``, so ``norm(A^H r) <= rtol * norm(A^H b)`` holds as soon as that
+    column alone is fitted. This figure must be within ``rtol`` too. It is divided by `_EVEN`, so
+    that it asks nothing more of columns that are about alike.
+    """
+    weights = reciprocal(norms)
+    return ratio(norm(weights * gradient), norm(weights * reference)) / _EVEN

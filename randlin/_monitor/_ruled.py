@@ -7,7 +7,7 @@ import numpy as np
 from randlin._lazy import lazy
 from randlin._monitor._base import Monitor
 from randlin._monitor._box import Box
-from randlin._monitor._residual import ResidualCriterion
+from randlin._monitor._projected import ProjectedCriterion
 from randlin._result import Result
 from randlin._system import Point
 from randlin._typing import Array
@@ -18,34 +18,14 @@ from randlin._vectors import epsilon, norm
 _OUTLYING = 10
 
 
-class BoundedCriterion(ResidualCriterion):
-    """The test of the residual, for iterates within `box`, if there is one.
-
-    The system's `x0` must lie in the box. If b is zero it must be the point nearest zero, whose
-    residual then stands in for b in the tolerance.
-    """
+class BoundedCriterion(ProjectedCriterion):
+    """A test that measures something other than the whole residual, or has bounds to keep."""
 
     if_stuck = (
         "the system is infeasible, with no solution within the bounds, or too ill-conditioned for "
         "this method. For the best fit within them use coordinate_descent_ls."
     )
     if_slow = "The system may be infeasible within the bounds. If it is not, set maxiter."
-
-    def __init__(
-        self, monitor: Monitor, box: Box | None, *, rtol: float, atol: float, normal: bool = False
-    ) -> None:
-        super().__init__(monitor, rtol=rtol, atol=atol, normal=normal)
-        self._box = box
-
-    def start(self) -> Point:
-        system = self.system
-        if system.b_norm or system.x0 is None:
-            return super().start()
-        self._refer_to(self._residual(system.x0)[1])
-        return self._start_from(system.x0)
-
-    def is_open(self, direction: Array) -> bool:
-        return self._box is None or self._box.is_open(direction)
 
     def _measure(self, x: Array, r: Array) -> tuple[float, bool]:
         """Return what the iteration has to lower, and whether `x` passes."""
@@ -63,12 +43,15 @@ class BoundedCriterion(ResidualCriterion):
 class StationaryCriterion(BoundedCriterion):
     """The test of the projected gradient: of the energy, or with `normal` of ``norm(r) ** 2``."""
 
-    if_stuck = (
-        "the energy has no minimum within the bounds, or A is too ill-conditioned for this method."
-    )
     if_slow = "Try other probabilities, or set maxiter."
-    measured = "projected gradient"
-    _box: Box
+    box: Box
+
+    def __init__(
+        self, monitor: Monitor, box: Box | None, *, rtol: float, atol: float, normal: bool = False
+    ) -> None:
+        super().__init__(monitor, box, rtol=rtol, atol=atol, normal=normal)
+        if not normal:
+            self.measured = "projected gradient"
 
     @lazy
     def _sign(self) -> float:
@@ -76,18 +59,7 @@ class StationaryCriterion(BoundedCriterion):
         return -1.0 if (self.system.A.diagonal() < 0).any() else 1.0
 
     def _measure(self, x: Array, r: Array) -> tuple[float, bool]:
-        return super()._measure(x, r if self.normal else self._box.free(x, self._sign * r))
-
-    def _gradient_norm(self, point: Point) -> float:
-        return norm(self._box.free(point.x, self.system.A.rmatvec(point.r)))
-
-    @lazy
-    def _normal_reference(self) -> float:
-        A, nearest = self.system.A, self._box.clip(np.zeros_like(self.latest.x))
-        return norm(A.rmatvec(self.system.b)) or norm(A.rmatvec(A.matvec(nearest)))
-
-    def _success(self) -> str:
-        return "The tolerance is met by the projected gradient."
+        return super()._measure(x, r if self.normal else self.box.free(x, self._sign * r))
 
 
 class QuantileCriterion(BoundedCriterion):
@@ -103,6 +75,7 @@ class QuantileCriterion(BoundedCriterion):
         "are corrupted, or loosen the tolerance if the others are noisy."
     )
     if_slow = "Try another quantile, loosen the tolerance if b is noisy, or set maxiter."
+    measured = "residual of the best equations"
 
     def __init__(
         self, monitor: Monitor, box: Box | None, quantile: float, *, rtol: float, atol: float
@@ -133,8 +106,9 @@ class QuantileCriterion(BoundedCriterion):
         best = self._best(distances)
         size = norm(r[self._rows[best]])
         best = best[self._norms[best] > 0]
-        self._refer_to(norm(self._b[best] * self._norms[best]))
-        scaled = norm(distances[best]) <= self.rtol * norm(self._b[best])
+        b = self._shrunk * self._b[best]
+        self._refer_to(norm(b * self._norms[best]))
+        scaled = norm(distances[best]) <= self.rtol * norm(b)
         return size, size <= self._atol or (size <= self.target and scaled)
 
     def _success(self) -> str:

@@ -24,7 +24,8 @@ class Matrix(ABC):
     """The caller's matrix times `scale`, with a count of the products taken.
 
     Vectors are contiguous and of a type that can hold the product. No method returns or changes
-    an array that belongs to the caller, except the blocks of `rows` and `columns`: only read them.
+    an array that belongs to the caller, except the blocks of `rows` and `columns`. Only read those,
+    and copy what must outlast the next call, since an operator may reuse its buffer.
 
     Attributes
     ----------

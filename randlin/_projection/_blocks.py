@@ -8,8 +8,8 @@ from scipy import sparse
 from randlin import _kernels
 from randlin._checks import MEMORY_CAP
 from randlin._projection._factored import FactoredBlocks
-from randlin._projection._pseudoinverse import Root, inverse_root
-from randlin._projection._steps import INDEFINITE, Halt
+from randlin._projection._pseudoinverse import Root, dense, gram_root, inverse_root
+from randlin._projection._steps import INDEFINITE, Halt, require_room
 from randlin._result import Status
 from randlin._typing import Array, Block
 
@@ -87,6 +87,7 @@ class Blocks:
 
     def _block(self, slots: Array) -> Block:
         if not isinstance(self._rows, tuple):
+            require_room(len(slots), self._length * self._rows.itemsize)
             return self._rows[slots]
         indptr, indices, data = self._rows
         first = indptr[slots].astype(np.intp)
@@ -98,12 +99,12 @@ class Blocks:
 
     def _root(self, j: int, U: Block, C: Array) -> Root:
         if self._sign is not None:
+            require_room(len(C), len(C) * U.dtype.itemsize)
             root = inverse_root(self._sign * dense(U[:, C]))
             if root.indefinite:
                 raise Halt(Status.BREAKDOWN, INDEFINITE)
         else:
-            used = np.unique(U.indices) if sparse.issparse(U) and U.nnz else slice(None)
-            root = inverse_root(dense(U @ U.conj().T), lambda: dense(U[:, used]))
+            root = gram_root(U)
         if root.R.nbytes <= self._room:
             self._roots[j] = root
             self._room -= root.R.nbytes
@@ -129,8 +130,3 @@ def uncouple(
     opens = ~coupled[places]
     opens[::size] = True
     return members[places], slots[places], np.append(np.flatnonzero(opens), members.size)
-
-
-def dense(block: Block) -> Array:
-    """Return a block as an array."""
-    return np.asarray(block.toarray() if sparse.issparse(block) else block)

@@ -25,6 +25,8 @@ class ExtendedSteps(Steps):
         aim: Callable[[Array], None],
         width: int,
         length: int,
+        *,
+        complete: bool,
     ) -> None:
         assert columns.kept is not None
         self._b, self._z = b, columns.kept
@@ -32,7 +34,7 @@ class ExtendedSteps(Steps):
         self._unused = np.zeros(width, b.dtype)
         self._length, self._left = length, 0
         self._outside = norm(b)
-        self.cost = rows.cost + columns.cost
+        self.cost, self.complete = rows.cost + columns.cost, complete
 
     def calm(self) -> bool:
         return self._rows.calm() | self._columns.calm()

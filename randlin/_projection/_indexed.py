@@ -20,7 +20,7 @@ from randlin._projection._threshold import Threshold
 from randlin._result import Status
 from randlin._system import System
 from randlin._typing import Array
-from randlin._vectors import epsilon, magnitude, norm
+from randlin._vectors import epsilon, gaussian, magnitude, norm
 from randlin.sketches._sampling import IndexStream, proportional
 
 # A rule's name, the probabilities, or a function that computes them from A.
@@ -75,6 +75,7 @@ class _RowSteps(Steps):
             shuffle=isinstance(probabilities, str) and probabilities == "shuffle",
         )
         self._size = size = min(block_size, reader.count) if blocks else self._stream.size
+        reader.require_room(size)
         self._fixed = blocks
         self._importance = None if blocks else self._inverse_chances()
         if blocks:
@@ -311,9 +312,15 @@ class DescentSteps(_RowSteps):
         transposed = not A.has_rows or (runs_along(A, transposed=True) and is_hermitian(A))
         reader = RowReader(A, system.dtype, transposed=transposed)
         self._conjugate = transposed and A.dtype.kind == "c"
+        diagonal = A.diagonal()
         super().__init__(
-            reader, system.b, rng, probabilities, block_size, relaxation, blocks, A.diagonal(), rule
+            reader, system.b, rng, probabilities, block_size, relaxation, blocks, diagonal, rule
         )
+        if not diagonal.all():  # If A is semidefinite, the rest of such a row is zero too.
+            image = A.matvec(gaussian(np.random.default_rng(0), len(diagonal), A.dtype))
+            require_finite(magnitude(image))
+            if image[diagonal == 0].any():
+                raise Halt(Status.BREAKDOWN, INDEFINITE)
 
     def advance(self, x: Array, count: int) -> float:
         if not self._conjugate:

@@ -2,7 +2,7 @@
 
 import math
 
-from randlin._monitor import ResidualCriterion
+from randlin._monitor._projected import ProjectedCriterion
 from randlin._projection._steps import Steps
 from randlin._projection._watch import Watch
 from randlin._typing import Array
@@ -16,12 +16,12 @@ _GROWTH = 0.05
 _BACK_OFF = 0.05
 # Projections over which estimates are averaged at least, since a single one says little.
 _SMOOTHING = 8
-# A residual that has grown by this factor will not come back.
+# A residual that has grown by this factor is looked into. Bad scaling alone can do that.
 _DIVERGED = 1e10
 
 
 def iterate(
-    criterion: ResidualCriterion,
+    criterion: ProjectedCriterion,
     steps: Steps,
     watch: Watch,
     x: Array,
@@ -51,8 +51,9 @@ def iterate(
     while monitor.running:
         latest = steps.advance(x, sweep)
         if not latest <= ceiling * (1 if steps.kept is not None or sweep > 1 else _DIVERGED):
-            watch.diverged()
-            return
+            if watch.diverged(x, latest):
+                return
+            ceiling = _DIVERGED * latest
         estimate = math.sqrt(memory * estimate * estimate + (1 - memory) * latest * latest)
         taken += sweep
         alarm = estimate <= margin * criterion.trigger and taken - verified >= pause

@@ -18,7 +18,7 @@ from scipy import sparse
 from randlin._checks import MEMORY_CAP
 from randlin._operators import DenseMatrix, Matrix, MissingAccessError, SparseMatrix, as_matrix
 from randlin._projection._access import gathered
-from randlin._projection._blocks import dense
+from randlin._projection._pseudoinverse import dense
 from randlin._projection._steps import Halt, Steps, require_finite
 from randlin._result import Status
 from randlin._system import System

@@ -6,14 +6,16 @@ errors of the size of its largest eigenvalue over all directions.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 
-from randlin._projection._steps import require_finite
+from randlin import _checks
+from randlin._projection._steps import require_finite, require_room
 from randlin._threads import interruptible
-from randlin._typing import Array
+from randlin._typing import Array, Block
 from randlin._vectors import epsilon, magnitude
 
 # Eigenvalues or singular values below this power of the machine epsilon, beside the largest, are
@@ -34,35 +36,85 @@ class Root(NamedTuple):
         return np.asarray(((self.R @ s).conj() @ self.R).conj())
 
 
-def inverse_root(G: Array, rows: Callable[[], Array] | None = None) -> Root:
+def inverse_root(G: Array, alike: bool = False) -> Root:
     """Factor the Hermitian `G`, leaving out what rounding has made meaningless.
 
-    If ``G = U U^H``, `rows` may return U, whose small singular values are more accurate than G's.
+    If the sketches are `alike`, a small diagonal entry has come about by cancellation, and is no
+    more accurate than the largest.
     """
+    sizes = abs(G.diagonal())
+    if alike:
+        sizes.fill(sizes.max(initial=0))
+    return _aside(lambda: _cholesky(G, sizes) or _spectral(G, sizes), len(G))
+
+
+def gram_root(U: Block) -> Root:
+    """Do as `inverse_root` does for ``G = U U^H``, which is not formed if U is smaller.
+
+    Where G is near singular, the small singular values of U are more accurate than G's too.
+    """
+    if sparse.issparse(U):
+        U = U[:, np.unique(U.indices)]
+    count, length = U.shape
+    require_room(count, min(count, length) * U.dtype.itemsize)
+
+    def factor() -> Root:
+        if count > length:
+            return _singular(dense(U))
+        with np.errstate(all="ignore"):
+            G = dense(U @ U.conj().T)
+        fits = count * length * U.dtype.itemsize <= _checks.MEMORY_CAP
+        sizes = abs(G.diagonal())
+        return _cholesky(G, sizes) or (_singular(dense(U)) if fits else _spectral(G, sizes))
+
+    return _aside(factor, count)
+
+
+def dense(block: Block) -> Array:
+    """Return a block as an array."""
+    return np.asarray(block.toarray() if sparse.issparse(block) else block)
+
+
+def _aside(factor: Callable[[], Root], order: int) -> Root:
+    return interruptible(factor) if order >= _LONG else factor()
+
+
+def _cholesky(G: Array, sizes: Array) -> Root | None:
+    """Return the root of a G that is well enough conditioned, or too small to be otherwise."""
     require_finite(magnitude(G))
+    if not len(G):
+        return Root(G)
     if len(G) == 1:
         value = float(G[0, 0].real)
         return Root(np.full((1, 1), value**-0.5 if value > 0 else 0, G.dtype), value < 0)
-    if len(G) >= _LONG:
-        return interruptible(lambda: _factor(G, rows))
-    return _factor(G, rows) if len(G) else Root(G)
-
-
-def _factor(G: Array, rows: Callable[[], Array] | None) -> Root:
-    eps, diagonal = epsilon(G.dtype), abs(G.diagonal())
     cholesky, invert = get_lapack_funcs(("potrf", "trtri"), (G,))
     L, failed = cholesky(G, lower=True)
-    if not failed and (abs(L.diagonal()) ** 2 > math.sqrt(eps) * diagonal).all():
-        return Root(invert(L, lower=True)[0])
-    scale: Any = np.ones_like(diagonal)
-    present = diagonal > 0
-    # Equilibrate if small equations might be cut. A consistent sketched system gives the same step.
-    if diagonal.max() * eps ** (_CUT / 2) > diagonal.min(initial=math.inf, where=present):
+    if failed or not (abs(L.diagonal()) ** 2 > math.sqrt(epsilon(G.dtype)) * sizes).all():
+        return None
+    return Root(invert(L, lower=True)[0])
+
+
+def _equilibration(diagonal: Array) -> Array:
+    """Scale if small equations might be cut. A consistent sketched system gives the same step."""
+    scale, present = np.ones_like(diagonal), diagonal > 0
+    spread = epsilon(diagonal.dtype) ** (_CUT / 2)
+    if diagonal.max() * spread > diagonal.min(initial=math.inf, where=present):
         scale[present] = diagonal[present] ** -0.5
-    if rows is not None:
-        vectors, values, _ = np.linalg.svd(scale[:, None] * rows(), full_matrices=False)
-        kept = values > eps**_CUT * values[0]
-        return Root((vectors[:, kept] / values[kept]).conj().T * scale)
+    return scale
+
+
+def _singular(U: Array) -> Root:
+    with np.errstate(all="ignore"):
+        squares = np.vecdot(U, U).real
+    require_finite(magnitude(squares))
+    scale = _equilibration(squares)
+    vectors, values, _ = np.linalg.svd(scale[:, None] * U, full_matrices=False)
+    kept = values > epsilon(U.dtype) ** _CUT * values.max(initial=0)
+    return Root((vectors[:, kept] / values[kept]).conj().T * scale)
+
+
+def _spectral(G: Array, sizes: Array) -> Root:
+    eps, scale = epsilon(G.dtype), _equilibration(sizes)
     values, vectors = np.linalg.eigh(scale[:, None] * G * scale)
     largest = abs(values).max()
     kept = values > max(eps**_CUT * largest, -2 * values[0])

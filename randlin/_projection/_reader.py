@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from randlin._checks import MEMORY_CAP
-from randlin._operators import Compressed, DenseMatrix, Matrix, SparseMatrix
+from randlin._operators import Compressed, DenseMatrix, ImplicitMatrix, Matrix, SparseMatrix
 from randlin._operators._base import BLOCK_ENTRIES, read_only
-from randlin._projection._steps import require_finite
+from randlin._projection._steps import require_finite, require_room
 from randlin._typing import Array, Block
 from randlin._vectors import magnitude
 
@@ -73,8 +73,16 @@ class RowReader:
         most = max(int((entries or usual) / self.width), 1)
         return (most if entries else 1), most
 
+    def require_room(self, size: int) -> None:
+        """Refuse blocks of `size` rows if they have to be fetched, and are too large for that."""
+        itemsize = self.dtype.itemsize
+        if self.whole is not None or size == 1 or size * self.width * itemsize <= MEMORY_CAP:
+            return
+        row = self.read(np.array([self.count // 2]))  # Only now is it worth asking if it is sparse.
+        require_room(size, (row.nnz if sparse.issparse(row) else self.length) * itemsize)
+
     def read(self, indices: Array) -> Block:
-        """Return these rows, dense or CSR."""
+        """Return these rows, dense or CSR. They last only until A is next used."""
         return self.A.columns(indices).T if self.transposed else self.A.rows(indices)
 
     def squares(self) -> Array:
@@ -99,7 +107,9 @@ class RowReader:
                 "give the operator the right dtype"
             )
         if not self.A.stored:
-            block = block.astype(self.dtype, copy=False)
+            # They are kept across products, which may refill the operator's buffer.
+            layout = {} if sparse.issparse(block) else {"order": "C"}
+            block = block.astype(self.dtype, copy=isinstance(self.A, ImplicitMatrix), **layout)
             require_finite(magnitude(block.data if sparse.issparse(block) else block))
         if sparse.issparse(block):
             self.width = block.nnz / len(indices) + 2

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from randlin._monitor import Monitor, ResidualCriterion
+from randlin._monitor import Monitor
 from randlin._monitor._box import Box
+from randlin._monitor._projected import ProjectedCriterion
 from randlin._monitor._ruled import BoundedCriterion, QuantileCriterion, StationaryCriterion
 from randlin._system import System
 from randlin._typing import Array
@@ -51,10 +52,10 @@ class Rule:
                 raise ValueError(f"{name} cannot be combined with {other}: {reason}")
 
     def start(self, system: System) -> Array | None:
-        """Return the system's `x0`, moved within the bounds. If b is zero, `x0` is not used."""
+        """Return the system's `x0`, moved within the bounds."""
         if self.box is None:
             return system.x0
-        x = self.box.clip(system.start() if system.b_norm else np.zeros_like(system.start()))
+        x = self.box.clip(system.start())
         return x if x.any() else None
 
     def limits(self, dtype: np.dtype[Any]) -> tuple[Array, Array]:
@@ -64,12 +65,12 @@ class Rule:
 
     def criterion(
         self, monitor: Monitor, geometry: str, rtol: float, atol: float, normal: bool
-    ) -> ResidualCriterion:
+    ) -> ProjectedCriterion:
         """Return the test of success for a method whose B is `geometry`."""
         if self.quantile:
             return QuantileCriterion(monitor, self.box, self.quantile, rtol=rtol, atol=atol)
         if self.box is None:
-            return ResidualCriterion(monitor, rtol=rtol, atol=atol, normal=normal)
+            return ProjectedCriterion(monitor, None, rtol=rtol, atol=atol, normal=normal)
         kind = BoundedCriterion if geometry == "I" else StationaryCriterion
         return kind(monitor, self.box, rtol=rtol, atol=atol, normal=normal)
 

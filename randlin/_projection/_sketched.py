@@ -7,6 +7,7 @@ or the residual where keeping that spares a product with the adjoint.
 
 import math
 from collections.abc import Callable
+from copy import copy
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,16 +17,15 @@ from randlin import _kernels
 from randlin._checks import MEMORY_CAP
 from randlin._operators import Matrix
 from randlin._operators._base import BLOCK_ENTRIES, safe_scale
-from randlin._projection._blocks import dense
 from randlin._projection._geometry import Solve
 from randlin._projection._indexed import Probabilities, evenness, rarest
-from randlin._projection._pseudoinverse import Root, inverse_root
-from randlin._projection._steps import INDEFINITE, Halt, Steps, require_finite
+from randlin._projection._pseudoinverse import Root, dense, gram_root, inverse_root
+from randlin._projection._steps import INDEFINITE, Halt, Steps, require_finite, require_room
 from randlin._result import Status
 from randlin._system import System
 from randlin._typing import Array, Block
-from randlin._vectors import magnitude, norm
-from randlin.sketches import Gaussian, Sketch, Subsets
+from randlin._vectors import epsilon, magnitude, norm
+from randlin.sketches import Gaussian, Sketch, Subsets, Trigonometric
 from randlin.sketches._convert import Custom
 from randlin.sketches._discrete import Discrete
 from randlin.sketches._sampling import IndexStream, proportional
@@ -39,6 +39,8 @@ _BATCH_WORK = 2e8
 # Draws that the caller's function, whose odds are unknown, may take to reach an equation. More
 # serves rarer equations, but delays the verdict on a function that never reaches one.
 _UNKNOWN_WAIT = 1_000
+# Roundings of the largest curvature met so far, within which a curvature has no sign.
+_ROUNDINGS = 100
 
 
 class _Planes(NamedTuple):
@@ -74,9 +76,11 @@ class SketchedSteps(Steps):
         probabilities: Probabilities = "uniform",
     ) -> None:
         self.b, self._A, self._rng = system.b, system.A, rng
+        sketch = _within_memory(sketch, system)
         self._sketch, self._geometry, self._relaxation = sketch, geometry, relaxation
         self._m = system.A.shape[geometry == "A^H A"]
         self._sign = 0.0 if geometry == "A" else 1.0  # The first sketch tells the sign of A.
+        self._steepest = 0.0
         self._known: dict[int, _Step] = {}
         self._room = MEMORY_CAP
         self._p: Array | None = None
@@ -145,6 +149,7 @@ class SketchedSteps(Steps):
         dtype, geometry = self.b.dtype, self._geometry
         if S.dtype.kind == "c" and dtype.kind != "c":
             raise TypeError("sketch is complex, but the system is real; make b complex")
+        require_room(S.shape[1], self._A.shape[1] * dtype.itemsize)
         S = S.astype(dtype, copy=False)
         W = _sketched(self._A, S, adjoint=self.kept is None)
         if not np.can_cast(W.dtype, dtype, "same_kind"):
@@ -165,13 +170,15 @@ class SketchedSteps(Steps):
 
     def _factor(self, planes: _Planes, spread: float) -> _Step:
         U, D = planes.U, planes.D
+        if U is D:
+            return _Step(planes, gram_root(U), spread)
+        require_room(len(U), len(U) * U.itemsize)
         with np.errstate(all="ignore"):
             G = U @ D.conj().T
         if not self._sign:
             self._sign = float(np.sign(np.nan_to_num(G.trace().real)))
-        if U is D:
-            return _Step(planes, inverse_root(G, lambda: U), spread)
-        return _Step(planes, inverse_root((G + G.conj().T) * (self._sign / 2)), spread)
+        alike = not isinstance(self._sketch, (Discrete, Custom))
+        return _Step(planes, inverse_root((G + G.conj().T) * (self._sign / 2), alike), spread)
 
     def _project(self, x: Array, step: _Step) -> float:
         """Take one step, and return the squared norm of the sketched residual before it."""
@@ -215,11 +222,14 @@ class SketchedSteps(Steps):
         with np.errstate(all="ignore"):
             G = np.vecdot(planes.D, planes.U).real
             if not self._sign:
-                self._sign = float(np.sign(np.nan_to_num(G[0])))
-            good = (self._sign * G >= 0) & (abs(G) < math.inf)
+                self._sign = float(np.sign(np.nan_to_num(G[abs(G).argmax()])))
+            curvature, finite = self._sign * G, np.isfinite(G)
+            self._steepest = float(curvature.max(initial=self._steepest, where=finite))
+            # Near a null space, rounding alone can give the wrong sign.
+            good = finite & (curvature >= -_ROUNDINGS * epsilon(G.dtype) * self._steepest)
             usable = len(G) if good.all() else int(good.argmin())
             U, D, c, S = planes.part(slice(usable))
-            weights = np.where(abs(G) > np.finfo(G.dtype).tiny, self._relaxation / G, 0)[:usable]
+            weights = np.where(curvature > np.finfo(G.dtype).tiny, self._relaxation / G, 0)[:usable]
             seen = np.empty_like(c)
             _kernels.sweeps.oblique(U, D, weights, c, x if self.kept is None else self.kept, seen)
             if self.kept is not None:
@@ -228,6 +238,23 @@ class SketchedSteps(Steps):
             require_finite(magnitude(G[usable : usable + 1]))
             raise Halt(Status.BREAKDOWN, INDEFINITE)
         return float(_kernels.vector.sum_squares(0, seen.size, seen))
+
+
+def _within_memory(sketch: Sketch, system: System) -> Sketch:
+    """Return a dense sketch that fits the cap and takes the same steps, or refuse it.
+
+    Once a Gaussian sketch has more columns than A has rank, any number of them gives the solution.
+    """
+    side, itemsize = max(system.A.shape), max(system.dtype.itemsize, 8)
+    if isinstance(sketch, Trigonometric):
+        require_room(min(sketch.size, side), side * itemsize)
+    if not isinstance(sketch, Gaussian) or sketch.size == 1:
+        return sketch
+    if sketch.size * max(side, sketch.size) * itemsize > MEMORY_CAP:
+        sketch = copy(sketch)
+        sketch.size = min(sketch.size, 2 * min(system.A.shape))
+    require_room(sketch.size, side * itemsize)
+    return sketch
 
 
 def _sketched(A: Matrix, S: Block, *, adjoint: bool) -> Array:
@@ -241,7 +268,11 @@ def _sketched(A: Matrix, S: Block, *, adjoint: bool) -> Array:
             block = A.rows(touched).conj().T if adjoint else A.columns(touched)
             with np.errstate(all="ignore"):
                 return dense(block @ S[touched])
-    return A.rmatmat(dense(S)) if adjoint else A.matmat(dense(S))
+    product = A.rmatmat if adjoint else A.matmat
+    step = max(MEMORY_CAP // (S.shape[0] * S.dtype.itemsize), 1)
+    if not sparse.issparse(S) or S.shape[1] <= step:
+        return product(dense(S))
+    return np.hstack([product(dense(S[:, k : k + step])) for k in range(0, S.shape[1], step)])
 
 
 def _rows(block: Block, dtype: np.dtype[Any]) -> Array:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
+from randlin import _checks
 from randlin._result import Status
 from randlin._typing import Array
 
@@ -66,3 +67,8 @@ def require_finite(value: float) -> None:
     """Halt unless `value`, which was computed from entries or products of A, is finite."""
     if not math.isfinite(value):
         raise Halt(Status.NONFINITE)
+
+
+def require_room(size: int, row_bytes: float) -> None:
+    """Refuse a block of `size` rows that would pass the cap on memory."""
+    _checks.within_memory(size * row_bytes, f"a step with a block_size of {size}")

@@ -9,14 +9,13 @@ import math
 
 import numpy as np
 
-from randlin._analysis._symmetry import is_hermitian
-from randlin._monitor import ResidualCriterion
 from randlin._monitor._least_squares import ratio
-from randlin._operators import Matrix
-from randlin._projection._steps import INDEFINITE, Steps
+from randlin._monitor._projected import ProjectedCriterion
+from randlin._projection import _evidence
+from randlin._projection._steps import Steps
 from randlin._result import Status
 from randlin._typing import Array
-from randlin._vectors import combine, epsilon, inner, norm
+from randlin._vectors import epsilon, inner, norm
 
 # Rounds in the first windows. Windows of w rounds tell a rate of about w ** -3 from none.
 _WINDOW = 96
@@ -30,8 +29,11 @@ _PATIENCE = 20
 _NULL_RATE = 1e-8
 # Verifications without progress, at the level of rounding, that end a run at once.
 _FLOOR_STRIKES = 6
-# The asymmetry that is blamed for a failure. Less could be the noise of finite differences.
-_ASYMMETRY = 1e-2
+# Steps that the search for a solution gets at least: for each unknown, and in all. A run that has
+# taken more products than that grants it as many.
+_SEARCH, _LONGEST_SEARCH = 20, 1_000
+
+_TOO_HARD = "A is too ill-conditioned or too badly scaled for this method. Try a Krylov method."
 
 
 class Watch:
@@ -42,7 +44,7 @@ class Watch:
     """
 
     def __init__(
-        self, criterion: ResidualCriterion, steps: Steps, *, definite: bool, budget: float | None
+        self, criterion: ProjectedCriterion, steps: Steps, *, definite: bool, budget: float | None
     ) -> None:
         self._criterion, self._steps = criterion, steps
         self._definite, self._budget = definite, budget
@@ -65,15 +67,9 @@ class Watch:
             self._criterion.monitor.note(caveat)
         return r
 
-    def distance(self) -> float:
-        """Return the factor by which the last verified point misses the nearer test of success."""
-        criterion = self._criterion
-        rtol = max(criterion.rtol, epsilon(criterion.system.dtype))
-        return min(ratio(criterion.latest.norm, criterion.trigger), criterion.normal_ratio / rtol)
-
     def verified(self, taken: int) -> None:
         """Take note of a failed verification after `taken` projections."""
-        criterion, distance = self._criterion, self.distance()
+        criterion, distance = self._criterion, self._criterion.distance()
         self._trail.append((taken, distance))
         if distance < _GAIN * self._least:
             self._least, self._idle = distance, 0
@@ -114,29 +110,20 @@ class Watch:
         frozen = norm(second) <= (epsilon(x.dtype) + width * epsilon(float)) * norm(x)
         if not frozen and (inner(first, second) > 0 or norm(second) < norm(first) / 2):
             if self._definite and criterion.is_open(second) and self._runs_off(second, x, width):
-                criterion.confirm(x)  # The message quotes the residual of the point returned.
-                self._stop(
-                    Status.INCONSISTENT,
-                    "stays while x grows: the system is inconsistent, or A is all but singular. "
-                    "For a least-squares solution use lsqr or lsmr.",
-                )
+                self.confirm(x)  # The message quotes the residual of the point returned.
+                self._stop_drifting(taken)
             return
         r = self.confirm(x)
-        self._suspect = self.distance()
+        self._suspect = criterion.distance()
         if criterion.monitor.running and self._suspect >= _GAIN * suspect:
             # No rare row is to blame if the sketches see the residual, and still cannot remove it.
             seen = self._steps.kept is None and self._level > criterion.latest.norm / 2
             wait = 0.0 if seen and not criterion.normal else _PATIENCE * self._steps.wait(r)
+            hopeless = self._budget is not None and wait > _PATIENCE * self._budget
             if self._steps.calm():
                 self._suspect = math.inf
-            elif taken >= wait:
-                self._diagnose(frozen)
-            elif self._budget is not None and wait > _PATIENCE * self._budget:
-                self._stop(
-                    Status.STAGNATED,
-                    "sits where the sketches hardly ever look. Try probabilities='uniform', "
-                    "or rescale A.",
-                )
+            elif taken >= wait or hopeless:
+                self._diagnose(frozen, taken, waited=taken >= wait)
 
     def _runs_off(self, d: Array, x: Array, width: int) -> bool:
         """Tell whether the energy along the drift `d` falls without any sign of a minimum."""
@@ -149,27 +136,67 @@ class Watch:
         criterion = self._criterion
         return min(ratio(criterion.latest.norm, criterion.reference), criterion.normal_ratio)
 
-    def _diagnose(self, frozen: bool) -> None:
+    def _solvable(self, taken: int) -> bool | None:
+        """Tell whether a solution lies within the bounds, or return None if that stays unknown.
+
+        One that is found outside them counts as none.
+        """
         criterion, system = self._criterion, self._criterion.system
-        size, x = criterion.latest.norm, criterion.latest.x
-        # Products of x with scrambled signs show how large their rounding errors are.
-        signs = np.random.default_rng(0).choice([-1, 1], x.size).astype(x.dtype)
-        scrambled = system.A.matvec(x * signs)
-        eps = epsilon(system.dtype)
-        floor = 100 * eps * (norm(scrambled) + criterion.reference)
-        # What an operator loses of linearity is its noise.
-        combine(1.0, system.A.matvec(x * (1 - signs)), 1.0, scrambled)
-        noise = math.sqrt(combine(1.0, system.A.matvec(x), -1.0, scrambled))
-        if size <= max(floor, 10 * noise) or (criterion.normal and self._steps.complete):
-            self._stop_at_floor()
-        elif not self._steps.complete and (criterion.normal or frozen or self._level < size / 10):
+        if criterion.is_solvable():
+            return True
+        A, (x, r) = system.A, criterion.latest[:2]
+        steps = max(min(_SEARCH * min(A.shape), _LONGEST_SEARCH), int(taken * self._steps.cost))
+        best = _evidence.best_correction(A, r, steps, self._definite)
+        if best is None:
+            return None
+        free = x + best.d
+        found = free if criterion.box is None else criterion.box.clip(free)
+        if best.solves and np.array_equal(found, free):
+            return True
+        return norm(system.b - A.matvec(found)) <= _evidence.floor(A, found, system.b_norm)
+
+    def _stop_drifting(self, taken: int) -> None:
+        """End a run in which the energy falls without end, unless a solution disproves that."""
+        if not self._criterion.monitor.running:
+            return
+        if self._solvable(taken):
+            self._stop(Status.STAGNATED, f"stays while x grows: {_TOO_HARD}")
+        else:
             self._stop(
-                Status.STAGNATED,
-                "lies where no sketch reaches. The sketches, their probabilities and M must "
-                "between them cover every equation; or else the system is inconsistent.",
+                Status.INCONSISTENT,
+                "stays while x grows: the system is inconsistent, or A is all but singular. "
+                "For a least-squares solution use lsqr or lsmr.",
+            )
+
+    def _diagnose(self, frozen: bool, taken: int, waited: bool) -> None:
+        criterion, A = self._criterion, self._criterion.system.A
+        if criterion.removable() <= _evidence.floor(A, criterion.latest.x, criterion.reference):
+            self._stop_at_floor()
+            return
+        if not self._definite and (cause := _evidence.wrong_adjoint(A)):
+            criterion.monitor.stop(Status.BREAKDOWN, cause)
+            return
+        # A minimum exists whether or not the equations hold there.
+        minimum = criterion.normal or (self._definite and criterion.box is not None)
+        solvable = minimum or self._solvable(taken)
+        if solvable is False and (waited or criterion.box is None):
+            self._stop(Status.INCONSISTENT, f"has stopped falling: {criterion.if_stuck}")
+            return
+        unseen = criterion.normal or frozen or self._level < criterion.latest.norm / 10
+        if not waited:
+            clause = (
+                "sits where the sketches hardly ever look. Rescale A, or try "
+                "probabilities='uniform' if the solver takes it."
+            )
+        elif unseen and not self._steps.complete:
+            clause = (
+                "has stopped falling. The sketches, their probabilities and M must between them "
+                f"cover every equation. If they do, {_TOO_HARD}"
             )
         else:
-            self._stop(Status.INCONSISTENT, f"has stopped falling: {criterion.if_stuck}")
+            clause = f"has stopped falling: {_TOO_HARD}"
+        doubt = "" if solvable else " The system may also be inconsistent."
+        self._stop(Status.STAGNATED, clause + doubt)
 
     def _stop_at_floor(self) -> None:
         self._stop(
@@ -179,22 +206,23 @@ class Watch:
         )
 
     def _stop(self, status: Status, clause: str) -> None:
-        if self._definite and not is_hermitian(self._criterion.system.A, _ASYMMETRY):
-            self.diverged()
-        self._criterion.monitor.stop(
-            status, f"The relative {self._criterion.measured}, {self._relative():.1e}, {clause}"
-        )
+        criterion = self._criterion
+        if self._definite and (cause := self._not_definite(criterion.latest.r)):
+            criterion.monitor.stop(Status.BREAKDOWN, cause)
+        criterion.monitor.stop(status, f"{criterion.subject()} {clause}")
 
-    def diverged(self) -> None:
-        """End a run whose residual has grown beyond all reason."""
+    def _not_definite(self, v: Array) -> str | None:
+        A = self._criterion.system.A
+        return _evidence.asymmetry(A) or _evidence.indefiniteness(A, v)
+
+    def diverged(self, x: Array, estimate: float) -> bool:
+        """End a run whose residual has soared, if A explains that or it overflows. Tell if so."""
         A = self._criterion.system.A
         A.require_finite()
-        other = "The iteration diverged. Check that rmatvec is the adjoint of matvec."
-        self._criterion.monitor.stop(Status.BREAKDOWN, not_definite(A) if self._definite else other)
-
-
-def not_definite(A: Matrix) -> str:
-    """Say what is wrong with a matrix that has shown itself not to be Hermitian and definite."""
-    if is_hermitian(A, _ASYMMETRY):
-        return INDEFINITE
-    return INDEFINITE.replace("is indefinite", "is not symmetric")
+        cause = self._not_definite(x) if self._definite else _evidence.wrong_adjoint(A)
+        if cause is None and not math.isfinite(estimate * estimate):
+            cause = f"The iterates overflowed {x.dtype}. Rescale A"
+            cause += ", and check that it is definite." if self._definite else "."
+        if cause is not None:
+            self._criterion.monitor.stop(Status.BREAKDOWN, cause)
+        return cause is not None

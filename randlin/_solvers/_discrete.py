@@ -49,6 +49,7 @@ def kaczmarz(
         The starting point. By default zero.
     rtol, atol : float, optional
         Success is ``norm(b - A @ x) <= max(atol, rtol * norm(b))``, recomputed from `A`.
+        If `b` and `atol` are zero, ``A @ x0`` stands in for `b`.
     maxiter : int, optional
         The most iterations, each of `sweep` projections. The default is generous, and is given up
         as soon as the run is plainly too slow for it.
@@ -278,7 +279,8 @@ def coordinate_descent_ls(
     A : matrix or operator
         Of shape ``(m, n)``. An operator should offer ``columns``; see `ColumnAccess`.
     b, x0, rtol, atol, maxiter, callback
-        As in `kaczmarz`. ``norm(A^H r) <= rtol * norm(A^H b)`` is a success too.
+        As in `kaczmarz`. ``norm(A^H r) <= rtol * norm(A^H b)`` is a success too, unless it
+        holds only because long columns hide short ones.
     M : matrix or operator, optional
         An approximate inverse of `A`, of shape ``(n, m)``. x moves along its columns.
     block_size : int, optional
@@ -347,7 +349,8 @@ def extended_kaczmarz(
     A : matrix or operator
         Of shape ``(m, n)``. An operator should offer ``rows`` and ``columns``.
     b, x0, rtol, atol, maxiter, callback
-        As in `kaczmarz`. ``norm(A^H r) <= rtol * norm(A^H b)`` is a success too.
+        As in `kaczmarz`. ``norm(A^H r) <= rtol * norm(A^H b)`` is a success too, unless it
+        holds only because long columns hide short ones.
     M : matrix or operator, optional
         An approximate inverse of `A`, of shape ``(n, m)``. Both sketches are drawn through it.
     block_size : int, optional

@@ -94,7 +94,8 @@ def gaussian_ls(
         Of shape ``(m, n)``. An operator needs only ``matvec``. Without ``rmatvec``, each test of
         ``A^H r`` costs ``n`` products.
     b, x0, rtol, atol, maxiter, callback
-        As in `kaczmarz`. ``norm(A^H r) <= rtol * norm(A^H b)`` is a success too.
+        As in `kaczmarz`. ``norm(A^H r) <= rtol * norm(A^H b)`` is a success too, unless it
+        holds only because long columns hide short ones.
     M : matrix or operator, optional
         An approximate inverse of `A`, of shape ``(n, m)``. The directions combine its columns.
     block_size : int, optional

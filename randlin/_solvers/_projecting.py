@@ -12,6 +12,7 @@ from randlin import _checks
 from randlin._monitor import Monitor
 from randlin._operators import Matrix, MissingAccessError
 from randlin._projection._access import Need, WithAdjoint, readable
+from randlin._projection._evidence import asymmetry
 from randlin._projection._extended import ExtendedSteps
 from randlin._projection._indexed import ColumnSteps, KaczmarzSteps, Probabilities
 from randlin._projection._loop import iterate
@@ -19,7 +20,7 @@ from randlin._projection._momentum import Momentum
 from randlin._projection._preconditioned import Chain, Transformed, square_root, with_rows
 from randlin._projection._rule import PLAIN, Rule
 from randlin._projection._steps import INDEFINITE, Halt, Steps
-from randlin._projection._watch import Watch, not_definite
+from randlin._projection._watch import Watch
 from randlin._result import Result, Status
 from randlin._system import System, make_system
 from randlin._typing import Array, Callback, MatrixLike, Seed
@@ -166,8 +167,8 @@ class Job:
                         check_cost=check_cost,
                     )
             except Halt as halt:
-                reason = not_definite(A) if halt.reason is INDEFINITE else halt.reason
-                monitor.stop(halt.status, reason)
+                cause = asymmetry(A) if halt.reason is INDEFINITE else None
+                monitor.stop(halt.status, cause or halt.reason)
             if not x.any():  # No product may have exposed a bad entry yet.
                 A.require_finite()
             point = criterion.accepted or criterion.latest
@@ -256,4 +257,5 @@ class Job:
             aim,
             by_columns.shape[1],
             length,
+            complete=M is None,
         )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from randlin._operators._base import BLOCK_ENTRIES, batches
+from randlin._projection._steps import require_room
 from randlin._threads import interruptible
 from randlin._typing import Array
 from randlin.sketches import Gaussian, Subsets
@@ -187,6 +188,7 @@ def _bases(model: Model, stream: IndexStream | None, count: int) -> Iterator[Arr
     F, sketch = model.frame.F, model.sketch
     m, r = F.shape
     width = r if isinstance(sketch, Subsets) else m
+    require_room(min(sketch.size, m) if stream else sketch.size, width * F.itemsize)
     most = max(BLOCK_ENTRIES // (sketch.size * width), 1)
     for done in range(0, count, most):
         k = min(most, count - done)

@@ -15,8 +15,8 @@ from randlin._analysis._symmetry import is_hermitian
 from randlin._lazy import lazy
 from randlin._operators import Matrix, as_matrix, as_square
 from randlin._operators._base import batches
-from randlin._projection._blocks import dense
 from randlin._projection._geometry import checked_geometry
+from randlin._projection._pseudoinverse import dense
 from randlin._threads import interruptible
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon
@@ -209,12 +209,13 @@ def orthonormal(V: Array) -> Array:
 
 def _entries(A: Matrix) -> Array:
     m, n = A.shape
-    if A.has_rows:
-        array = np.vstack([dense(A.rows(indices)) for indices in batches(m, n)])
-    else:
-        array = np.hstack([dense(A.columns(indices)) for indices in batches(n, max(m, n))])
+    array = np.empty((m, n), np.promote_types(A.dtype, float))
+    for indices in batches(m, n) if A.has_rows else batches(n, max(m, n)):
+        block = dense(A.rows(indices) if A.has_rows else A.columns(indices).T)
+        array = array.astype(np.promote_types(array.dtype, block.dtype), copy=False)
+        (array if A.has_rows else array.T)[indices] = block
     _checks.finite(array, A.name)
-    return array.astype(np.promote_types(array.dtype, float), copy=False)
+    return array
 
 
 def _noise(values: Array, order: int, eps: float) -> float:
