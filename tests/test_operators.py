@@ -1,5 +1,6 @@
 """Every way of reading A agrees with the dense matrix, and bad matrices are refused."""
 
+import pickle
 from types import SimpleNamespace
 
 import numpy as np
@@ -149,6 +150,7 @@ def test_a_kernel_loses_nothing_far_from_zero(kernel, bandwidth, dtype, far):
         (K.columns(everything), exact),
         (K @ np.eye(40, dtype=dtype), exact),
         (K @ np.ones(40, dtype), exact.sum(axis=1)),
+        (pickle.loads(pickle.dumps(K)).rows(everything), exact),
         (K.diagonal(), exact.diagonal()),
     ]:
         assert ours.dtype == dtype

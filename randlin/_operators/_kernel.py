@@ -162,7 +162,7 @@ class KernelOperator(StoredOperator, HermitianOperator):
 
     _stored_as = "KernelOperator"
     _stored_names = ("_points", "_ridge")
-    _other_names = ("_kernel",)
+    _other_names = ("_kernel", "_stretch")
 
     def __init__(
         self,
@@ -181,11 +181,11 @@ class KernelOperator(StoredOperator, HermitianOperator):
         super().__init__(values.dtype, (len(values), len(values)))
         if not callable(kernel):
             kernel = _KERNELS[_checks.choice(kernel, _KERNELS, "kernel")]
-        unit = _checks.positive(bandwidth, "bandwidth")
+        unit, self._stretch = _checks.positive(bandwidth, "bandwidth"), 1.0
         if isinstance(kernel, _Radial):
             # Only a power of two divides the points exactly. The rest divides their distances.
             rest, exponent = math.frexp(unit)
-            kernel, unit = kernel.widened(2 * rest), math.ldexp(0.5, exponent)
+            unit, self._stretch = math.ldexp(0.5, exponent), 2 * rest
         self._kernel = kernel
         with np.errstate(over="ignore"):
             self._points = np.divide(values, unit, dtype=np.float64, order="C")
@@ -195,13 +195,17 @@ class KernelOperator(StoredOperator, HermitianOperator):
 
     def _to_stored(self) -> State:
         names = (name for name, kernel in _KERNELS.items() if kernel is self._kernel)
-        return super()._to_stored() | {"kernel": next(names, self._kernel)}
+        own = {"kernel": next(names, self._kernel), "stretch": self._stretch}
+        return super()._to_stored() | own
 
     def _from_stored(self, state: State) -> None:
         super()._from_stored(state)
         self._points.flags.writeable = False
-        kernel = state["kernel"]
+        kernel, self._stretch = state["kernel"], state.get("stretch", 1.0)
         self._kernel = _KERNELS[kernel] if isinstance(kernel, str) else kernel
 
     def _as_matrix(self, name: str = "A") -> KernelMatrix:
-        return KernelMatrix(self._points, self._kernel, self._ridge, self.dtype, name)
+        kernel = self._kernel
+        if isinstance(kernel, _Radial):
+            kernel = kernel.widened(self._stretch)
+        return KernelMatrix(self._points, kernel, self._ridge, self.dtype, name)
