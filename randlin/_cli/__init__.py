@@ -15,6 +15,7 @@ from randlin._cli import _outputs
 from randlin._cli._compare import METHODS, Problem, compare
 from randlin._cli._examples import examples
 from randlin._cli._files import read_system
+from randlin._cli._terminal import show
 from randlin._cli._warm_up import fill_cache
 
 UNCONVERGED, REFUSED, INTERRUPTED = 1, 2, 130
@@ -99,7 +100,7 @@ def _run(options: argparse.Namespace) -> int:
             seed=options.seed,
         )
         for note in system.notes:
-            print("Note:", note)
+            show(f"Note: {note}")
         problems = iter([Problem(system.title, system.A, system.b, options.method or "solve")])
 
     failures = []
@@ -119,7 +120,7 @@ def _run(options: argparse.Namespace) -> int:
 
 
 def _say(message: object) -> None:
-    print("randlin:", *str(message).split(), file=sys.stderr)
+    show(" ".join(["randlin:", *str(message).split()]), sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -132,7 +133,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         _say(f"{error.filename}: {error.strerror}" if error.filename else error)
     except MemoryError as error:
-        _say(f"out of memory: {error}")
+        _say(f"out of memory: {error}".removesuffix(": "))
     except (TypeError, ValueError) as error:
         _say(error)
     except KeyboardInterrupt:

@@ -12,6 +12,7 @@ import scipy.sparse.linalg
 from scipy.sparse import issparse
 
 import randlin
+from randlin._cli._terminal import show
 from randlin._result import Result
 from randlin._solvers._columns import merged
 from randlin._typing import Array, Block
@@ -72,12 +73,12 @@ def compare(
 
     storage = f"{A.nnz:,} entries" if issparse(A) else "dense"
     several = f", {b.shape[1]:,} right-hand sides" if b.ndim == 2 else ""
-    print(f"{problem.title}: {A.shape[0]:,} x {A.shape[1]:,}, {storage}{several}")
+    show(f"{problem.title}: {A.shape[0]:,} x {A.shape[1]:,}, {storage}{several}")
     print(_ROW.format("", "iterations", "residual", "time", "outcome", "method"))
     worst = np.ravel(result.status)[np.argmin(result.converged)]
     outcome = worst.value.replace("_", " ")
     row = f"{np.sum(result.iterations):,}", _residual(A, b, result.x), _duration(seconds), outcome
-    print(_ROW.format("randlin", *row, result.method), flush=True)
+    show(_ROW.format("randlin", *row, result.method))
     if scipy_seconds:
         name = METHODS[method] or _natural_peer(A)
         print(_ROW.format("SciPy", *_run_scipy(name, A, b, rtol, scipy_seconds), name))

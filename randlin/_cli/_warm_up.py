@@ -13,6 +13,7 @@ from scipy import sparse
 import randlin
 from randlin import gallery, preconditioners
 from randlin._cli._files import _matrix_market
+from randlin._cli._terminal import show
 from randlin._typing import Block, Sparse
 
 Layout = Callable[[Sparse], Block]
@@ -54,7 +55,7 @@ def fill_cache() -> None:
         if store.failure or not store.used:
             reason = store.failure or "this version of Numba is not supported"
             raise OSError(f"compiled code cannot be saved: {reason}")
-    print("The cache is in", " and ".join(sorted(map(str, store.used))))
+    show(f"The cache is in {' and '.join(sorted(map(str, store.used)))}")
 
 
 def _compressed(form: str, index: type, A: Sparse) -> Sparse:
