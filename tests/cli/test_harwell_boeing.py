@@ -95,6 +95,41 @@ def test_stored_right_hand_sides(b_kind):
     assert_reads("A.rua", "b.txt")
 
 
+@pytest.mark.parametrize("stale", ["7", "   12   13", "  4567D 01", "SEQ 0042".rjust(40)])
+def test_the_rest_of_a_card_is_never_read(stale):
+    header, body = boeing("RUA", A, B[:, None]).split("1368\n")
+    lines = ["1368", *body.splitlines()]
+    assert_reads(write("A.rua", header + "".join(f"{line}{stale}\n" for line in lines)))
+
+
+def test_numbered_cards_with_blank_signs():
+    text = boeing("RUA", A, B[:, None]).replace("D+", "D ")
+    numbered = (f"{line[:72]:72}{k:08}\r\n" for k, line in enumerate(text.splitlines(), 1))
+    assert_reads(write("A.rua", "".join(numbered)))
+
+
+def supplement(kind, b):
+    stored, field = scipy.sparse.csc_array(b), "c" if b.dtype.kind == "c" else "r"
+    sparse = kind.endswith("s")
+    values = stored.data if sparse else b.ravel(order="F")
+    lines = ["Loads", f"{kind:5} {'WIND 2':8} {field} {len(b):13} {b.shape[1]:13} {len(values):13}"]
+    lines.append(f"{'(9I2)':20}" * 2 * sparse + "(2E11.4)")
+    for part in [stored.indptr, stored.indices] * sparse:
+        lines += cards([f"{k + 1:2}" for k in part], 9)
+    return "\n".join(lines + cards([f"{x:11.4E}" for x in values.view(float)], 2))
+
+
+@pytest.mark.parametrize("kind", ["rhsrd", "rhsrs"])
+@pytest.mark.parametrize("b", [A[:, :2], C, B[:, None]])
+def test_right_hand_sides_in_a_file_of_their_own(kind, b):
+    assert_reads("A.mtx", write("b.rb", supplement(kind, b)), b=b.squeeze())
+
+
+@pytest.mark.parametrize("kind", ["slnr", "rhsld", "rhsre", "ord", "geos"])
+def test_other_supplements_are_no_right_hand_sides(kind, refused):
+    refused(f"A.mtx {write('b.rb', supplement(kind, A[:, :2]))}", "Rutherford-Boeing", repr(kind))
+
+
 GOOD = boeing("RUA", A)
 BAD = {
     "unassembled": GOOD.replace("RUA", "RUE"),

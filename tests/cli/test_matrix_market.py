@@ -34,6 +34,20 @@ def test_every_field_and_symmetry(form, matrix, symmetry):
     assert_reads("A.mtx", "b.mtx", A=matrix)
 
 
+@pytest.mark.parametrize(
+    ("text", "b"),
+    [
+        ("array real general\n% loads\n3\n1.5\n-2\n3D3\n", B),
+        ("array real general\n3 1\n1.5\n-2\n3000\n", B),
+        ("coordinate real general\r\n3 2\r\n 3\t7.5\r\n\r\n1 -2\r\n", [-2, 0, 7.5]),
+        ("coordinate complex general\n3 1\n2 1 -4\n", [0, 1 - 4j, 0]),
+        ("coordinate pattern general\n3 2\n2\n3\n", [0, 1, 1]),
+    ],
+)
+def test_vectors(text, b):
+    assert_reads("A.mtx", write("b.mtx", f"%%MatrixMarket vector {text}"), b=b)
+
+
 def test_patterns_repeats_and_mixed_triangles():
     pattern = SYMMETRIC.replace("real", "pattern") + "3 3 2\n1 3\n2 1\n"
     assert_reads(write("A.mtx", pattern), A=[[0, 1, 1], [1, 0, 0], [1, 0, 0]], b=None)
@@ -72,6 +86,7 @@ BAD = {
     "line 12": MATRIX.replace("3 3 6", "% last\n\n4 3 6"),
     "one triangle": MATRIX.replace("general", "symmetric"),
     "each entry once": f"{SYMMETRIC}2 2 2\n2 1 1\n2 1 1\n",
+    "line 3: expected row and a": f"{BANNER.replace('matrix', 'vector')}3 1\n1 1 5\n",
     "must be square": f"{SYMMETRIC}3 4 0\n",
 }
 

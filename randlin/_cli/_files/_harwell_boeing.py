@@ -15,12 +15,19 @@ from randlin._cli._files._opening import require_modest
 from randlin._cli._files._stored import Stored, loaded
 from randlin._typing import Array, Sparse
 
-_HEADER = re.compile(
-    rb".*\n(?P<counts>(?:[ \t]*\d+\b){3,5})[ \t]*\n"
-    rb" *(?P<kind>[RCPIQ][SUHZR][AE])(?P<sizes>(?:[ \t]+\d+){3,4})[ \t]*\n"
-    rb"(?P<formats> *\(.*)\n",
+_MATRIX = re.compile(
+    rb".*\n(?P<counts>(?:[ \t]*\d+\b){3}.*)\n"
+    rb" *(?P<kind>[RCPIQ][SUHZR][AE])(?P<sizes>(?:[ \t]+\d+){3}).*\n(?P<formats> *\(.*)\n",
     re.IGNORECASE,
 )
+# Rutherford-Boeing keeps right-hand sides, solutions, orderings and so on in files of their own.
+_SUPPLEMENT = re.compile(
+    rb".*\n *(?P<kind>[A-Z]{3}[ LRS][ DSE]).{0,10} (?P<field>[RCPIQ])(?P<sizes>(?:[ \t]+\d+){3}).*"
+    rb"\n(?P<formats> *\(.*)\n",
+    re.IGNORECASE,
+)
+# The columns of a card that its five counts take.
+_COUNTS = 70
 _BRACKETED = re.compile(r"\((?:[^()]|\([^()]*\))*\)")
 _SCALE = re.compile(r"([-+]?\d+)P,?")
 _DESCRIPTOR = re.compile(
@@ -28,7 +35,8 @@ _DESCRIPTOR = re.compile(
 )
 # Fortran leaves the letter out of an exponent of three digits.
 _REAL = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[EDQ]([-+]?\d+)|([-+]\d+))?")
-_TOUCHING = re.compile(r"(E[-+]\d+)-")
+_BLANK_IN_EXPONENT = re.compile(r"(?<=[\d.][EDQ])[-+]? +(?=\d)")
+_TOUCHING = re.compile(r"([EDQ][-+]?\d+)-")
 _USUAL_REALS = re.compile(r"(?:[-+]?+\d*+\.\d++E[-+]?+\d++ )*+")
 
 _Lines = Iterator[tuple[int, str]]
@@ -43,57 +51,70 @@ class _Format:
 
 
 def matches(text: bytes) -> bool:
-    """Tell whether the text opens with the formats' header."""
-    return _HEADER.match(text) is not None
+    """Tell whether the text opens with one of the formats' headers."""
+    return bool(_MATRIX.match(text) or _SUPPLEMENT.match(text))
 
 
 def read(text: bytes) -> list[Stored]:
-    """Return the matrix, and the right-hand sides if the file has any."""
-    header = _HEADER.match(text)
+    """Return the matrix, the right-hand sides, or both."""
+    header = _MATRIX.match(text) or _SUPPLEMENT.match(text)
     assert header is not None
     kind = header["kind"].decode().upper()
+    m, n, entries = map(int, header["sizes"].split())
+    require_modest((m, n))
+    lines = enumerate(text[header.end() :].decode().upper().split("\n"), header[0].count(b"\n") + 1)
+    if header.re is _SUPPLEMENT:
+        field = header["field"].decode().upper()
+        if kind not in ("RHSRD", "RHSRS", "RHS D", "RHS S") or field not in "RCI":
+            raise ValueError(
+                f"its Rutherford-Boeing type is {kind.lower().strip()!r}; of such files only "
+                "right-hand sides with values are read, dense (rhsrd) or sparse (rhsrs)"
+            )
+        if kind[4] == "D":
+            return [loaded(_dense(lines, (m, n), field, _formats(header, 1)[0]))]
+        return [loaded(_sparse(lines, (m, n), entries, field, _formats(header, 3)))]
+
     if kind[2] == "E":
         raise ValueError(f"its type {kind} means unassembled elements; assemble the matrix first")
     if kind[0] == "Q":
         raise ValueError(f"its type {kind} means that the values are in another file")
-    m, n, entries, *_ = map(int, header["sizes"].split())
-    require_modest((m, n))
-    has_b = any(map(int, header["counts"].split()[4:]))
-    has_values = kind[0] != "P"
-    formats = _BRACKETED.findall(header["formats"].decode())
-    if len(formats) < 2 + has_values + has_b:
-        raise unexpected(4, f"{2 + has_values + has_b} formats", header["formats"].decode())
-    lines = enumerate(text[header.end() :].decode().upper().splitlines(), 5)
-    b_header = next(lines, (5, ""))[1] if has_b else ""
-
-    def values(count: int, spec: str) -> Array:
-        if kind[0] == "C":
-            return _reals(lines, 2 * count, _format(spec)).view(complex)
-        return _reals(lines, count, _format(spec))
-
-    def sparse(shape: tuple[int, int], count: int, spec: str | None) -> Sparse:
-        starts = _integers(lines, shape[1] + 1, _format(formats[0])) - 1
-        if starts[0] != 0 or starts[-1] != count or (np.diff(starts) < 0).any():
-            raise ValueError(f"its column pointers must rise from 1 to {count + 1}")
-        rows = _integers(lines, count, _format(formats[1])) - 1
-        if count and not 0 <= rows.min() <= rows.max() < shape[0]:
-            raise ValueError(f"its row indices must lie between 1 and {shape[0]}")
-        columns = np.repeat(np.arange(shape[1]), np.diff(starts))
-        data = values(count, spec) if spec else np.ones(count)
-        return coo_array((data, (rows, columns)), shape=shape)
-
-    A = _mirrored(sparse((m, n), entries, formats[2] if has_values else None), kind[1])
+    has_b = re.match(rb"(?:\s*\d+\b){4}\s+0*[1-9]", header["counts"][:_COUNTS]) is not None
+    formats = _formats(header, 2 + (kind[0] != "P") + has_b)
+    b_header = next(lines)[1] if has_b else ""
+    A = _mirrored(_sparse(lines, (m, n), entries, kind[0], formats), kind[1])
     if not has_b:
         return [loaded(A)]
     described = re.match(r" *([FM])[A-Z ]{0,2}\s*(\d+)\s*(\d*)", b_header)
     if described is None:
         raise unexpected(5, "the type and number of right-hand sides", b_header)
-    k = int(described[2])
+    k, field = int(described[2]), kind[0].replace("P", "R")
     if described[1] == "M":
-        b = sparse((m, k), int(described[3] or 0), formats[-1])
+        b = _sparse(lines, (m, k), int(described[3] or 0), field, [*formats[:2], formats[-1]])
     else:
-        b = values(m * k, formats[-1]).reshape(k, m).T
+        b = _dense(lines, (m, k), field, formats[-1])
     return [loaded(A, "A", "A"), loaded(b, "b", "b")] if k else [loaded(A)]
+
+
+def _dense(lines: _Lines, shape: tuple[int, int], field: str, form: _Format) -> Array:
+    count = shape[0] * shape[1]
+    values = (
+        _reals(lines, 2 * count, form).view(complex) if field == "C" else _reals(lines, count, form)
+    )
+    return values.reshape(shape, order="F")
+
+
+def _sparse(
+    lines: _Lines, shape: tuple[int, int], count: int, field: str, formats: list[_Format]
+) -> Sparse:
+    starts = _integers(lines, shape[1] + 1, formats[0]) - 1
+    if starts[0] != 0 or starts[-1] != count or (np.diff(starts) < 0).any():
+        raise ValueError(f"its column pointers must rise from 1 to {count + 1}")
+    rows = _integers(lines, count, formats[1]) - 1
+    if count and not 0 <= rows.min() <= rows.max() < shape[0]:
+        raise ValueError(f"its row indices must lie between 1 and {shape[0]}")
+    columns = np.repeat(np.arange(shape[1]), np.diff(starts))
+    data = np.ones(count) if field == "P" else _dense(lines, (count, 1), field, formats[2]).ravel()
+    return coo_array((data, (rows, columns)), shape=shape)
 
 
 def _mirrored(A: Sparse, symmetry: str) -> Sparse:
@@ -110,11 +131,19 @@ def _mirrored(A: Sparse, symmetry: str) -> Sparse:
     return whole
 
 
-def _format(spec: str) -> _Format:
+def _formats(header: re.Match[bytes], count: int) -> list[_Format]:
+    card, line = header["formats"].decode(), header[0].count(b"\n")
+    specs = _BRACKETED.findall(card)
+    if len(specs) < count:
+        raise unexpected(line, f"{count} formats", card)
+    return [_format(spec, line) for spec in specs[:count]]
+
+
+def _format(spec: str, line: int) -> _Format:
     plain = spec.upper().replace(" ", "")
     scale, parts = _SCALE.search(plain), _DESCRIPTOR.fullmatch(_SCALE.sub("", plain))
     if parts is None or not int(parts[4]):
-        raise unexpected(4, "a Fortran format such as (10I8) or (1P,4D20.12)", spec)
+        raise unexpected(line, "a Fortran format such as (10I8) or (1P,4D20.12)", spec)
     groups, skipped, repeats, width, decimals = (int(part or 0) for part in parts.groups())
     per_line = (groups or 1) * (repeats or 1)
     return _Format(per_line, width + skipped, decimals, int(scale[1]) if scale else 0)
@@ -124,20 +153,24 @@ def _fields(lines: _Lines, count: int, form: _Format) -> tuple[list[str], list[i
     """Return the next `count` fields, and the line of each."""
     fields: list[str] = []
     numbers: list[int] = []
+    by_width = True
     while len(fields) < count:
         number, line = next(lines, (0, ""))
+        left = count - len(fields)
         if not number:
-            raise ValueError(f"it is cut short: {count - len(fields)} more numbers should follow")
-        # Some writers, SciPy among them, miss the declared widths. So spaces decide, unless
-        # fields touch, an exponent has a blank for its sign, or a card number follows.
-        found = _TOUCHING.sub(r"\1 -", line).split()
-        odd = len(found) > form.per_line or "E " in line or "D " in line
-        if odd or max(map(len, found), default=0) > form.width:
-            line = line[: form.per_line * form.width].rstrip()
-            cuts = range(0, len(line), form.width)
-            found = [line[cut : cut + form.width].replace(" ", "") for cut in cuts]
-        if len(fields) + len(found) > count:
-            raise unexpected(number, f"the last {count - len(fields)} of {count} numbers", line)
+            raise ValueError(f"it is cut short: {left} more numbers should follow")
+        line = _BLANK_IN_EXPONENT.sub(lambda blank: blank[0].replace(" ", "0"), line).rstrip()
+        # Fortran reads the fields that it needs, and never sees the rest of the card.
+        needed = min(left, form.per_line)
+        cuts = range(0, len(line), form.width)[:needed]
+        found = [line[cut : cut + form.width].strip() for cut in cuts]
+        # Some writers, SciPy among them, miss the declared widths. From then on spaces decide.
+        fits = len(found) == needed or len(line) % form.width == 0
+        by_width = by_width and fits and all(map(_REAL.fullmatch, found))
+        if not by_width:
+            found = _TOUCHING.sub(r"\1 -", line).split()
+        if len(found) > left:
+            raise unexpected(number, f"the last {left} of {count} numbers", line)
         fields += found
         numbers += [number] * len(found)
     return fields, numbers

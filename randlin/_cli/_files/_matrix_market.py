@@ -31,9 +31,12 @@ _FIELDS: dict[str, tuple[type, ...]] = {
 }
 _BANNER = re.compile(rb"(?:\s*[%#].*\n)*?\s*%%?MatrixMarket(.*)", re.IGNORECASE)
 # With a slip in its banner, the file would pass for a table under a comment.
-_LOOSE_BANNER = re.compile(rb"\s*[%\w]+\s+matrix\s+(?:coordinate|array)(?:[ \t]+\S+){2}\s*\n", re.I)
+_LOOSE_BANNER = re.compile(
+    rb"\s*[%\w]+\s+(?:matrix|vector)\s+(?:coordinate|array)(?:[ \t]+\S+){2}\s*\n", re.IGNORECASE
+)
 _SIZE_LINE = re.compile(rb"^[ \t]*[^%\s].*\n", re.MULTILINE)
 _COMMENT = re.compile(rb"^[ \t]*%.*", re.MULTILINE)
+_ROW_INDEX = re.compile(rb"^[ \t]*\S+", re.MULTILINE)
 _PLUS = re.compile(rb"\+(?<!\S\+)(?=[\d.])")
 _FORTRAN_EXPONENTS = bytes.maketrans(b"dD", b"ee")
 
@@ -45,6 +48,8 @@ class _Header:
     symmetry: str
     shape: tuple[int, int]
     entries: int
+    # On the line of each entry. A vector has one index less than a matrix.
+    indices: int
     # As SciPy accepts it, on as many lines as in the file.
     clean: bytes
 
@@ -76,7 +81,7 @@ def _header(text: bytes) -> tuple[_Header, int]:
     words = banner[1].decode().lower().split() if banner else []
     if banner is None or len(words) != 4 or words[2] not in _FIELDS:
         raise ValueError("the banner must read like %%MatrixMarket matrix coordinate real general")
-    _, layout, field, symmetry = words
+    kind, layout, field, symmetry = words
     if layout != "coordinate" and field == "pattern":
         raise ValueError(f"with the layout {layout!r}, the field cannot be pattern")
     line = _SIZE_LINE.search(text, banner.end())
@@ -84,8 +89,12 @@ def _header(text: bytes) -> tuple[_Header, int]:
         raise ValueError("the line with the matrix's size is missing")
     number, count = text.count(b"\n", 0, line.end()), 3 if layout == "coordinate" else 2
     sizes = line[0].split()
+    indices = 2 if layout == "coordinate" else 0
+    if kind == "vector" and len(sizes) == count - 1:  # SciPy reads it only as a matrix.
+        sizes.insert(1, b"1")
+        indices //= 2
     if len(sizes) != count or not all(re.fullmatch(rb"[-+]?\d+", size) for size in sizes):
-        raise unexpected(number, f"{count} sizes", line[0].decode())
+        raise unexpected(number, f"{count - (kind == 'vector')} sizes", line[0].decode())
     m, n, *stored = map(int, sizes)
     if symmetry != "general" and m != n:
         raise ValueError(f"a {symmetry} matrix must be square, not {m} x {n}")
@@ -95,10 +104,10 @@ def _header(text: bytes) -> tuple[_Header, int]:
     triangle = n * (n - 1 if symmetry == "skew-symmetric" else n + 1) // 2
     entries = stored[0] if stored else m * n if symmetry == "general" else triangle
 
-    first = f"%%MatrixMarket {' '.join(words)}\n".encode()
+    first = f"%%MatrixMarket {kind.replace('vector', 'matrix')} {' '.join(words[1:])}\n".encode()
     last = " ".join(map(str, [m, n, *stored])).encode() + b"\n"
     clean = first + b"%\n" * (number - 2) + last
-    return _Header(layout, field, symmetry, (m, n), entries, clean), line.end()
+    return _Header(layout, field, symmetry, (m, n), entries, indices, clean), line.end()
 
 
 def _matrix(source: Path | bytes, header: _Header) -> Block:
@@ -142,8 +151,7 @@ class _Stream:
 def _checked(source: Path | bytes) -> Iterator[bytes]:
     """Yield text that SciPy reads rightly. Repairs keep the lines' numbers."""
     header, pieces = _parts(source)
-    indices = (int, int) if header.layout == "coordinate" else ()
-    fields, found = indices + _FIELDS[header.field], 0
+    fields, found = (int,) * header.indices + _FIELDS[header.field], 0
     yield header.clean
     tidy = True
     for position, original in enumerate(pieces):
@@ -160,7 +168,7 @@ def _checked(source: Path | bytes) -> Iterator[bytes]:
             raise _fault(number, decode(original).split(b"\n")[within].decode(), header)
         found += count
         if piece and found <= header.entries:
-            yield piece
+            yield _ROW_INDEX.sub(rb"\g<0> 1", piece) if header.indices == 1 else piece
     if found != header.entries:
         raise ValueError(f"its size line promises {header.entries} entries, but it has {found}")
 
@@ -175,8 +183,7 @@ def _repaired(piece: bytes) -> bytes:
 
 def _fault(number: int, line: str, header: _Header) -> ValueError:
     expected = f"a finite {header.field} value" if _FIELDS[header.field] else "no value"
-    if header.layout == "coordinate":
-        expected = f"row, column and {expected}"
+    expected = ["", "row and ", "row, column and "][header.indices] + expected
     fix = "use a decimal point, and no commas" if re.search(r"\d,\d", line) else ""
     return unexpected(number, expected, line, fix)
 
