@@ -1,5 +1,6 @@
 """The options, the printed rows and the outputs."""
 
+import io
 import subprocess
 import sys
 from pathlib import Path
@@ -80,6 +81,27 @@ def test_one_failed_column_fails_the_run(capsys):
 def test_what_was_assumed_is_printed(capsys):
     assert main(["A.mtx", write("b.csv", f"load\n{VECTOR}")]) == 0
     assert "Note: b.csv: line 1 is taken as the header" in capsys.readouterr().out
+
+
+def test_a_name_that_the_output_cannot_spell_is_escaped(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["A.mtx", write("é行.csv", f"load\n{VECTOR}"), "-o", "x.npy"]) == 0
+    assert sys.stdout.buffer.getvalue().decode("cp1252").count("é\\u884c.csv") == 2
+    assert_allclose(np.load("x.npy"), np.linalg.solve(A, B), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "arguments", ["one.npz", "two.npz", "A.mtx b.csv --b-name f", "edges --laplacian"]
+)
+def test_text_from_a_file_cannot_steer_the_terminal(arguments, capsys):
+    name = "\x1b[2J\x9b\N{RIGHT-TO-LEFT OVERRIDE}"
+    np.savez("one.npz", **{name: A})
+    np.savez("two.npz", **{name: A, "K": A})
+    write("b.csv", f"{name}\n{VECTOR}")
+    write("edges", f"a,{name},-1\n")
+    main(arguments.split())
+    printed = "".join(capsys.readouterr())
+    assert ascii(name)[1:-1] in printed and printed.replace("\n", "").isprintable()
 
 
 def test_scipy_can_be_stopped_or_left_out(capsys):

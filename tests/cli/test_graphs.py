@@ -40,6 +40,17 @@ LISTS = {
     "gephi": "Source,Target,Type,Id,Label\n" + listed("{},{},Undirected,{k},an edge"),
     "times": "source,target,timestamp\n" + listed("{},{},170{k}"),
     "pandas without names": ",0,1\n" + listed("{k},{},{}"),
+    "long numbers": listed("{} {}", [9, 10**20, 10**20 + 1, 10**30]),
+    "marks in names": listed("{},{}", ["C", "C#", "5% off", "a %b"]),
+    "marks after spaces": "from;to\n" + listed("{};{}", ["Lab #1", "Lab #2", "Lab # 3", "Lab # 4"]),
+    "quoted marks": listed('"{}" "{}"', ["#a", "#b", "%c", "d"]),
+    "comments after names": listed("{} {} #{k}", "zabc"),
+    "comment after a name": listed("{},{}", "zabc") + "z,a # again\n",
+    "margin": listed(",{},{}", ["a", "b", "3", "d"]),
+    "margin and header": ";from;to\n" + listed(";{};{}"),
+    "all words": "from,to,date\n" + listed("{},{},2024-05-1{k}", "zabc"),
+    "times of any ends": "user friend unix_time\n" + listed("{} {} 170{k}"),
+    "times first": "time,caller,callee\n" + listed("170000000{k},{},{}"),
 }
 
 
@@ -57,11 +68,19 @@ def test_an_edge_list(case):
         "0,1,{'weight': 0.5}\n1,2,{'weight': 2}\n0,2,{}\n2,3,{'weight': 4}\n",
         "a b {'weight': np.float64(0.5)}\nb c {'k': 3, 'weight': 2}\na c {}\nc d {'weight': 4}\n",
         "Source;Target;Kind;Weight\n0;1;a b;0.5\n1;2;a b;2\n0;2;a b;1\n2;3;a b;4\n",
+        "id,friend,weight\n0,1,0.5\n1,2,2\n0,2,1\n2,3,4\n",
+        "user,item,rating,time\n0,1,0.5,7\n1,2,2,8\n0,2,1,8\n2,3,4,9\n",
+        "Road map\nfrom to km\na b 0.5 % new\nb c 2\na c 1\nc d 4\n",
         "weight,source,target\n0.5,0,1\n2,1,2\n1,0,2\n4,2,3\n",
     ],
 )
 def test_weights(text):
     assert_reads(write("edges", text), laplacian=True, A=laplacian(weights=WEIGHTS), b=None)
+
+
+@pytest.mark.parametrize("text", ["0 1 1e9\n", "u v weight\n0 1 1000000000\n"])
+def test_large_weights_are_no_timestamps(text):
+    assert_reads(write("edges", text), laplacian=True, A=laplacian([(0, 1)], 1e9, 2), b=None)
 
 
 def test_adjacency_matrices():
@@ -114,6 +133,22 @@ def test_a_disconnected_graph(capsys):
         ("0 1\n1\n2 3\n", "line 2"),
         ("0 1 1 99\n" * 9, "two nodes and a weight"),
         ("person friend\nal bo\nbo cy\n", "a header or an edge"),
+        ("a,b,\nb,c,2\nc,d,3\n", "line 1: 'a,b' may be an edge"),
+        ("x y\nb c 2\nc d 3\n", "line 1: 'x y' may be an edge"),
+        ("u,v,w\na,b,NA\nb,c,2\nc,d,3\n", "line 2"),
+        ("from;to;weight\nb;c;2,5\nc;d;3\nd;e\n", "line 4"),
+        ("weight,from,to\n2,b,c\n3,c,d\n,d,b\n", "line 4"),
+        ("a,\na,b\nb,c\n", "line 1"),
+        (",1,2\n1,3,5\n2,3,1\n3,4,1\n", "line 1"),
+        ("source,target,weight\n,2,1\n,3,5\n", "empty column"),
+        (",elm,0.5\n,fir,2\n", "empty column"),
+        ("0 1 1082040961\n1 2 1082155839\n", "weights or timestamps"),
+        ("u v sent\n0 1 1.600000000123e12\n", "weights or timestamps"),
+        ("0 1 20240131\n1 2 20240201\n", "weights or timestamps"),
+        ("from,to,time\n0,1,5\n1,2,12\n", "weights or timestamps"),
+        ("a,b\n#c,a\nb,d\n", "line 2: '#c,a' may be a comment"),
+        ("a,b\nb,c\nc,b #2\n", "line 3: 'b #2' may be a name"),
+        ("1 2\n2 1.16374E+20\n", "all its digits"),
         ("4 4\n" + listed("{} {}"), "numbers of nodes and edges"),
     ],
 )

@@ -2,9 +2,11 @@
 
 import gzip
 import io
+import struct
 import sys
 import tarfile
 import zipfile
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -167,6 +169,28 @@ def test_naming_another_matrix_does_not_borrow_the_b_of_the_first(workspace, ref
 def test_matlab_types(matrix, workspace):
     dense = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
     assert_reads(workspace({"A": matrix, "b": K[:, :2]}), A=dense, b=K[:, :2])
+
+
+def test_a_long_cell_array_is_passed_over_by_name(workspace, refused):
+    steps = cell(*[np.ones(1)] * 1001)
+    refused(workspace({"steps": steps, "n": 3}), "steps", "more than 1,000 elements")
+    refused("work.mat --a-name steps{5}", "more than 1,000 elements")
+    assert_reads(workspace({"steps": steps, "K": A, "f": B}))
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize(("kind", "encoding"), [(16, "utf-8"), (17, "utf-16-le")])
+def test_text_beyond_the_basic_plane_is_passed_over(compressed, kind, encoding):
+    """MATLAB gives these four characters the length 8."""
+    data = saved(scipy.io.savemat, {"P": {"A": A, "note": "?" * 16, "b": B}})
+    data = data.replace(struct.pack("<2i", 1, 16), struct.pack("<2i", 1, 8))
+    text = struct.pack("<2I", kind, 16) + ("\N{ROCKET}" * 4).encode(encoding)
+    data = data.replace(struct.pack("<2I", 16, 16) + b"?" * 16, text)
+    assert text in data
+    if compressed:
+        packed = zlib.compress(data[128:])
+        data = data[:128] + struct.pack("<2I", 15, len(packed)) + packed
+    assert_reads(write("work.mat", data))
 
 
 def test_hdf5_is_an_extra_and_has_a_limit(refused, monkeypatch):

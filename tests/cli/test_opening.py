@@ -4,8 +4,10 @@ import bz2
 import gzip
 import lzma
 import pickle
+import struct
 import tracemalloc
 import zipfile
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +60,9 @@ UNREADABLE = {
     "binary": bytes(range(200)),
     "line 1: expected a table of numbers or a known format": b"<html>Not found</html>\n",
     "damaged": gzip.compress(MATRIX.encode())[:-12],
+    "longer than it declares": saved(scipy.io.savemat, {})
+    + struct.pack("<2I", 15, 99)
+    + zlib.compress(struct.pack("<2I", 14, 8) + bytes(16)),
     "pickle": pickle.dumps(A),
     "as CSV": zipped("xl/workbook.xml"),
     "Octave": b"# name: A\n# type: sparse matrix\n# nnz: 1\n# rows: 2\n# columns: 2\n1 1 5\n",
@@ -73,6 +78,14 @@ UNREADABLE = {
 @pytest.mark.parametrize("cause", UNREADABLE)
 def test_unreadable_files_get_one_line(cause, refused):
     refused(write("bad", UNREADABLE[cause]), "bad", cause)
+
+
+def test_running_out_of_memory_is_named(refused, monkeypatch):
+    def exhaust(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(_opening, "decompress", exhaust)
+    refused("A.mtx b.txt", "b.txt: out of memory")
 
 
 class Trap:

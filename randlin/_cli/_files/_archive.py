@@ -4,12 +4,10 @@ import re
 from collections import Counter
 from collections.abc import Callable, Container
 from dataclasses import replace
-from functools import partial
 from pathlib import PurePosixPath
-from typing import NoReturn
 
 from randlin._cli._files._pairing import RIGHT_SIDE
-from randlin._cli._files._stored import Stored
+from randlin._cli._files._stored import Stored, unreadable
 
 _SUFFIX = re.compile(r"(\.[A-Za-z]\w*)?(\.(gz|bz2|xz))?$")
 _PROSE = re.compile(r"readme|licen[cs]e|copying|notes?", re.IGNORECASE)
@@ -31,7 +29,7 @@ def read(members: dict[str, bytes], reader: Callable[[bytes], list[Stored]]) -> 
         try:
             arrays = reader(members[name])
         except ValueError as error:
-            arrays = [Stored(partial(_fail, error))]
+            arrays = [unreadable(str(error))]
         group, field = _place(stem, owners[stem], stem in leaders)
         for array in arrays:
             shown = name.removeprefix("./")
@@ -45,10 +43,6 @@ def read(members: dict[str, bytes], reader: Callable[[bytes], list[Stored]]) -> 
                     replace(array, name=f"{shown}:{array.name}", group=inner + array.group)
                 )
     return found
-
-
-def _fail(error: ValueError) -> NoReturn:
-    raise error
 
 
 def _owner(stem: PurePosixPath, known: Container[PurePosixPath]) -> PurePosixPath | None:

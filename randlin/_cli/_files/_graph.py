@@ -1,11 +1,14 @@
 """Build the Laplacian of an undirected graph."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 
+from randlin._cli._files._decoding import quoted
 from randlin._typing import Array, Block, Sparse
 
 # Two weights of one edge, or a sum and zero, may differ by this much, relatively, from rounding.
@@ -16,31 +19,36 @@ _ROUNDING = 1e-8
 class Edges:
     """Edges as a file lists them. Their ends are positions in `nodes`."""
 
-    nodes: Array
+    nodes: Sequence[Any]  # Names, or whole numbers of any length that rise.
     tails: Array
     heads: Array
     weights: Array
 
+    @property
+    def named(self) -> bool:
+        """Whether the nodes have names, and so no order of their own."""
+        return isinstance(self.nodes[0], str)
+
     def sizes(self) -> list[int]:
         """Return the lengths that b may have: gaps in the nodes' numbers may be lone nodes."""
         nodes = self.nodes
-        if nodes.dtype.hasobject or nodes[0] < 0 or nodes[-1] - nodes[0] < len(nodes):
+        if self.named or nodes[0] < 0 or nodes[-1] - nodes[0] < len(nodes):
             return [len(nodes)]
-        return [len(nodes), int(nodes[-1]) + 1, *[int(nodes[-1])] * bool(nodes[0])]
+        return [len(nodes), nodes[-1] + 1, *[nodes[-1]] * bool(nodes[0])]
 
     def filled(self, size: int) -> "Edges":
         """Return the graph with as many nodes as one of its `sizes`."""
         if size == len(self.nodes):
             return self
         first = self.nodes[-1] + 1 - size
-        tails, heads = self.nodes[self.tails] - first, self.nodes[self.heads] - first
-        return Edges(np.arange(first, first + size), tails, heads, self.weights)
+        rows = np.array(self.nodes) - first
+        return Edges(range(first, first + size), rows[self.tails], rows[self.heads], self.weights)
 
     def order(self) -> str:
         """Say which row belongs to which node."""
-        if self.nodes.dtype.hasobject:
+        if self.named:
             return "the rows are the nodes in the order of their first mention"
-        first, last = self.nodes[[0, -1]]
+        first, last = self.nodes[0], self.nodes[-1]
         gaps = ", without those that are in no edge" if last - first >= len(self.nodes) else ""
         return f"the rows are the nodes {first} to {last}{gaps}"
 
@@ -51,7 +59,7 @@ def from_adjacency(A: Block) -> Edges:
         raise ValueError(f"an adjacency matrix must be square, not {A.shape[0]} x {A.shape[1]}")
     entries = coo_array(A)
     entries.eliminate_zeros()
-    return Edges(np.arange(1, A.shape[0] + 1), entries.row, entries.col, entries.data)
+    return Edges(range(1, A.shape[0] + 1), entries.row, entries.col, entries.data)
 
 
 def laplacian(edges: Edges) -> tuple[Sparse, list[str]]:
@@ -61,7 +69,8 @@ def laplacian(edges: Edges) -> tuple[Sparse, list[str]]:
     low, high, n = np.minimum(tails, heads), np.maximum(tails, heads), len(edges.nodes)
 
     def edge(k: int) -> str:
-        return f"the edge between {edges.nodes[low[k]]} and {edges.nodes[high[k]]}"
+        ends = (edges.nodes[low[k]], edges.nodes[high[k]])
+        return f"the edge between {' and '.join(map(quoted if edges.named else str, ends))}"
 
     if weights.dtype.kind == "c":
         raise ValueError("the weights of a graph must be real")

@@ -18,7 +18,8 @@ from randlin._cli._files._stored import Stored, loaded
 
 _HEADER_SIZE = 128
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
-_COMPRESSED = 15
+# Types of data elements.
+_BYTES, _ARRAY, _COMPRESSED, _UNICODE = 1, 14, 15, (16, 17, 18)
 # Enough of a compressed variable to unpack the tag that declares its size.
 _OPENING = 1024
 
@@ -46,35 +47,55 @@ def read(data: bytes, allowance: Allowance) -> list[Stored]:
     if data.startswith(b"MATLAB 7.3") or data[512:516] == b"\x89HDF":
         tree = _matlab_hdf5.variables(data, allowance)
     else:
-        allowance.spend(sum(_unpacked_sizes(data)))
+        order = _byte_order(data)
+        stream = _unpacked(data, order, allowance) if order else io.BytesIO(data)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # Any sparse class will do.
-            variables = scipy.io.loadmat(io.BytesIO(data))
+            variables = scipy.io.loadmat(stream)
         tree = {name: _node(value) for name, value in variables.items() if name[:2] != "__"}
     return [array for name, node in tree.items() for array in _flatten(node, (), name)]
 
 
-def _unpacked_sizes(data: bytes) -> Iterator[int]:
-    order, start = _byte_order(data), _HEADER_SIZE
-    while order and start + 8 <= len(data):
-        kind, size = struct.unpack_from(f"{order}2I", data, start)
-        start += 8
+def _unpacked(data: bytes, order: str, allowance: Allowance) -> io.BytesIO:
+    """Return a file of version 5 to 7 without compression, and with its text as plain bytes.
+
+    MATLAB counts a character beyond U+FFFF twice. SciPy does not, and then fails for the file.
+    """
+    tag, plain, start = struct.Struct(f"{order}2I"), io.BytesIO(), _HEADER_SIZE
+    plain.write(data[:start])
+    while start + tag.size <= len(data):
+        kind, size = tag.unpack_from(data, start)
+        body, start = memoryview(data)[start + tag.size :][:size], start + tag.size + size
         if kind == _COMPRESSED:
-            tag = zlib.decompressobj().decompress(data[start : start + _OPENING], 8)
-            yield struct.unpack(f"{order}2I", tag)[1]
-        start += size
+            kind, size = tag.unpack(zlib.decompressobj().decompress(body[:_OPENING], tag.size))
+            allowance.spend(size)
+            body = memoryview(zlib.decompressobj().decompress(body, tag.size + size + 1))[
+                tag.size :
+            ]
+            if len(body) > size:
+                raise ValueError("the file is damaged (a variable is longer than it declares)")
+        position = plain.tell()
+        plain.writelines([tag.pack(kind, len(body)), body])
+        with plain.getbuffer() as view:
+            while position + tag.size <= len(view):
+                word, size = tag.unpack_from(view, position)
+                short, kind = divmod(word, 2**16)  # Up to four bytes lie within the tag.
+                if kind in _UNICODE:
+                    tag.pack_into(view, position, word - kind + _BYTES, size)
+                position += tag.size + (0 if short or kind == _ARRAY else size + -size % 8)
+    return plain
 
 
 def _node(value: Any) -> Any:
     """Return a dict for a struct, a list for a cell or struct array, and None for text."""
     if issparse(value):
         return loaded(value)
-    if not isinstance(value, np.ndarray):
+    if not isinstance(value, np.ndarray) or value.dtype.kind in "SU":
         return None
     if value.dtype.kind in "biufc":
         return loaded(value)
     if value.size > _matlab_hdf5.MAX_CELLS:
-        return None
+        return _matlab_hdf5.TOO_LONG
     elements = value.ravel(order="F")
     if fields := value.dtype.names:
         structs = [{field: _node(each[field]) for field in fields} for each in elements]

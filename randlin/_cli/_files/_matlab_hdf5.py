@@ -8,11 +8,12 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from randlin._cli._files._opening import Allowance
-from randlin._cli._files._stored import Stored
+from randlin._cli._files._stored import Stored, unreadable
 from randlin._typing import Array, Sparse
 
 # A longer cell or struct array holds records rather than systems, and is slow to walk.
 MAX_CELLS = 1000
+TOO_LONG = unreadable(f"a cell or struct array of more than {MAX_CELLS:,} elements is not read")
 _NUMERIC = {"double", "single", "logical"}
 _NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 
@@ -46,8 +47,7 @@ def variables(data: bytes, allowance: Allowance) -> dict[str, Any]:
         return csc_array((values(parts["data"]).ravel(), rows, starts), shape=shape)
 
     def referred(dataset: Any) -> list[Any]:
-        short = dataset.size <= MAX_CELLS
-        return [node(file[link]) for link in dataset[()].ravel()] if short else []
+        return [node(file[link]) for link in dataset[()].ravel()]
 
     def node(item: Any) -> Any:
         kind = _class(item)
@@ -57,13 +57,15 @@ def variables(data: bytes, allowance: Allowance) -> dict[str, Any]:
                 shape = int(item.attrs["MATLAB_sparse"].item()), parts["jc"].size - 1
                 return Stored(partial(sparse, parts, shape), shape)
             if parts and all(_holds_links(part) and not _class(part) for part in parts.values()):
+                if any(part.size > MAX_CELLS for part in parts.values()):
+                    return TOO_LONG
                 records = zip(*map(referred, parts.values()), strict=True)
                 return [dict(zip(parts, record, strict=True)) for record in records]
             return {name: node(part) for name, part in parts.items()}
         if item.attrs.get("MATLAB_empty"):  # Its numbers are then its dimensions.
             return None
         if _holds_links(item):
-            return referred(item)
+            return TOO_LONG if item.size > MAX_CELLS else referred(item)
         return Stored(partial(values, item), item.shape[::-1]) if kind in _NUMERIC else None
 
     return {name: node(item) for name, item in children(file).items()}

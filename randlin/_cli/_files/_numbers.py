@@ -19,7 +19,9 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9][0-9]{0,2}([, '])(?:[0-9]{2,3}\1)*[0-9]{3}(?:\.[0-9]*)?"),
     ",": re.compile(r"[-+]?[1-9][0-9]{0,2}([. '])(?:[0-9]{3}\1)*[0-9]{3}(?:,[0-9]+)?"),
 }
-_MISSING = re.compile(r"|[-?.]+|[-+]?(?:nan|inf(?:inity)?)|#?n/?a|null|none|#\S+[!?]", re.I)
+# What follows the # of a spreadsheet's error, such as #N/A, #NV or #DIV/0!.
+ERROR = r"(?-i:N/[ABD]|NV\b|[A-ZÀ-Ý/0¡¿]+[!?])"
+_MISSING = re.compile(rf"|[-?.#]+|[-+]?(?:nan|inf(?:inity)?)|#?n/?a|null|none|#{ERROR}", re.I)
 _ORDINARY = str.maketrans("", "", "0123456789+-.eE")
 
 
@@ -30,13 +32,22 @@ def value(cell: str, mark: str) -> complex | None:
         if grouped[1] != "," and re.search(r"[ '][0-9]{2}[ ']", grouped[0]):
             return None  # Only commas group by twos, as they do in India.
     if mark == ",":
-        if "." in cell or cell.startswith(","):
+        if "." in cell or cell != cell.strip(","):
             return None
         cell = cell.replace(",", ".")
     cell = cell.translate(_FORTRAN_EXPONENTS)
     if not _PLAIN.fullmatch(cell):
         return None
     return complex(cell.replace("i", "j")) if cell[-1] in "ij)" else float(cell)
+
+
+def whole(cell: str) -> int | None:
+    """Return the whole number in a cell, or None. In floating point it must be exact."""
+    if cell.removeprefix("-").isdecimal():
+        return int(cell)
+    number = value(cell, ".")
+    exact = isinstance(number, float) and number.is_integer() and abs(number) <= 2**53
+    return int(number.real) if number is not None and exact else None
 
 
 def is_number(cell: str) -> bool:

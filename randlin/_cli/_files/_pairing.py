@@ -37,10 +37,11 @@ def right_side(arrays: list[Stored], name: str | None, rows: int) -> Stored:
     """Return b from a file that was given for it."""
     if name is not None:
         arrays = _called(arrays, name, "--b-name")
+    readable = [each for each in arrays if not each.fault]
     choices = (
         _outermost([each for each in arrays if each.field == "b"])
-        or (arrays if len(arrays) == 1 else [])
         or [each for each in arrays if RIGHT_SIDE.fullmatch(each.field)]
+        or (arrays if len(arrays) == 1 else readable if len(readable) == 1 else [])
         or [each for each in arrays if _could_be_b(each, rows)]
     )
     return _only(choices, arrays, "b", "--b-name")
@@ -172,7 +173,7 @@ def _only(choices: list[Stored], arrays: list[Stored], role: str, option: str) -
 
 def _listing(arrays: Sequence[Stored]) -> str:
     shown = [
-        f"{each.name} ({dimensions(each.shape)})" if each.shape else each.name
+        f"{each.name} ({each.fault or dimensions(each.shape)})".removesuffix(" ()")
         for each in arrays[:_LISTED]
     ]
     more = f" and {len(arrays) - _LISTED} more" if len(arrays) > _LISTED else ""

@@ -11,9 +11,10 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 
 from randlin import _checks
-from randlin._cli._files import _columns, _edge_list, _graph, _pairing
+from randlin._cli._files import _columns, _edge_list, _graph, _header, _labels, _pairing
 from randlin._cli._files._formats import contents
 from randlin._cli._files._graph import Edges
+from randlin._cli._files._labels import Label
 from randlin._cli._files._opening import Allowance, dimensions, require_modest
 from randlin._cli._files._stored import Stored, loaded
 from randlin._cli._files._table import Text
@@ -48,7 +49,9 @@ def read_system(
     if (stored_A.name or b_name) and b_path and b_path.exists() and b_path.samefile(a_path):
         b_path = None  # Naming the file twice must not part A from its own b.
     with _blaming(a_path, stored_A):
-        A, stored_b, remarks = _load_matrix(stored_A, b_name, laplacian, with_b=b_path is not None)
+        A, labels, stored_b, remarks = _load_matrix(
+            stored_A, b_name, laplacian, with_b=b_path is not None
+        )
     sizes = A.sizes() if isinstance(A, Edges) else [A.shape[0]]
 
     b, column, source = None, None, b_path or a_path
@@ -61,13 +64,19 @@ def read_system(
     notes = [f"{a_path}: {remark}" for remark in remarks]
     if stored_b is not None:
         with _blaming(source, stored_b):
-            b = _load_right_side(stored_b, column, sizes, source, notes)
+            b, given = _load_right_side(stored_b, column, sizes, labels, source, notes)
+            if isinstance(A, Edges):
+                A = A.filled(len(b))
+                labels = A.nodes
+            if order := _labels.order(given, labels, strict=isinstance(A, Edges) and A.named):
+                b = b[order]
+                notes.append(f"{source}: its rows are matched to A's by their labels")
 
     # Only now that b agrees is memory spent in proportion to A's rows.
     with _blaming(a_path, stored_A):
         if laplacian:
             edges = A if isinstance(A, Edges) else _graph.from_adjacency(_as_matrix(A))
-            A, remarks = _graph.laplacian(edges if b is None else edges.filled(len(b)))
+            A, remarks = _graph.laplacian(edges)
             notes += remarks
         A = _as_matrix(A)
     if b is None:
@@ -91,31 +100,35 @@ def _blaming(path: Path, array: Stored | None = None) -> Iterator[None]:
         yield
     except Exception as error:
         reason = getattr(error, "strerror", None) or str(error)
-        if not isinstance(error, OSError | TypeError | ValueError | MemoryError):
+        if isinstance(error, MemoryError):
+            reason = f"out of memory in reading it: {reason}".removesuffix(": ")
+        elif not isinstance(error, OSError | TypeError | ValueError):
             reason = f"the file is damaged ({reason or type(error).__name__})"
         raise ValueError(f"{_origin(path, array)}: {reason}") from error
 
 
 def _load_matrix(
     stored: Stored, b_name: str | None, laplacian: bool, *, with_b: bool
-) -> tuple[Block | Edges, Stored | None, list[str]]:
-    """Return A or a graph's edges, the column that is b if A is a table, and notes."""
+) -> tuple[Block | Edges, Sequence[Label], Stored | None, list[str]]:
+    """Return A or a graph's edges. Of a table, also the rows' labels, the column b and notes."""
     require_modest(stored.declared or ())
-    A, column, notes = stored.load(), None, list[str]()
+    A, labels, column, notes = stored.load(), list[str](), None, list[str]()
     if isinstance(A, Text):
         if laplacian and (graph := _edge_list.read(A)):
-            return graph[0], None, graph[1]
+            return graph[0], graph[0].nodes, None, graph[1]
         b_name = _pairing.RANDOM if with_b or laplacian or stored.name else b_name
         with _edge_list.hinting(text := A):
-            table = text.table()
+            table = _header.body(text)
         notes = [] if laplacian else _edge_list.refuse_as_matrix(table, with_b=with_b)
         with _edge_list.hinting(text):
-            A, b, remarks = _columns.matrix(table, b_name)
+            A, b, table = _columns.matrix(table, b_name)
+        labels, notes = table.labels, notes + table.notes
         column = None if b is None else loaded(b, f"column {b_name}")
-        notes += remarks
+        if laplacian and labels and sorted(set(table.names)) == sorted(labels):
+            A = A[:, [table.names.index(label) for label in labels]]
     if A.ndim != 2 or 0 in A.shape:
         raise ValueError(f"A must be a matrix with rows and columns, but its shape is {A.shape}")
-    return A, column, notes
+    return A, labels, column, notes
 
 
 def _choose_right_side(
@@ -128,20 +141,26 @@ def _choose_right_side(
 
 
 def _load_right_side(
-    stored: Stored, column: str | None, sizes: Sequence[int], path: Path, notes: list[str]
-) -> Array:
-    """Return b with one of these `sizes`, and add to the `notes`."""
+    stored: Stored,
+    column: str | None,
+    sizes: Sequence[int],
+    known: Sequence[Label],
+    path: Path,
+    notes: list[str],
+) -> tuple[Array, list[str]]:
+    """Return b with one of these `sizes`, and its rows' labels. Add to the `notes`."""
     if stored.declared:
         _fitted(stored.declared, sizes, notes)
-    b = stored.load()
+    b, labels = stored.load(), list[str]()
     if isinstance(b, Text):
-        b, remarks = _columns.right_side(b.table(narrow=True), column, sizes)
-        notes += [f"{path}: {remark}" for remark in remarks]
+        b, table = _columns.right_side(_header.body(b, narrow=True), column, sizes, known)
+        labels = table.labels
+        notes += [f"{path}: {remark}" for remark in table.notes]
     shape = _fitted(b.shape, sizes, notes)
     if issparse(b):
         Allowance().spend(math.prod(shape) * np.dtype(float).itemsize)
         b = _as_matrix(b) if b.ndim == 2 else b
-    return _double(_checks.array(b, "b")).reshape(shape)
+    return _double(_checks.array(b, "b")).reshape(shape), labels
 
 
 def _fitted(shape: tuple[int, ...], sizes: Sequence[int], notes: list[str]) -> tuple[int, ...]:

@@ -1,25 +1,30 @@
-"""Split text into cells, and tell the rows of data from the titles, header and footer."""
+"""Split text into cells: leave out the comments, and find the separator."""
 
 import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import dropwhile
+from typing import TypeVar
 
 from randlin._cli._files import _numbers
-from randlin._cli._files._decoding import quoted, unexpected
-from randlin._cli._files._numbers import is_missing, is_number
+from randlin._cli._files._decoding import quoted
+from randlin._cli._files._numbers import ERROR, is_missing, is_number
 from randlin._typing import Array
 
+T = TypeVar("T")
+
+LETTER = re.compile(r"[^\W\d_]")
 # In order of trust: a comma or a space may also be part of a number. A space stands for any run.
 _SEPARATORS = ";\t|, "
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
-# A percentage, or a spreadsheet's error such as #N/A or #DIV/0!, starts no comment.
-_COMMENT = re.compile(r'("[^"]*")|(?:#(?!N/A|[A-Z/0]+[!?])|(?<!\S)%).*')
-_TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average)\b", re.IGNORECASE)
-_LETTER = re.compile(r"[^\W\d_]")
-# Words, a unit without letters such as [-], or a date.
-_PROSE = re.compile(rf"{_LETTER.pattern}|^\D+$|^\d{{4}}-\d\d-\d\d|^\d\d?[./]\d\d?[./]\d{{4}}")
+_COMMENT_LINE = re.compile(rf"\s*(?:%|#(?!{ERROR}))")
+# Outside quotes, a mark that stands apart from what precedes it, and is no unit as in "5 %".
+_MARK = re.compile(
+    r'"[^"]*"|((?<=\s)|(?<=[\d,;|])(?=# ))'
+    rf"(?:#(?!{ERROR})|%(?! *[,;|\t])(?=.*{LETTER.pattern}))"
+)
 # Lines that vote on the separator and on the width. A wrong vote ends in an error.
 _VOTERS = 100
 _VOTING_CELLS = 50
@@ -27,15 +32,18 @@ _VOTING_CELLS = 50
 
 @dataclass
 class Table:
-    """Rows of equally many cells."""
+    """Rows of cells."""
 
     rows: list[list[str]]
     lines: list[int]
-    # One name for each column, or none.
-    names: list[str]
     separator: str
+    # One name for each column, and one label for each row, or none.
+    names: list[str] = field(default_factory=list)
+    labels: list[str] = field(default_factory=list)
+    # The lines around the rows: the comments, or once those are checked, the header and footer.
+    skipped: dict[int, list[str]] = field(default_factory=dict)
     # What was left out or assumed, for the user to see.
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
 
     @property
     def width(self) -> int:
@@ -51,14 +59,9 @@ class Table:
         rows = [[row[k] for k in columns] for row in self.rows]
         return replace(self, rows=rows, names=self.names and [self.names[k] for k in columns])
 
-    def rest(self) -> "Table":
-        """Return all columns but the first."""
-        return replace(self, rows=[row[1:] for row in self.rows], names=self.names[1:])
-
-    def headed(self) -> "Table":
-        """Return the table with its first row as the header."""
-        notes = [*self.notes, f"line {self.lines[0]} is taken as the header"]
-        return Table(self.rows[1:], self.lines[1:], self.rows[0], self.separator, notes)
+    def without(self, column: int) -> "Table":
+        """Return all columns but one."""
+        return self.only([k for k in range(self.width) if k != column])
 
     def numbers(self) -> Array:
         """Return the cells as a matrix."""
@@ -69,9 +72,11 @@ class Table:
         )
         return values.reshape(len(self.rows), -1)
 
-    def first_line(self) -> str:
-        """Return the start of a message about the first row."""
-        return f"line {self.lines[0]}: {quoted((self.separator or ' ').join(self.rows[0]))}"
+    def cite(self, line: int | None = None) -> str:
+        """Return the start of a message about a line, by default the first of the rows."""
+        line = line or self.lines[0]
+        row = self.skipped.get(line) or self.rows[self.lines.index(line)]
+        return f"line {line}: {quoted((self.separator or ' ').join(row))}"
 
 
 class Text:
@@ -79,71 +84,47 @@ class Text:
 
     def __init__(self, text: str) -> None:
         self.source = text
-        lines = text.split("\n")
-        if "#" in text or "%" in text:
-            lines = [
-                _COMMENT.sub(r"\1", line) if "#" in line or "%" in line else line for line in lines
-            ]
-        self._lines = {k: line for k, line in enumerate(lines, 1) if line.strip(" \t,;")}
+        lines, self._comments = dict(enumerate(text.split("\n"), 1)), dict[int, str]()
+        for number, line in lines.items() if "#" in text or "%" in text else ():
+            if _COMMENT_LINE.match(line):
+                self._comments[number], lines[number] = line, ""
+            elif (data := _before_marks(line)) and _only_numbers(data[0]):
+                lines[number] = data[0]
+        self._lines = {number: line for number, line in lines.items() if line.strip(" \t,;")}
         first = next(iter(self._lines), 0)
         declaration = _DECLARATION.fullmatch(self._lines.get(first, ""))
-        self._declared = declaration[1] if declaration else None
+        self.declared = declaration[1] if declaration else None
         if declaration:
             del self._lines[first]
         if not self._lines:
             raise ValueError("it holds no numbers")
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The rows and columns of data."""
-        table = self.table()
-        return len(table.rows), table.width
+    def line(self, number: int) -> str:
+        """Return a line as it is written."""
+        return self._lines[number]
 
-    def table(self, *, narrow: bool = False, nodes: bool = False) -> Table:
-        """Split the lines.
+    def split(self, *, narrow: bool, nodes: bool) -> Table:
+        """Return the cells of all lines, however many each has.
 
         `narrow` says that a single column is likely, and `nodes` that the first two may be names.
         """
-        lines = self._lines
-        if narrow and not self._declared:
-            lines = _without_margins(lines)
+        lines = _without_margins(self._lines) if narrow and not self.declared else self._lines
         numbers, texts = list(lines), list(lines.values())
-        separator = self._declared or _separator(numbers, texts, narrow, nodes)
-        rows = [_split(text, separator) for text in texts]
-        start, stop = _extent(rows, nodes)
-        if start == stop:
-            raise unexpected(numbers[0], "a table of numbers or a known format", texts[0])
-
-        body, header = rows[start:stop], rows[:start]
-        width = Counter(map(len, body)).most_common(1)[0][0]
-        for number, row in zip(numbers[start:stop], body, strict=True):
-            if len(row) != width:
-                fix = "fill in missing values, and start a line that is not data with #"
-                raise unexpected(number, f"{width} column{'s' * (width > 1)}", lines[number], fix)
-        notes = [
-            f"{_span(numbers[part])} taken as {role}"
-            for part, role in [(slice(start), "the header"), (slice(stop, None), "a footer")]
-            if numbers[part]
-        ]
-        # Of several lines that could name the columns, the later ones give units.
-        names = next((row for row in header if len(row) == width), [])
-        if header and not names:
-            if len(header[-1]) == width - 1 and texts[start].startswith('"'):
-                names = ["", *header[-1]]  # R quotes its row names, and gives them no header.
-            elif separator != " " and width < len(header[-1]) <= texts[start].count(separator) + 1:
-                names = header[-1][:width]
-                notes.append(f"the empty columns from {header[-1][width]!r} on are left out")
-        if not any(separator in text for text in texts[start:stop]) and not self._declared:
-            separator = ""
-        table = Table(body, numbers[start:stop], names, separator, notes)
-        while table.width > 1 and not any(row[0] for row in table.rows):
-            table = table.rest()
-        return table
+        separator = self.declared or _separator(numbers, texts, narrow, nodes)
+        rows = [_split(text, separator, nodes) for text in texts]
+        comments = {k: _split(text, separator, nodes) for k, text in self._comments.items()}
+        return Table(rows, numbers, separator, skipped=comments)
 
 
-def _span(numbers: list[int]) -> str:
-    first, last = numbers[0], numbers[-1]
-    return f"line {first} is" if first == last else f"lines {first} to {last} are"
+def _before_marks(line: str) -> list[str]:
+    """Return what precedes each mark that may start a comment."""
+    if "#" not in line and "%" not in line:
+        return []
+    return [line[: mark.start()] for mark in _MARK.finditer(line) if mark[1] is not None]
+
+
+def _only_numbers(text: str) -> bool:
+    return all(map(is_number, re.findall(r'[^;|,\s"]+', text)))
 
 
 def _without_margins(lines: dict[int, str]) -> dict[int, str]:
@@ -157,7 +138,20 @@ def _without_margins(lines: dict[int, str]) -> dict[int, str]:
     return lines if any(re.search(r"[,;\s]", cell) for cell in cells) else bare
 
 
-def _split(line: str, separator: str) -> list[str]:
+def _split(line: str, separator: str, nodes: bool) -> list[str]:
+    """Return the cells before any comment. Where a name may go on, a mark is part of it."""
+    for data in _before_marks(line):
+        cells = _cells(data, separator)
+        closed = data.rstrip().endswith('"') or (
+            nodes and separator in data[len(data.rstrip()) - 1 :]
+        )
+        after_number = len(cells) > 1 + nodes and is_number(cells[-1])
+        if len(cells) > 1 and (separator == " " or closed or after_number):
+            return cells
+    return _cells(line, separator)
+
+
+def _cells(line: str, separator: str) -> list[str]:
     """Return the cells, without the empty ones at the end."""
     if '"' in line and line.count('"') % 2 == 0:
         line = line.replace("\t", " ").strip() if separator == " " else line
@@ -172,40 +166,42 @@ def _split(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _voters(count: int) -> range:
-    return range(count - 1, -1, -max(count // _VOTERS, 1))
+def voters(lines: list[T]) -> list[T]:
+    """Return a sample of the lines, from the last one up."""
+    return lines[:: -max(len(lines) // _VOTERS, 1)]
 
 
-def _pattern(row: list[str], nodes: bool) -> tuple[int, bool] | None:
+def pattern(row: list[str], nodes: bool) -> tuple[int, bool] | None:
     """Return the width of what could be a row of data, and whether a name leads it."""
-    numeric = [is_number(cell) or is_missing(cell) for cell in row[:_VOTING_CELLS]]
+    cells = list(dropwhile(lambda cell: not cell, row))[:_VOTING_CELLS]  # After any margin.
+    numeric = [is_number(cell) or is_missing(cell) for cell in cells]
     names = 2 if nodes else 1
     # An edge may have attributes in words.
     if len(row) < (2 if nodes or not all(numeric) else 1) or not (nodes or all(numeric[1:])):
         return None
-    for cell, is_numeric in zip(row[:names], numeric, strict=False):
+    for cell, is_numeric in zip(cells[:names], numeric, strict=False):
         # Numbers that another separator would part are no name.
-        if not is_numeric and all(map(is_number, re.split(r"[;|,\s]+", cell.strip(";|, ")))):
+        if not is_numeric and (_only_numbers(cell) or re.search(r"[;\t]-?\d+$", cell)):
             return None
     return len(row), not nodes and not numeric[0]
 
 
-def _vote(rows: list[list[str]], nodes: bool) -> tuple[int, int, bool]:
+def vote(rows: list[list[str]], nodes: bool) -> tuple[int, int, bool]:
     """Return how many rows share the commonest pattern, and that pattern."""
-    patterns = Counter(filter(None, (_pattern(row, nodes) for row in rows)))
+    patterns = Counter(filter(None, (pattern(row, nodes) for row in rows)))
     # A title such as "Case 7" must not outvote a short column.
     ranked = [(count, width, named) for (width, named), count in patterns.items()]
-    return max(ranked, key=lambda vote: (vote[0], not vote[2]), default=(0, 0, False))
+    return max(ranked, key=lambda each: (each[0], not each[2]), default=(0, 0, False))
 
 
 def _separator(numbers: list[int], texts: list[str], narrow: bool, nodes: bool) -> str:
     """Return the separator under which most lines look alike."""
-    sample = [texts[k] for k in _voters(len(texts))]
-    votes = {mark: _vote([_split(text, mark) for text in sample], nodes) for mark in _SEPARATORS}
+    sample = voters(texts)
+    votes = {mark: vote([_split(t, mark, nodes) for t in sample], nodes) for mark in _SEPARATORS}
     most = max(count for count, _, _ in votes.values())
     if not most:
         return next((mark for mark in _SEPARATORS if mark in texts[-1].strip()), " ")
-    best = [mark for mark, vote in votes.items() if vote[0] == most]
+    best = [mark for mark in votes if votes[mark][0] == most]
     best = [mark for mark in best if not votes[mark][2]] or best
     parting = [mark for mark in best if votes[mark][1] > 1]
     whole = [mark for mark in best if mark not in parting]
@@ -216,7 +212,7 @@ def _separator(numbers: list[int], texts: list[str], narrow: bool, nodes: bool) 
         return parting[0]
 
     # Each line is both one number and several, as "1,5" is. Only a header can tell.
-    first = next(k for k, text in enumerate(texts) if _pattern(_split(text, whole[0]), False))
+    first = next(k for k, text in enumerate(texts) if pattern(_cells(text, whole[0]), False))
     if first and parting[0] == ",":
         if "," not in texts[first - 1]:
             return whole[0]
@@ -226,38 +222,3 @@ def _separator(numbers: list[int], texts: list[str], narrow: bool, nodes: bool) 
         f"line {numbers[first]}: {quoted(texts[first])} may be one number or several; "
         f"add the first line 'sep=;' for one, or 'sep={parting[0]}' for several"
     )
-
-
-def _extent(rows: list[list[str]], nodes: bool) -> tuple[int, int]:
-    """Return where the data starts and stops. A row that may be damaged data counts as data."""
-    _, width, named = _vote([rows[k] for k in _voters(len(rows))], nodes)
-
-    def is_prose(row: list[str]) -> bool:
-        cells = [cell for cell in row if cell]
-        if nodes and len(row) == width == 2:  # Two words may be an edge.
-            return False
-        if not any(map(is_number, cells)):
-            return not cells or any(_PROSE.search(c) and not is_missing(c) for c in cells)
-        worded = _LETTER.match(cells[0]) and not is_missing(cells[0])
-        return bool(worded and width and len(row) != width and not named and not nodes)
-
-    start, stop = 0, len(rows)
-    while start < stop and is_prose(rows[start]):
-        start += 1
-    if start + 1 < stop and _heads_an_index(rows[start]) and any(rows[start + 1][:1]):
-        start += 1
-    while start < stop and (is_prose(rows[stop - 1]) or _is_total(rows[stop - 1], nodes)):
-        stop -= 1
-    return start, stop
-
-
-def _heads_an_index(row: list[str]) -> bool:
-    """Tell whether this is pandas' gap above the index, and then the numbers of the columns."""
-    if row[0] or not all(map(str.isdecimal, row[1:])):
-        return False
-    numbers = [int(cell) for cell in row[1:]]
-    return numbers == [0] or (len(numbers) > 1 and numbers == sorted(set(numbers)))
-
-
-def _is_total(row: list[str], nodes: bool) -> bool:
-    return not nodes and _TOTAL.match(next(filter(None, row), "")) is not None
