@@ -1,4 +1,4 @@
-"""Sparse matrices. CSR, CSC and DIA are read in place; other formats are converted once."""
+"""Sparse matrices. CSR, CSC and DIA are read in place, unless duplicates have to be summed."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -70,23 +70,31 @@ class SparseMatrix(Matrix):
         major, minor = self.shape if self.by_rows else self.shape[::-1]
         stored = _check_compressed(matrix, major, minor, self.name)
         data = _plain(matrix.data[:stored].astype(self.dtype, copy=False))
-        return Compressed(_unsigned(matrix.indptr), _unsigned(matrix.indices[:stored]), data)
+        arrays = Compressed(_unsigned(matrix.indptr), _unsigned(matrix.indices[:stored]), data)
+        # Duplicates that cancel would leave their rounding in every product, and belie every fact.
+        pattern, duplicates = arrays[:2], _kernels.duplicates
+        if duplicates.excluded(*pattern) or not duplicates.found(*pattern, np.full(minor, -1)):
+            return arrays
+        # Unlike a sort, the change of format keeps the order in which they are to be added.
+        summed = self._container(arrays).asformat("csc" if self.by_rows else "csr")
+        summed.sum_duplicates()
+        return Compressed.of(summed.asformat(matrix.format))
+
+    def _container(self, arrays: Compressed) -> Sparse:
+        indptr, indices, data = arrays
+        signed = (indices.view(f"i{indices.itemsize}"), indptr.view(f"i{indptr.itemsize}"))
+        container = sparse.csr_array if self.by_rows else sparse.csc_array
+        return container((data, *signed), shape=self.shape)
 
     @lazy
     def arrays(self) -> Compressed:
-        """The entries as they came, perhaps unsorted or with duplicates."""
+        """The entries without duplicates, perhaps unsorted."""
         return self._compress(self._bands)
 
     @lazy
     def _canonical(self) -> Sparse:
-        indptr, indices, data = self.arrays
-        signed = (indices.view(f"i{indices.itemsize}"), indptr.view(f"i{indptr.itemsize}"))
-        container = sparse.csr_array if self.by_rows else sparse.csc_array
-        matrix = container((data, *signed), shape=self.shape)
-        if not matrix.has_canonical_format:
-            matrix = matrix.copy()
-            matrix.sum_duplicates()
-        return matrix
+        matrix = self._container(self.arrays)
+        return matrix if matrix.has_canonical_format else matrix.sorted_indices()
 
     @lazy
     def csr(self) -> Sparse:
