@@ -12,6 +12,7 @@ from randlin._vectors import epsilon, noise, norm
 from randlin.preconditioners import _rslab
 from randlin.preconditioners._lapack import banded_lu, dense_cholesky, dense_lu
 from randlin.preconditioners._scaled import Method
+from randlin.preconditioners._substitution import substitution
 from randlin.preconditioners._superlu import pivoted_lu
 from randlin.preconditioners._supernodal import least_bytes, least_work, supernodal
 
@@ -23,11 +24,12 @@ _LEAST_FLOP_WORK = 0.02
 
 
 def methods(
-    facts: Analysis, most_work: float = math.inf, *, pivoted: bool = False
+    facts: Analysis, most_work: float = math.inf, *, pivoted: bool = False, shifted: bool = False
 ) -> Iterator[Method]:
     """Yield the ways to factor the entries: the fastest first, and last one that pivots.
 
     It ends early rather than finish an ordering for a method that takes more than `most_work`.
+    With `shifted` they are for the entries plus a diagonal.
     """
     if facts.dense is not None:
         cholesky = dense_cholesky(facts.dense)
@@ -37,6 +39,10 @@ def methods(
         return
     A = facts.sparse
     assert A is not None
+    if "substitution" not in facts.partial:
+        facts.partial["substitution"] = substitution(A)
+    if triangular := facts.partial["substitution"]:
+        yield triangular
     if band := narrow_band(A, facts.memory, most_work):
         yield band
         return
@@ -53,8 +59,8 @@ def methods(
             if extra.cost.setup < plain.cost.setup and extra.cost.bytes <= cap and _rslab.loads():
                 yield extra
         yield plain
-    if (order := ordering(facts, most_flops, pivoting=True)).complete:
-        yield pivoted_lu(A, order)
+    if last := pivoted_lu(facts, most_flops, shifted=shifted):
+        yield last
 
 
 def narrow_band(A: SparseMatrix, memory: float, most_work: float = math.inf) -> Method | None:

@@ -16,6 +16,7 @@ from randlin._threads import interruptible
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon, noise, norm
 from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._equilibration import balance
 from randlin.preconditioners._factor_methods import affords_ordering, methods, symmetric
 from randlin.preconditioners._scaled import Method, Scaled, Solve
 from randlin.preconditioners._spec import Cost, Spec
@@ -28,6 +29,8 @@ _SOLVED = 1e-4
 _TRIAL_STEPS = 6
 # A product that cancels to within this many roundings shows a null vector.
 _ROUNDINGS = 30
+# A step leaves more than this share of a null vector.
+_SHRINKS = 1e-2
 # The relative error allowed in a solve with a shifted matrix, which no later step removes from
 # the null space. Less makes more saddle points pay for pivoting.
 _DRIFT = 1e-5
@@ -86,19 +89,24 @@ class Factorization(Preconditioner):
         if facts.dense is not None and facts.dense.mapped:
             raise UnsuitableError("the factors of a memory map would be a copy of it in memory")
         self._hermitian = facts.hermitian
-        S = Scaled.of(entries, alike=facts.hermitian or symmetric(facts), definite=facts.definite)
+        S = self._scaled(facts)
         self._rows, self._columns = S.rows, S.columns
         if self.shape[0]:
             self._factor(facts, S)
         else:
             self._solve, self._work = _unchanged, 0.0
 
+    def _scaled(self, facts: Analysis) -> Scaled:
+        A, alike = facts.sparse or facts.dense, facts.hermitian or symmetric(facts)
+        assert A is not None
+        return Scaled.of(A, alike=alike, definite=facts.definite)
+
     def _factor(self, facts: Analysis, S: Scaled) -> None:
         projected = facts.definite and facts.null_known() and bool(facts.null_space)
         if not (facts.definite and facts.null_space) and self._inverts(facts, S):
             facts.null_complete = True
             return
-        self._singular = True
+        self._singular = facts.partial["singular"] = True
         if projected:
             self._null_space = facts.null_space
         for shift in _shifts(facts, S, projected):
@@ -111,7 +119,7 @@ class Factorization(Preconditioner):
         """Keep the first factors of `S` that pass their trial. None do if it is singular."""
         # Pivoting gains a definite matrix nothing, so poor factors show that it needs the shift.
         settles = facts.assume == "pos" and facts.definite and not np.any(S.shift)
-        for method in methods(facts):
+        for method in methods(facts, shifted=bool(S.shift.any())):
             with suppress(np.linalg.LinAlgError):
                 self._take(method, facts, S)
                 if (outcome := _trial(S, self._solve, strict=strict)) != "poor" or settles:
@@ -152,6 +160,12 @@ class PivotedFactorization(Factorization):
     precision, it keeps the factors and sets `_singular`.
     """
 
+    def _scaled(self, facts: Analysis) -> Scaled:
+        if (A := facts.sparse) is None:
+            return super()._scaled(facts)
+        rows, columns = np.ldexp(1.0, balance(A))  # The units decide which rows are exchanged.
+        return Scaled(A, rows, columns, np.zeros(len(rows)))
+
     def _factor(self, facts: Analysis, S: Scaled) -> None:
         self._take(next(methods(facts, pivoted=True)), facts, S)
         self._singular = _trial(S, self._solve) != "passed"
@@ -174,17 +188,19 @@ def _trial(
     single = epsilon(S.A.dtype) > _EPSILON
     rounding = _ROUNDINGS * _EPSILON + epsilon(S.A.dtype)
     with np.errstate(all="ignore"):
-        image = S @ z
+        image, size = S @ z, math.inf
         for step in range(_TRIAL_STEPS):
             z = z - solve(image, False)
-            size = norm(z)
+            before, size = size, norm(z)
             if size <= _SOLVED and not single:
                 return "passed"
             if not size < (_DRIFT * math.sqrt(len(z)) if strict else math.inf):
                 break
             image = S @ z
             # Against the same product without cancellation, so that units do not matter.
-            if norm(image) < rounding * norm(S @ (guess * z)):
+            cancels = norm(image) < rounding * norm(S @ (guess * z))
+            # Where scaling has fallen short a regular matrix does so too, but z goes on shrinking.
+            if cancels and (single or size > _SHRINKS * before):
                 return "singular"
             if size <= _SOLVED and step:  # The rounding of a first step can hide the null vector.
                 return "passed"

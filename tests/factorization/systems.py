@@ -82,6 +82,17 @@ def band(n=300):
     return sparse.csr_array(sparse.dia_array((diagonals, [-2, -1, 0, 1]), shape=(n, n)))
 
 
+def triangle():
+    return sparse.csr_array(sparse.tril(plus(generator(), -1)))[::-1]
+
+
+def summed(side=30, count=1):
+    """A Neumann problem whose last equations are weighted sums, with its rows in any order."""
+    rng, n = np.random.default_rng(8), side**2
+    A = sparse.vstack([laplacian(side, side)[:-count], rng.random((count, n))], format="csr")
+    return sparse.csr_array(A)[rng.permutation(n)]
+
+
 REGULAR = {
     "definite": lambda: plus(laplacian(25, 25), 0.01),
     "negative": lambda: -plus(laplacian(8, 8, 8), 0.01),
@@ -96,6 +107,9 @@ REGULAR = {
     "bordered": bordered,
     "no diagonal": lambda: plus(generator(), -0.1)[np.random.default_rng(7).permutation(576)],
     "weak diagonal": weak_diagonal,
+    "triangle": triangle,
+    "complex triangle": lambda: twisted(triangle()),
+    "dense rows": lambda: summed(count=3),
     "band": band,
     "complex band": lambda: plus(band(), 1j),
 }

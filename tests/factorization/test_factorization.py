@@ -14,10 +14,10 @@ from threadpoolctl import threadpool_limits
 from randlin._analysis import Analysis, analyse
 from randlin._checks import UnsuitableError
 from randlin._operators import as_square
-from randlin.preconditioners import Factorization, _factor_methods, _factorization, _rslab
+from randlin.preconditioners import Factorization, _factor_methods, _factorization, _rslab, _superlu
 from randlin.preconditioners._factorization import FACTORIZATION, PivotedFactorization
 
-from .systems import REGULAR, SINGULAR, band, laplacian, plus
+from .systems import REGULAR, SINGULAR, band, laplacian, plus, summed
 
 
 @pytest.fixture(autouse=True)
@@ -167,7 +167,7 @@ def test_poor_factors_of_a_definite_matrix_lead_to_the_shift_without_pivoting(mo
     monkeypatch.setattr(
         _factorization, "_trial", lambda S, *a, **k: trial(S, *a, **k) if S.shift.any() else "poor"
     )
-    monkeypatch.setattr(_factor_methods, "pivoted_lu", lambda *_: pytest.fail("it pivoted"))
+    monkeypatch.setattr(_factor_methods, "pivoted_lu", lambda *_, **__: pytest.fail("it pivoted"))
     facts = Analysis(as_square(REGULAR["definite"]()), np.random.default_rng(0), assume="pos")
     assert Factorization(facts)._singular
 
@@ -178,6 +178,7 @@ def test_the_method_suits_the_matrix():
     assert Factorization(REGULAR["complex symmetric"]())._title == "supernodal LDL"
     assert Factorization(general)._title == "supernodal LU"
     assert Factorization(REGULAR["no diagonal"]())._title == "LU (SuperLU)"
+    assert Factorization(REGULAR["triangle"]())._title == "substitution"
     assert Factorization(definite.toarray())._title == "Cholesky (LAPACK)"
     assert Factorization(-definite.toarray())._title == "Cholesky (LAPACK)"
     assert Factorization(general.toarray())._title == "LU (LAPACK)"
@@ -238,6 +239,31 @@ def test_the_cap_holds_for_the_pivoted_fallback_too():
     with pytest.raises(UnsuitableError, match="memory"):
         Factorization(facts)
     assert "column ordering" in facts.carried
+
+
+@pytest.mark.parametrize("shape", ["one row", "five rows", "rows and columns", "singular"])
+def test_pivoted_factors_stay_within_their_price(shape, monkeypatch):
+    A = summed(50, 1 if shape == "one row" else 5)
+    if shape == "rows and columns":
+        A = sparse.hstack([np.random.default_rng(0).random((2500, 2)), A[:, 2:]])
+    elif shape == "singular":  # So that it is shifted.
+        A = summed(25)[np.r_[1, 1:625]]
+    prices, sizes, take, splu = [], [], Factorization._take, _superlu.splu
+
+    def priced(self, method, *others):
+        prices.append(method.cost.bytes)
+        take(self, method, *others)
+
+    def counted(*arguments, **options):
+        factors = splu(*arguments, **options)
+        sizes.append((12 * factors.nnz, prices[-1]))
+        return factors
+
+    monkeypatch.setattr(Factorization, "_take", priced)
+    monkeypatch.setattr(_superlu, "splu", counted)
+    (Factorization if shape == "singular" else PivotedFactorization)(A)
+    assert sizes
+    assert all(size <= price < 12 * A.shape[0] ** 2 for size, price in sizes)
 
 
 def test_a_memory_map_is_not_copied(tmp_path):
