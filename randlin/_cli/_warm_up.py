@@ -79,6 +79,7 @@ def _small(layout: Layout) -> None:
     _definite(definite)
     _definite(layout(gallery.weighted_grid((12, 12))))
     _general(general)
+    _triangular(layout)
     _indefinite(layout)
     for A in (layout(tall), layout(tall.T)):
         _least_squares(A)
@@ -106,6 +107,11 @@ def _general(A: Any) -> None:
         randlin.spsolve(A, _rhs(A))
         randlin.factorized(A)(_rhs(A, 2))
     randlin.solve(A, _rhs(A))
+
+
+def _triangular(layout: Layout) -> None:
+    A = layout(sparse.csr_array(([1.0, 2.0, 3.0], [0, 1, 0], [0, 1, 3])))  # Also unsorted.
+    randlin.spsolve(A, _rhs(A))
 
 
 def _indefinite(layout: Layout) -> None:

@@ -1,52 +1,50 @@
-"""The backward error of each row, with the unknowns measured in three sets of units."""
+"""The componentwise backward error of each row, from CSR or CSC arrays without duplicates."""
 
 import math
-
-import numpy as np
 
 from randlin._kernels._compile import inline, strict_kernel
 from randlin._typing import Array
 
-# Residuals that are this small are lost to underflow, and no error.
-_TINY = 1e-290
+# Every unknown and every sum of terms counts as this large at least, since below it the rounding
+# of a row is that of underflow.
+_TINY = 1e-300
+_HUGE = 1.7e308
 
 
 @inline
 def _size(a: complex) -> float:
-    """Return the absolute value, or for a complex number at least 0.7 of it."""
-    return max(abs(a.real), abs(a.imag))
+    """Return the absolute value, or for a complex number at most 1.42 times it."""
+    return abs(a.real) + abs(a.imag)
+
+
+@inline
+def _subtract(a: complex, b: complex) -> tuple[complex, complex]:
+    """Return ``a - b``, and exactly what rounding has taken from it (Knuth's two-sum)."""
+    difference = a - b
+    taken = a - difference
+    return difference, (a - (difference + taken)) + (taken - b)
 
 
 @strict_kernel
 def weigh(
-    indptr: Array, indices: Array, data: Array, by_rows: bool, units: Array, sums: Array
-) -> bool:
-    """Fill two arrays of zeros of shape ``(n, 3)``, and tell whether all entries are finite.
+    indptr: Array, indices: Array, data: Array, lines: Array, others: Array
+) -> tuple[float, float]:
+    """Add up the sizes of the entries along the compressed `lines`, and across them in `others`.
 
-    The units of an unknown are 1, the largest entry of its column, and the root of its diagonal
-    entry. `sums` are those of the rows of ``abs(A) / units``.
+    Both start as zeros. Return the least and the largest sum, which is infinite after a NaN.
     """
-    n, poison = len(units), 0.0
-    for line in range(n):
+    for line in range(lines.size):
+        total = 0.0
         for k in range(indptr[line], indptr[line + 1]):
-            other, size = np.int64(indices[k]), _size(data[k])
-            j = other if by_rows else line
-            poison += 0 * data[k].real + 0 * data[k].imag
-            units[j, 1] = max(units[j, 1], size)
-            if other == line:
-                units[j, 2] += size
-    for j in range(n):
-        largest = max(units[j, 1], _TINY)
-        diagonal = units[j, 2] if units[j, 2] > _TINY else largest
-        units[j, 0], units[j, 1], units[j, 2] = 1.0, largest, math.sqrt(diagonal)
-    for line in range(n):
-        for k in range(indptr[line], indptr[line + 1]):
-            other, size = np.int64(indices[k]), _size(data[k])
-            i, j = (line, other) if by_rows else (other, line)
-            sums[i, 0] += size
-            sums[i, 1] += size / units[j, 1]
-            sums[i, 2] += size / units[j, 2]
-    return poison == 0
+            size = _size(data[k])
+            total += size
+            others[indices[k]] += size
+        lines[line] = total
+    least, largest, poison = math.inf, 0.0, 0.0
+    for i in range(lines.size):
+        least, largest = min(least, lines[i], others[i]), max(largest, lines[i], others[i])
+        poison += 0 * lines[i]
+    return least, largest if poison == 0 else math.inf
 
 
 @strict_kernel
@@ -55,42 +53,42 @@ def error(
     indices: Array,
     data: Array,
     by_rows: bool,
-    units: Array,
-    sums: Array,
+    row_sums: Array,
     x: Array,
     b: Array,
     r: Array,
-    settled: float,
+    lost: Array,
+    terms: Array,
 ) -> float:
-    """Set ``r = b - A x``, and return the largest error of a row in any units.
+    """Set ``r = b - A x`` and ``terms = |A| |x| + |b|``, and return the largest ``|r| / terms``.
 
-    The residual of a row whose error is below `settled` is set to zero.
+    The sums keep what they have `lost` to rounding, so a long row is as exact as a short one.
     """
     for i in range(r.size):
-        r[i] = 0
+        r[i], lost[i], terms[i] = b[i], 0, _size(b[i]) + _TINY * (1 + row_sums[i])
     for line in range(r.size):
         if by_rows:
-            total = r[line]
+            total, rest, size = r[line], lost[line], terms[line]
             for k in range(indptr[line], indptr[line + 1]):
-                total += data[k] * x[indices[k]]
-            r[line] = total
+                term = data[k] * x[indices[k]]
+                total, rounding = _subtract(total, term)
+                rest += rounding
+                size += _size(term)
+            r[line], lost[line], terms[line] = total, rest, size
         else:
             value = x[line]
             for k in range(indptr[line], indptr[line + 1]):
-                r[indices[k]] += data[k] * value
-    first = second = third = 0.0
-    for j in range(x.size):
-        size = _size(x[j])
-        first = max(first, size)
-        second, third = max(second, size * units[j, 1]), max(third, size * units[j, 2])
+                row, term = indices[k], data[k] * value
+                total, rounding = _subtract(r[row], term)
+                r[row] = total
+                lost[row] += rounding
+                terms[row] += _size(term)
     worst = poison = 0.0
     for i in range(r.size):
-        r[i] = b[i] - r[i]
-        terms = min(sums[i, 0] * first, sums[i, 1] * second, sums[i, 2] * third)
-        size, scale = _size(r[i]), terms + _size(b[i]) + _TINY
-        poison += 0 * r[i].real + 0 * r[i].imag
-        if size > worst * scale:
-            worst = size / scale
-        if size < settled * scale:
-            r[i] = 0
+        r[i] += lost[i]
+        terms[i] = min(terms[i], _HUGE)
+        size = _size(r[i])
+        poison += 0 * size
+        if size > worst * terms[i]:
+            worst = size / terms[i]
     return worst if poison == 0 else math.inf

@@ -17,16 +17,15 @@ from randlin._operators._base import BLOCK_ENTRIES
 from randlin._solvers._inverse import Inverse
 from randlin._typing import Array, MatrixLike, Seed, Sparse
 
-_ORDERINGS = (None, "NATURAL", "MMD_ATA", "MMD_AT_PLUS_A", "COLAMD")
+_ORDERINGS = ("NATURAL", "MMD_ATA", "MMD_AT_PLUS_A", "COLAMD")
 # The solves that `factorized` is taken to be called for.
 _MANY = 200
-_NEARLY_SINGULAR = "Matrix is singular to working precision: the solution may be inaccurate"
 
 
 def spsolve(
     A: MatrixLike,
     b: Any,
-    permc_spec: str | None = None,
+    permc_spec: str | int | None = None,
     use_umfpack: bool = True,
     *,
     rng: Seed = 0,
@@ -35,7 +34,8 @@ def spsolve(
     """Solve ``A x = b`` as accurately as a direct solver, with SciPy's call and return value.
 
     It iterates or factors, whichever is predicted to be cheaper, and refines the answer until its
-    normwise backward error is below 1e-14. LU with partial pivoting is the last resort.
+    componentwise backward error is below 1e-14, so that tiny entries are right too. A triangular
+    matrix goes by substitution. LU with partial pivoting is the last resort.
 
     Parameters
     ----------
@@ -48,8 +48,8 @@ def spsolve(
     rng : seed or Generator, optional
         The source of randomness. The default makes every call repeatable.
     memory : float, optional
-        The most bytes that any one piece of set-up may take. By default that is 2 GiB, and the last
-        resort has no cap.
+        The most bytes that any one piece of set-up may take. By default that is 2 GiB, which the
+        last resort may exceed if nothing else gives an answer.
 
     Returns
     -------
@@ -61,6 +61,8 @@ def spsolve(
     -----
     scipy.sparse.linalg.MatrixRankWarning
         If `A` is singular. After a pivot that is exactly zero the solution is all NaN.
+    scipy.linalg.LinAlgWarning
+        If only the normwise backward error is small, and the last resort does not fit in `memory`.
 
     Raises
     ------
@@ -81,28 +83,29 @@ def spsolve(
     >>> bool(abs(x - 1).max() < 1e-12)
     True
     """
-    _checks.choice(permc_spec and str(permc_spec).upper(), _ORDERINGS, "permc_spec")
+    _check_ordering(permc_spec)
     A, wrap = _entries(A), getattr(type(b), "from_scipy_sparse", None)
     b = b.to_scipy_sparse() if wrap else b
-    given, several = b, sparse.issparse(b) and b.ndim == 2 and b.shape[1] != 1
-    b = SparseMatrix(b, "b", rescale=False).csc if several else _checks.array(b, "b")
+    several = sparse.issparse(b) and b.ndim == 2 and b.shape[1] != 1
+    given, b = b, SparseMatrix(b, "b", rescale=False).csc if several else _checks.array(b, "b")
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"A: matrix must be square (has shape {A.shape})")
     if b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
         raise ValueError(f"b: matrix - rhs dimension mismatch ({A.shape} - {b.shape})")
-    dtype = _answer_type(A.dtype, getattr(given, "dtype", b.dtype))
+    dtype = _answer_type(A.dtype, _given_type(given))
     columns = b.shape[1] if b.ndim == 2 else 1
     try:
-        inverse = Inverse(_in_double(A), columns, rng, memory)
-        x = _solve_sparse(inverse, b, dtype) if several else _solve_dense(inverse, b, dtype)
+        with np.errstate(all="ignore"):
+            inverse = Inverse(_in_double(A), columns, rng, memory)
+            x = _solve_sparse(inverse, b, dtype) if several else _solve_dense(inverse, b, dtype)
     except np.linalg.LinAlgError as error:
         if several:
             raise RuntimeError("Factor is exactly singular") from error
         warnings.warn("Matrix is exactly singular", MatrixRankWarning, stacklevel=2)
         x = np.full(b.shape, np.nan, dtype)
     else:
-        if inverse.doubtful:
-            warnings.warn(_NEARLY_SINGULAR, MatrixRankWarning, stacklevel=2)
+        if inverse.doubt:
+            warnings.warn(*inverse.doubt, stacklevel=2)
     if several:
         x = (type(A) if A.format in ("csr", "csc") else sparse.csc_array)(x)
         return wrap(x) if wrap else x
@@ -125,13 +128,15 @@ def factorized(
     -------
     callable
         ``solve(rhs, trans="N")`` takes an array of shape ``(n,)`` or ``(n, k)``, and returns one of
-        the same shape in the type of `A`. With ``"T"`` or ``"H"`` it solves with the transpose or
-        the adjoint, each of which has its own set-up. Threads may share it.
+        the same shape in the common type of `A` and `rhs`. With ``"T"`` or ``"H"`` it solves with
+        the transpose or the adjoint, which share a set-up of their own. Threads may share it.
 
     Warns
     -----
     scipy.sparse.linalg.MatrixRankWarning
         If `A` is singular to working precision.
+    scipy.linalg.LinAlgWarning
+        As for `spsolve`.
 
     Raises
     ------
@@ -150,14 +155,14 @@ def factorized(
     A = _entries(A)
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"A has shape {A.shape}, but one can only factor square matrices")
-    dtype, lock = _answer_type(A.dtype), threading.Lock()
+    A_type, lock = _answer_type(A.dtype), threading.Lock()
     A = SparseMatrix(A, rescale=False).csr.copy()
     inverses: dict[bool, Inverse] = {}
 
-    def run(transposed: bool, b: Array | None) -> Any:
-        with lock:
+    def run(transposed: bool, b: Array | None, dtype: np.dtype[Any]) -> Any:
+        with lock, np.errstate(all="ignore"):
             inverse = inverses.get(transposed)
-            warned = inverse is not None and inverse.doubtful
+            warned = inverse and inverse.doubt
             try:
                 if inverse is None:
                     inverse = Inverse(_in_double(A.T if transposed else A), _MANY, rng, memory)
@@ -166,24 +171,40 @@ def factorized(
                 x = None if b is None else _solve_dense(inverse, b, dtype)
             except np.linalg.LinAlgError as error:
                 raise RuntimeError("Factor is exactly singular") from error
-        if inverse.doubtful and not warned:
-            warnings.warn(_NEARLY_SINGULAR, MatrixRankWarning, stacklevel=3)
+            doubt = inverse.doubt
+        if doubt and doubt != warned:
+            warnings.warn(*doubt, stacklevel=3)
         return x
 
     def solve(rhs: ArrayLike, trans: str = "N") -> Array:
         """Solve with the matrix (``"N"``), its transpose (``"T"``) or its adjoint (``"H"``)."""
-        b, trans = _checks.array(rhs, "rhs"), _checks.choice(trans, ("N", "T", "H"), "trans")
-        if b.dtype.kind == "c" and dtype.kind != "c":
-            raise TypeError(f"Cannot cast array data of rhs from {b.dtype} to A's type, {dtype}")
+        b = _checks.array(rhs, "rhs")
+        trans = trans.upper() if isinstance(trans, str) else trans
+        _checks.choice(trans, ("N", "T", "H"), "trans")
         if b.ndim > 2:
             raise ValueError(f"rhs has shape {b.shape}: object too deep for desired array")
         if b.shape[:1] != A.shape[:1]:
             raise ValueError(f"rhs is of incompatible size: {b.shape} for A of shape {A.shape}")
-        x: Array = run(True, b.conj()).conj() if trans == "H" else run(trans == "T", b)
-        return x
+        dtype = _answer_type(A_type, _given_type(rhs))
+        x: Array = run(trans != "N", b.conj() if trans == "H" else b, dtype)
+        return x.conj() if trans == "H" else x
 
-    run(False, None)
+    run(False, None, A_type)
     return solve
+
+
+def _check_ordering(name: Any) -> None:
+    """Take what SuperLU does: a number, or a name in any case and with or without underscores."""
+    word = (name.decode() if isinstance(name, bytes) else str(name)).upper().replace("_", "")
+    spellings = {known.replace("_", "") for known in _ORDERINGS} | {"NONE", "0", "1", "2", "3"}
+    if word not in spellings:
+        _checks.choice(name, _ORDERINGS, "permc_spec")
+
+
+def _given_type(b: Any) -> np.dtype[Any]:
+    """Return the type of a checked `b` before any widening. Its ``dtype`` may not be NumPy's."""
+    dtype = getattr(b, "dtype", None)
+    return dtype if isinstance(dtype, np.dtype) else np.asarray(b).dtype
 
 
 def _entries(A: MatrixLike) -> Sparse:
@@ -210,7 +231,7 @@ def _answer_type(A_type: np.dtype[Any], *b_type: np.dtype[Any]) -> np.dtype[Any]
 def _in_double(A: Sparse) -> SparseMatrix:
     if A.dtype.char in "fF":
         A = SparseMatrix(A, rescale=False).csr.astype(np.promote_types(A.dtype, np.float64))
-    return SparseMatrix(A)
+    return SparseMatrix(A, rescale=False)
 
 
 def _solve_dense(inverse: Inverse, b: Array, dtype: np.dtype[Any]) -> Array:

@@ -2,34 +2,40 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
+from scipy.sparse.linalg import MatrixRankWarning
 
 from randlin import _checks, _kernels
 from randlin._analysis import Analysis
 from randlin._analysis._ordering import structurally_singular
 from randlin._escalation._driver import Escalation
 from randlin._escalation._residual_judge import ResidualJudge
+from randlin._escalation._track import Track
+from randlin._krylov._base import Progress
 from randlin._krylov._cg import CG
 from randlin._krylov._gmres import GMRES
 from randlin._monitor import Monitor, ResidualCriterion
 from randlin._monitor._backward import BackwardError
 from randlin._operators import SparseMatrix
+from randlin._solvers._refinement import ACCEPTED, Refinement
 from randlin._system import make_system
 from randlin._typing import Array, Seed
-from randlin._vectors import epsilon, noise, norm
+from randlin._vectors import epsilon, magnitude, noise, norm, unit_scale
 from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._equilibration import balance, times_two_to
 from randlin.preconditioners._factor_methods import narrow_band
 from randlin.preconditioners._factorization import PivotedFactorization
 from randlin.preconditioners._lapack import band_factors
+from randlin.preconditioners._substitution import triangular_solve
 
 # The backward error that an iteration aims at. What it leaves is smoother than rounding errors, and
 # so harms x more.
 _NEGLIGIBLE = epsilon(np.float64) / 16
-# Refinement ends at the first backward error, or within the second once it has stopped gaining.
-_GOAL, _ACCEPTED = 2e-15, 7e-15
-# The most corrections, each of which must leave less than this share of the error.
-_ROUNDS, _GAIN = 10, 0.5
+# The most corrections. They suffice for a solution that falls through the range of doubles.
+_ROUNDS = 100
 # The tolerance of one iterative correction. Less meets the floor of more systems.
 _DEEPEST = 1e-8
 # The steps that a correction is taken to need. Factors that cost less than these are built at once.
@@ -39,84 +45,130 @@ _USELESS, _MOST_STEPS = 1e-2, 2000
 # An inverse that magnifies this much may be that of a rounded zero, which takes analysis to decide.
 _DOUBTFUL = 1e9
 
+_SINGULAR = (
+    "Matrix is singular to working precision: the solution may be inaccurate",
+    MatrixRankWarning,
+)
+_ROUGH = (
+    "The smallest entries of the solution may be inaccurate: pivoted factors need more memory",
+    LinAlgWarning,
+)
+
 
 class _Declined(Exception):
     """The present source of corrections cannot serve this matrix."""
 
 
+class _Factored(Exception):
+    """The driver has built the factorization that is its argument."""
+
+
+class _UntilFactored(ResidualJudge):
+    """Ends a solve once A is factored or looks singular, after which steps would be wasted."""
+
+    def step(self, track: Track, steps: int) -> Progress:
+        if self.facts.null_space or self.facts.partial.get("singular"):
+            raise _Declined
+        if track.exact:
+            raise _Factored(track.method.M)
+        return super().step(track, steps)
+
+
 class Inverse:
     """Solves with a square matrix in double precision, for `solves` expected right-hand sides.
 
-    A narrow band is factored at once, since any analysis would cost more. Otherwise the driver
-    iterates or factors. If that falls short, or A looks singular, LU with pivoting has the last
-    word, and raises `LinAlgError` at a zero pivot.
+    A triangular matrix goes by substitution and a narrow band is factored at once, since any
+    analysis would cost more. Otherwise the driver iterates or factors. If that falls short, or A
+    looks singular, LU with pivoting has the last word, and raises `LinAlgError` at a zero pivot.
+    Call it with NumPy's floating-point errors ignored.
 
     Attributes
     ----------
-    doubtful : bool
-        Whether A has proved singular to working precision.
+    A : SparseMatrix
+        The matrix, with its rows and columns balanced if they were in extreme units.
+    doubt : tuple or None
+        The text and the category of a warning, once there is cause for one.
     """
 
     def __init__(self, A: SparseMatrix, solves: int, rng: Seed, memory: float | None) -> None:
-        self.A, self.doubtful = A, False
+        self.A, self._error = A, BackwardError(A)
+        self._units = None if self._error.ordinary else balance(A)
+        if self._units is not None:
+            (rows, columns), entries = self._units, A.csr.tocoo()
+            entries.data = times_two_to(rows[entries.row] + columns[entries.col], entries.data)
+            self.A = SparseMatrix(entries, rescale=False)
+            self._error = BackwardError(self.A)
         # A band needs no generator, and making one would add a third to the time of a small one.
         self._rng = rng if type(rng) is int and rng >= 0 else _checks.generator(rng)
-        self._solves, self._memory = solves, memory
-        self._error = BackwardError(A)
+        self._solves, self._memory, self._cap = solves, memory, _checks.memory(memory)
+        self.doubt: tuple[str, type[Warning]] | None = None
         self._factors: Callable[[Array], Array] | None = None
-        self._sources = [Inverse._take_band, Inverse._take_driver, Inverse._take_pivoted]
         self._regular = False
+        self._sources = [
+            Inverse._take_triangle,
+            Inverse._take_band,
+            Inverse._take_driver,
+            Inverse._take_pivoted,
+        ]
         self._next_source()
 
-    def _next_source(self) -> None:
-        self._factors = None
-        try:
-            self._sources[0](self)
-        except _Declined:
+    def _next_source(self, *, needed: bool = True) -> None:
+        """Move on. If an answer is `needed`, that comes before the default cap, as in SciPy."""
+        self._cap = _checks.memory(math.inf if needed and self._memory is None else self._memory)
+        while not self._sources[0](self):
             del self._sources[0]
-            self._next_source()
-        else:
-            del self._sources[0]
+        del self._sources[:1]
 
-    def _take_band(self) -> None:
-        if not (n := self.A.shape[0]):
-            self._factors, self._regular = np.copy, True
-            return
+    def _take_triangle(self) -> bool:
+        if (solve := triangular_solve(self.A)) is None:
+            return False
+        self._factors, self._regular = lambda R: solve(R.T, False).T, True
+        self._sources.clear()  # Nothing is more accurate.
+        return True
+
+    def _take_band(self) -> bool:
         if narrow_band(self.A, _checks.memory(self._memory)) is None:
-            raise _Declined
+            return False
         try:
             solve = band_factors(self.A)
-        except np.linalg.LinAlgError as error:
-            raise _Declined from error
+        except np.linalg.LinAlgError:
+            return False
         # No pivot need be small in a singular matrix, but the solution for a random b is huge.
-        z = np.empty(n, self.A.dtype)
+        z = np.empty(n := self.A.shape[0], self.A.dtype)
         _kernels.band.scramble(self._error.rows, z)
         if not _kernels.vector.sum_squares(0, n, solve(z, False)) < _DOUBTFUL**2 * n:
-            raise _Declined
+            return False
         self._factors, self._regular = lambda R: solve(R.T, False).T, True
+        return True
 
-    def _take_driver(self) -> None:
+    def _take_driver(self) -> bool:
         if structurally_singular(self.A.csr):
             raise np.linalg.LinAlgError("A is singular whatever the values of its entries")
         facts = Analysis(self.A, _checks.generator(self._rng), memory=self._memory)
         recurrences = (CG, GMRES) if facts.definite else (GMRES, CG)
-        self._plan, self._regular = Escalation(facts, recurrences, expected=_EXPECTED), False
+        self._plan = Escalation(facts, recurrences, expected=_EXPECTED)
+        self._factors, self._regular = None, False
+        return True
 
-    def _take_pivoted(self) -> None:
-        facts, self._plan.kept = self._plan.facts, None
-        if self._memory is None:  # As in SciPy, an answer comes before any default cap.
-            facts.memory = _checks.memory(math.inf)
-        M = PivotedFactorization(facts)
+    def _take_pivoted(self) -> bool:
+        facts = self._plan.facts
+        cap, facts.memory = facts.memory, self._cap
+        try:
+            M = PivotedFactorization(facts)
+        finally:
+            facts.memory = cap
         self._adopt(M)
-        self.doubtful = M._singular
+        self._plan.kept, self.doubt = None, _SINGULAR if M._singular else None
+        return True
 
-    def _adopt(self, M: Preconditioner) -> None:
+    def _adopt(self, M: Preconditioner) -> Callable[[Array], Array]:
         def solve(R: Array) -> Array:
             columns = R[0] if len(R) == 1 else R.T
             M._apply(columns, columns)
             return R
 
         self._factors, self._regular = solve, True
+        return solve
 
     def prepare(self) -> None:
         """Do the set-up now, and so find out whether A is singular."""
@@ -135,40 +187,57 @@ class Inverse:
 
     def solve(self, B: Array) -> Array:
         """Return the solution for each row of the C-ordered `B`, which has the type of A."""
+        if self._units is None:
+            X = self._solve(B)
+        else:
+            X = times_two_to(self._units[1], self._solve(times_two_to(self._units[0], B)))
+        self._solves = max(self._solves - len(B), 1)
+        return X
+
+    def _solve(self, B: Array) -> Array:
+        """Go through the sources until one is accurate entry by entry, or none is left."""
+        fair = None  # An answer whose large entries, at least, are accurate.
         while True:
-            try:
+            with suppress(_Declined):
                 X, error = self._refined(B)
-                if error <= _ACCEPTED or not self._sources:
+                if error <= ACCEPTED or max(map(self._error.normwise, X, B)) <= ACCEPTED:
                     self._require_regular()
-                    self.doubtful |= error > _ACCEPTED
-                    self._solves = max(self._solves - len(B), 1)
-                    return X if self.A.scale == 1 else X * self.A.scale
-            except _Declined:
-                pass
-            self._next_source()
+                    fair = X
+                    if error <= ACCEPTED:
+                        return X
+            if not self._sources:
+                if fair is None:
+                    self.doubt = _SINGULAR
+                return X if fair is None else fair
+            try:
+                self._next_source(needed=fair is None)
+            except (_checks.UnsuitableError, MemoryError):
+                if fair is None:
+                    raise
+                self.doubt = _ROUGH
+                return fair
 
     def _refined(self, B: Array) -> tuple[Array, float]:
         """Return the solutions, and the largest of their backward errors."""
-        X, R = self._correct(B.copy(), [1.0] * len(B)), np.empty_like(B)
-        errors = [self._measure(X[j], B[j], R[j]) for j in range(len(B))]
-        rows = [j for j, error in enumerate(errors) if _GOAL < error < math.inf]
+        iterated = self._factors is None
+        X = self._correct(B.copy(), [1.0] * len(B))
+        runs = [Refinement(self._error, x, b) for x, b in zip(X, B, strict=True)]
         for _ in range(_ROUNDS):
-            if not rows:
+            if not (going := [run for run in runs if run.r is not None]):
                 break
-            corrections = zip(rows, self._correct(R[rows], [errors[j] for j in rows]), strict=True)
-            rows = []
-            for j, x in corrections:
-                x += X[j]
-                before, error = errors[j], self._measure(x, B[j], R[j])
-                if error < before:
-                    X[j], errors[j] = x, error
-                if _GOAL < error < _GAIN * before:
-                    rows.append(j)
-        return X, max([0.0, *errors])
-
-    def _measure(self, x: Array, b: Array, r: Array) -> float:
-        # An iteration would spend itself on the rounding errors of the largest rows.
-        return self._error(x, b, r, 0.0 if self._factors else _NEGLIGIBLE)
+            errors = [run.error for run in going]
+            if iterated and self._factors and max(errors) > _USELESS:
+                return self._refined(B)  # Factors make less noise than they would have to remove.
+            try:
+                corrections = self._correct(np.array([run.r for run in going]), errors)
+            except _Declined:
+                break
+            for run, correction in zip(going, corrections, strict=True):
+                run.add(correction)
+        if iterated:
+            for x in X:  # Where the solution underflows, an iteration leaves noise of either sign.
+                x[abs(x) < min(np.finfo(float).tiny, _NEGLIGIBLE * magnitude(x))] = 0
+        return X, max([0.0, *(run.error for run in runs)])
 
     def _correct(self, R: Array, errors: list[float]) -> Array:
         """Overwrite each row of `R`, a residual, with its correction."""
@@ -176,24 +245,22 @@ class Inverse:
             if self._factors is not None:
                 R[j:] = self._factors(R[j:])
                 break
-            # A first correction is followed by another that is as long.
-            solves = max(self._solves - j, 1) * (2 if error == 1 else 1)
+            # A correction that cannot go deep enough is followed by another that is as long.
+            solves = max(self._solves - j, 1) * (2 if error > _USELESS else 1)
             rtol = min(max(_NEGLIGIBLE / error, _DEEPEST), _USELESS)
-            R[j] = self._iterate(R[j], rtol, solves) if R[j].any() else 0
+            scale = unit_scale(magnitude(R[j]))  # The driver fails a solution that underflows.
+            R[j] = self._iterate(R[j] * scale, rtol, solves) / scale if R[j].any() else 0
         return R
 
     def _iterate(self, r: Array, rtol: float, solves: int, enough: float = _USELESS) -> Array:
-        """Return the driver's solution in the units of A, and keep any factors that it built."""
+        """Return the driver's solution, and keep any factors that it built."""
         plan, facts, system = self._plan, self._plan.facts, make_system(self.A, r)
         criterion = ResidualCriterion(Monitor(system, maxiter=_MOST_STEPS), rtol=rtol, atol=0.0)
-        result, kept = plan.solve(ResidualJudge(criterion, facts), solves), plan.kept
-        M = kept.M if kept and kept.spec and kept.spec.gives == "exact" else None
-        known = facts.null_known()
-        if facts.null_space or getattr(M, "_singular", False):
+        try:
+            result = plan.solve(_UntilFactored(criterion, facts), solves)
+        except _Factored as built:
+            return self._adopt(*built.args)(r[None])[0]
+        self._regular = (facts.null_known() or self._regular) and not facts.null_space
+        if facts.null_space or not (result.converged or result.residual_norm <= enough * norm(r)):
             raise _Declined
-        if M is not None:
-            self._adopt(M)
-        elif not (result.converged or result.residual_norm <= enough * norm(r)):
-            raise _Declined
-        self._regular |= known
-        return result.x / self.A.scale
+        return result.x
