@@ -27,7 +27,7 @@ LAYERS = [
     ["_analysis"],
     ["_system"],
     ["_operators"],
-    ["_checks", "_vectors"],
+    ["_positions", "_checks", "_vectors"],
     ["_kernels"],
     ["_threads", "_result", "_stored", "_typing", "_costs", "_lazy"],
 ]

@@ -7,6 +7,7 @@ import numpy as np
 from randlin import _checks, _kernels
 from randlin._analysis import Analysis
 from randlin._operators import Compressed
+from randlin._positions import require_positions
 from randlin._typing import Array
 
 # A round offers this share of the remaining vertices, those of least degree. A smaller share
@@ -25,6 +26,7 @@ _BATCH = 2**15
 _TILE = 8192
 # Columns are sorted by length up to this, so that the processor predicts the end of each loop.
 _LONG = 15
+_FACTOR = "the approximate Cholesky factor of A"
 
 
 class Factor(NamedTuple):
@@ -48,7 +50,8 @@ def factorize(
     kernels = _kernels.elimination
     n = len(surplus)
     edges = copies * kernels.count_edges(*graph, sign) + 1
-    _checks.within_memory(72 * edges + 80 * n, "the approximate Cholesky factor of A", facts.memory)
+    require_positions(max(2 * edges, n), _FACTOR, signed=False)
+    _checks.within_memory(72 * edges + 80 * n, _FACTOR, facts.memory)
     vertices = np.zeros((n, 4), np.uint32)
     halves, weights = np.empty((2 * edges, 2), np.uint32), np.empty(edges)
     kernels.link(*graph, sign, copies, vertices, halves, weights)
@@ -79,6 +82,7 @@ def factorize(
         share = _SHARE if left > _FEW else 1.0
         left, listed, entries = kernels.select(vertices, remaining, left, share, tally, candidates)
         needed = int(factor.starts[done]) + min(entries, 2 * edges)
+        require_positions(needed, _FACTOR, signed=False)
         if needed > len(factor.rows):
             factor = _enlarged(factor, needed, facts.memory)
         for first in range(0, listed, _BATCH):
@@ -91,7 +95,7 @@ def factorize(
 
 def _enlarged(factor: Factor, needed: int, memory: float) -> Factor:
     room = max(3 * len(factor.rows) // 2, needed)
-    _checks.within_memory(12 * room, "the approximate Cholesky factor of A", memory)
+    _checks.within_memory(12 * room, _FACTOR, memory)
     filled = int(factor.starts.max())
     rows, values = np.empty(room, factor.rows.dtype), np.empty(room, factor.values.dtype)
     rows[:filled], values[:filled] = factor.rows[:filled], factor.values[:filled]

@@ -10,6 +10,7 @@ from scipy import sparse
 from randlin import _checks, _kernels
 from randlin._analysis import Analysis
 from randlin._operators import Compressed, Matrix
+from randlin._positions import require_positions
 from randlin._typing import Array, Sparse
 from randlin._vectors import epsilon
 from randlin.preconditioners._base import Preconditioner
@@ -100,11 +101,13 @@ class IncompleteFactors(Preconditioner):
         self._tolerance, self._setup_work = tolerance, 0.0
         self._entry_bytes, self._held = _bytes(facts.known, sides)
         self._memory, self._budget, self._spent = facts.memory, facts.allowance, 0.0
-        self._require(0)
+        self._require(0, 2 * self.shape[0])
 
-    def _require(self, entries: float) -> None:
-        size = self._held + self._entry_bytes * entries
-        _checks.within_memory(size, f"a factor with tolerance={self._tolerance:g}", self._memory)
+    def _require(self, entries: float, positions: int = 0) -> None:
+        """Refuse this many `entries` in all, or `positions` in one factor, if they do not fit."""
+        what = f"a factor with tolerance={self._tolerance:g}"
+        require_positions(positions, what, signed=False)
+        _checks.within_memory(self._held + self._entry_bytes * entries, what, self._memory)
 
     def _factorize(
         self,
@@ -153,11 +156,9 @@ class IncompleteFactors(Preconditioner):
     def _make_room(self, sides: list[_Side], done: int, least: int) -> None:
         """Let each side hold at least one more column, and half as much again if the cap allows."""
         needs = [int(side.triangle[0][done]) + 2 * self.shape[0] for side in sides]
-        self._require(sum(needs))
+        self._require(sum(needs), max(needs))
         spare = ((self._memory - self._held) / self._entry_bytes - sum(needs)) / len(sides)
         for side, need in zip(sides, needs, strict=True):
-            if need >= _kernels.crout.END:
-                raise _checks.UnsuitableError("the factor has too many entries to index")
             if need > len(side.triangle[1]):
                 side.resize(int(min(need + min(max(need / 2, least), spare), _kernels.crout.END)))
 

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from randlin import _checks, _kernels
 from randlin._analysis import Analysis, analyse
 from randlin._operators import Compressed
+from randlin._positions import require_positions
 from randlin._stored import State, pack, unpack
 from randlin._threads import superlu
 from randlin._typing import Array, MatrixLike, Seed, Sparse
@@ -213,6 +214,7 @@ def _factor_blocks(B: Sparse, label: Array, memory: float) -> tuple[Array, Spars
     starts[C.indptr[:-1][C.indptr[:-1] < C.nnz]] = True
     indptr = np.append(np.flatnonzero(starts), C.nnz).astype(C.indptr.dtype)
     pairs = min(np.square(np.diff(indptr), dtype=float).sum(), np.square(np.bincount(label)).sum())
+    require_positions(pairs + n, "block_size")
     _checks.within_memory(_ENTRY_BYTES * pairs, "block_size", memory)
     C = sparse.csc_array((C.data, C.indices, indptr), shape=(n, len(indptr) - 1))
     gram = (C @ C.conj().T + _RIDGE * sparse.eye_array(n, format="csc")).tocsc()

@@ -11,6 +11,7 @@ from scipy import sparse
 from randlin import _checks, _kernels
 from randlin._analysis import Analysis, analyse
 from randlin._operators import Compressed
+from randlin._positions import require_positions
 from randlin._stored import State, former
 from randlin._typing import Array, MatrixLike, Seed, Sparse
 from randlin.preconditioners import _coarsening
@@ -123,7 +124,9 @@ class Multigrid(Preconditioner):
         if scalar and self._method == "aggregation" and survey.dominance.v is not None:
             B = _vectors(survey.dominance.v, self.shape[0], self._wide)
         csr, self._sign = survey.A.csr, survey.sign
-        _checks.within_memory(_bytes(facts), "a multigrid hierarchy of A", facts.memory)
+        what = "a multigrid hierarchy of A"
+        require_positions(max(csr.nnz, self.shape[0] if B is None else B.size), what)
+        _checks.within_memory(_bytes(facts), what, facts.memory)
         data = (csr.data if self._sign > 0 else -csr.data).astype(self._wide, copy=False)
         indices = (index.astype(np.int32, copy=False) for index in (csr.indices, csr.indptr))
         with np.errstate(all="ignore"):

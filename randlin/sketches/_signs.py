@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from randlin._positions import require_positions
 from randlin._typing import Array
 
 
@@ -12,6 +13,7 @@ def sparse_signs(rng: np.random.Generator, m: int, size: int, nonzeros: int) -> 
     ``(m, min(nonzeros, size))``. Entry ``k`` of a row lies in the ``k``-th of as many equal bands
     of ``range(size)``, so the positions are distinct and sorted (Kane and Nelson's construction).
     """
+    require_positions(size, "a sparse sign sketch of this size")
     nonzeros = min(nonzeros, size)
     edges = np.arange(nonzeros + 1) * size // nonzeros
     positions = np.empty((m, nonzeros), np.int32)
