@@ -161,6 +161,7 @@ def test_a_module_is_made_up_only_if_the_table_has_it(monkeypatch):
 
 class Slotted(preconditioners.Jacobi):
     __slots__ = ("note",)
+    __getstate__ = object.__getstate__  # From 1.18 on, SciPy's own leaves slots out.
 
 
 class DropsItsLock(preconditioners.Jacobi):

@@ -56,6 +56,7 @@ NAMES: dict[str, dict[str, Any]] = {
     "_operators._kernel": _public("", "KernelOperator") | _bare("KernelMatrix", "_Radial"),
     "_operators._dense": _bare("DenseMatrix"),
     "_operators._sparse": {"Compressed": _Fields} | _bare("SparseMatrix", "_sum_of_pieces"),
+    "_kernels.sparse": _bare("gather", "gather_bands"),  # Only with the compiler switched off.
     "_operators._implicit": _bare("ImplicitMatrix"),
     "_operators._chunked": _bare("ChunkedMatrix"),
     "_operators._chunks": {"_side_by_side": _side_by_side} | _bare("Chunks", "_itself"),
@@ -83,18 +84,7 @@ NAMES: dict[str, dict[str, Any]] = {
     "theory._optimal": _public(_T, "Sampling"),
     "theory._rates": _public(_T, "Bounds"),
     "_solvers._inner": _public("", "InnerSolver"),
-    # What an InnerSolver holds after use.
     "_operators._probing": _bare("Prober"),
-    "_analysis._probing": _bare("Prober"),
-    "_analysis._facts": _bare("Analysis"),
-    "_escalation._choice": _bare("Choice"),
-    "_escalation._driver": _bare("Escalation"),
-    "_krylov._cg": _bare("CG"),
-    "_krylov._gmres": _bare("GMRES"),
-    "_krylov._lgmres": _bare("Augmentation", "NewtonLGMRES"),
-    "_krylov._long_gmres": _bare("LongGMRES", "SketchedGMRES"),
-    "_krylov._minres": _bare("MINRES"),
-    "_krylov._smoothed": _bare("NormalCG", "SweptCG", "SymmetricQMR"),
 }
 
 

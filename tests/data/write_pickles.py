@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 import randlin
 from randlin import gallery, preconditioners, sketches, theory
@@ -63,6 +63,11 @@ def normal(*shape):
     return np.random.default_rng(shape).standard_normal(shape)
 
 
+def products(A):
+    """SciPy's own operators do not open from one of its releases to the next."""
+    return randlin.Operator(A.shape, matvec=partial(np.dot, A), rmatvec=partial(np.dot, A.T))
+
+
 GRID = gallery.poisson((5, 6))
 PHASES = sparse.diags_array(np.exp(1j * np.arange(30)))
 UNITS = sparse.diags_array(np.logspace(0, 2, 30))
@@ -91,13 +96,19 @@ RECTANGULAR = {
     "csr": sparse.csr_array(TALL),
     "csc and tiny": sparse.csc_array(1e-80 * TALL),
     "dia": GRID.todia(),
-    "operator": aslinearoperator(TALL),
+    "operator": products(TALL),
 }
 
 
 def saddle(F):
     B = sparse.eye_array(10, 30) - sparse.eye_array(10, 30, k=1)
     return sparse.block_array([[F, B.T], [B, None]], format="csr")
+
+
+def used_inner_solver():
+    inner = randlin.InnerSolver()
+    inner(products(2 * np.eye(5)), np.ones(5))
+    return inner
 
 
 def cases():
@@ -112,7 +123,7 @@ def cases():
 
     yield from each("Jacobi", DEFINITE)
     yield from each("ApproximateCholesky", DEFINITE)
-    yield from each("ApproximateCholesky", {"operator": aslinearoperator(GRAPH)}, {"split": 2})
+    yield from each("ApproximateCholesky", {"operator": products(GRAPH.toarray())}, {"split": 2})
     yield from each("IncompleteCholesky", DEFINITE)
     yield from each("SymmetricSweep", DEFINITE | {"flow": FLOW}, {}, {"block_size": 4})
     yield from each("Multigrid", DEFINITE | {"flow": FLOW}, {}, {"method": "aggregation"})
@@ -139,10 +150,10 @@ def cases():
     yield from each("KernelOperator", {"real": TALL[:6]}, *({"kernel": name} for name in names))
     points = {"single": np.linspace(0, 3, 6, dtype=np.float32)}
     yield from each("KernelOperator", points, {"bandwidth": 2.0, "ridge": 0.1})
-    products = {"matvec": partial(np.dot, TALL), "rmatvec": partial(np.dot, TALL.T)}
+    yield "Operator, products", products, (TALL,), {}
     rows = {"rows": TALL.__getitem__, "diagonal": TALL.diagonal()}
     columns = {"columns": partial(np.take, 1j * TALL, axis=1), "dtype": "complex128"}
-    yield from each("Operator", {"tall": (20, 4)}, products, rows, columns)
+    yield from each("Operator", {"tall": (20, 4)}, rows, columns)
     yield "subclass of Operator", Doubling, (), {}
 
     p = np.arange(6) / 15
@@ -176,6 +187,7 @@ def cases():
     yield "Expectation", theory.expected_projection, (TALL, "kaczmarz"), {}
     yield "Sampling", theory.optimal_sampling, (TALL, "kaczmarz"), {}
     yield "InnerSolver", randlin.InnerSolver, (), {"assume": "pos", "pattern": GRID, "rng": 3}
+    yield "InnerSolver, used", used_inner_solver, (), {}
 
 
 def values(thing):
@@ -205,7 +217,7 @@ def values(thing):
         found["status"] = [status.value for status in np.ravel(thing.status)]
         found["history"] = np.hstack(thing.history)
     elif isinstance(thing, randlin.InnerSolver):
-        found["step"] = thing(aslinearoperator(GRID), np.ones(30), rtol=1e-13).x
+        found["step"] = thing(products(GRID.toarray()), np.ones(30), rtol=1e-13).x
     elif is_dataclass(thing):
         found |= asdict(thing)
     names = "rank size nonzeros probabilities value lower upper label _state"
@@ -231,7 +243,9 @@ def main():
         except (AttributeError, TypeError, pickle.PicklingError) as error:
             print(f"not pickled after use: {name}: {error}")
         # A compiled loop is pickled as bytecode, which only the same Python and Numba can read.
-        pickles[name] = [form for form in forms if b"numba" not in form], given
+        # An InnerSolver of 0.2.0 holds the whole driver after use.
+        kept = [form for form in forms if b"numba" not in form and b"_escalation" not in form]
+        pickles[name] = kept, given
     path = Path(__file__).with_name(f"pickles-{randlin.__version__}.xz")
     path.write_bytes(lzma.compress(pickle.dumps(pickles, 4)))
 
