@@ -1,0 +1,91 @@
+"""Measure regret: the default call's time over that of the best one-line alternative."""
+
+import argparse
+import json
+import sys
+import time
+import traceback
+from pathlib import Path
+
+from bench.measure import OURS
+from bench.regret import corpus, report, runner, shared
+from tests.matrices import REPOSITORY
+
+RESULTS = REPOSITORY / "bench" / "regret.json"
+
+
+def parse_arguments(words):
+    parser = argparse.ArgumentParser(prog="python -m bench regret", description=__doc__)
+    add = parser.add_argument
+    add("filter", nargs="*", help="run the systems whose 'family: name' holds any of these")
+    part = parser.add_mutually_exclusive_group().add_argument
+    part("--held-out", action="store_true", help="run the families that are not for tuning")
+    part("--cliffs", action="store_true", help="run the calls of cliffs.py against SciPy")
+    mode = parser.add_mutually_exclusive_group().add_argument
+    mode("--list", action="store_true", help="name the systems, and run none")
+    mode("--save", action="store_true", help="merge the measurements into the results file")
+    mode("--ours", action="store_true", help="time the default alone, beside the saved times")
+    mode("--saved", action="store_true", help="run nothing; print the saved tables")
+    add("--skip-saved", action="store_true", help="measure only what the results file lacks")
+    add("--results", type=Path, default=RESULTS, metavar="FILE", help="default: bench/regret.json")
+    add("--rows", type=int, default=20, metavar="N", help="show the N worst systems (20)")
+    return parser.parse_intermixed_args(words)
+
+
+def choose(arguments):
+    """Return the function that builds each chosen system, by its key."""
+    if arguments.cliffs:
+        builders = shared.cliffs()
+    elif arguments.held_out:
+        builders = corpus.HELD_OUT
+    else:
+        builders = corpus.TUNING | shared.systems()
+    words = [word.lower() for word in arguments.filter] or [""]
+    return {key: builders[key] for key in builders if any(word in key.lower() for word in words)}
+
+
+def main(words):
+    """Run the command with these arguments, and return its exit status or a complaint."""
+    arguments = parse_arguments(words)
+    chosen, path = choose(arguments), arguments.results
+    if not chosen:
+        return "no system matches: see python -m bench regret --list"
+    if arguments.list:
+        print("\n".join(chosen))
+        return 0
+    saved = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+    if (arguments.ours or arguments.saved) and (missing := chosen.keys() - saved.keys()):
+        if len(missing) == len(chosen):
+            return f"{path} holds none of these systems: run with --save first"
+        print(f"{len(missing)} systems are left out, since {path} lacks them.", file=sys.stderr)
+        chosen = {key: chosen[key] for key in chosen if key in saved}
+
+    results, broken = {}, []
+    for key, build in chosen.items():
+        if arguments.saved or (arguments.skip_saved and key in saved):
+            results[key] = saved[key]
+            continue
+        start = time.perf_counter()
+        try:
+            if arguments.ours:
+                result = runner.race(build(), {})
+                result["contenders"] = saved[key]["contenders"] | result["contenders"]
+            else:
+                result = runner.measure(build(), scipy_only=arguments.cliffs)
+        except Exception:
+            traceback.print_exc()
+            broken.append(key)
+            continue
+        results[key], took = result, time.perf_counter() - start
+        default = report.time_cell(result["contenders"][OURS])
+        print(f"{key}: {default}, measured in {took:.1f} s", file=sys.stderr, flush=True)
+        if arguments.save:
+            saved[key] = result
+            path.write_text(json.dumps(saved, indent=1) + "\n", encoding="utf-8")
+
+    if arguments.cliffs:
+        print(report.cliffs(results))
+    elif results:
+        title = "Held-out families" if arguments.held_out else "Tuning families"
+        print(report.regrets(title, results, arguments.rows))
+    return f"could not run: {', '.join(broken)}" if broken else 0
