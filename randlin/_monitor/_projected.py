@@ -35,6 +35,7 @@ class ProjectedCriterion(ResidualCriterion):
         super().__init__(monitor, rtol=rtol, atol=atol, normal=normal)
         self.box, self._normal_rtol, self._absolute = box, self.rtol, self._atol
         self._gradient: Array | None = None
+        self._hidden = 0.0
         # Of x0, if b is zero: its norm, that of its residual, and the rounding in that.
         self._x0_norm = self._x0_residual = self._x0_rounding = 0.0
         self._shrunk = 1.0
@@ -114,8 +115,10 @@ class ProjectedCriterion(ResidualCriterion):
     def _normal_passes(self, x: Array, r: Array) -> bool:
         gradient = self.system.A.rmatvec(r)
         self._gradient = gradient = gradient if self.box is None else self.box.free(x, gradient)
-        hidden = hidden_gradient(gradient, self._first_gradient, self._column_norms)
-        self.normal_ratio = max(self._relative_gradient(), hidden)
+        plain = self._relative_gradient()
+        if self._hidden or plain <= self._normal_rtol:  # Until then the norms may not be needed.
+            self._hidden = hidden_gradient(gradient, self._first_gradient, self._column_norms)
+        self.normal_ratio = max(plain, self._hidden)
         return self.normal_ratio <= self._normal_rtol
 
     def _test_normal(self) -> None:

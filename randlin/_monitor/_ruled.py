@@ -43,6 +43,7 @@ class BoundedCriterion(ProjectedCriterion):
 class StationaryCriterion(BoundedCriterion):
     """The test of the projected gradient: of the energy, or with `normal` of ``norm(r) ** 2``."""
 
+    if_stuck = "the system is inconsistent, and the energy may have no minimum within the bounds."
     if_slow = "Try other probabilities, or set maxiter."
     box: Box
 

@@ -42,7 +42,7 @@ def readable(A: Matrix, need: Need, method: str) -> tuple[Matrix, str | None]:
             return kept, f"The {'rows' if rows else 'columns'} of A were read once and kept."
     elif min(A.shape) >= _SMALLEST_PROBED:
         entries = recover(A, np.random.default_rng(0))
-        if entries is not None:
+        if entries is not None and not (need == "either" and _lost_diagonal(A, entries)):
             return as_matrix(entries), "The entries of A were recovered by probing."
     by_rows = need in ("rows", "both") and not rows
     if by_rows and not A.has_adjoint():
@@ -57,6 +57,15 @@ def readable(A: Matrix, need: Need, method: str) -> tuple[Matrix, str | None]:
     )
     kept = None if rows or columns else gathered(A, by_rows=by_rows)
     return kept or A, f"Each {part} of A cost one product."
+
+
+def _lost_diagonal(A: Matrix, entries: Block) -> bool:
+    """Tell whether probing took small diagonal entries for noise, which would look indefinite."""
+    zeros = np.flatnonzero(entries.diagonal() == 0)
+    if not zeros.size:
+        return False
+    j = zeros[abs(entries).sum(axis=1)[zeros].argmax()]
+    return bool(A.columns(np.array([j]))[j, 0])
 
 
 def gathered(A: Matrix, *, by_rows: bool) -> Matrix | None:

@@ -316,11 +316,20 @@ class DescentSteps(_RowSteps):
         super().__init__(
             reader, system.b, rng, probabilities, block_size, relaxation, blocks, diagonal, rule
         )
-        if not diagonal.all():  # If A is semidefinite, the rest of such a row is zero too.
+        self._empty = np.flatnonzero(diagonal == 0)
+        if self._empty.size:  # If A is semidefinite, the rest of such a row is zero too.
             image = A.matvec(gaussian(np.random.default_rng(0), len(diagonal), A.dtype))
             require_finite(magnitude(image))
-            if image[diagonal == 0].any():
+            if image[self._empty].any():
                 raise Halt(Status.BREAKDOWN, INDEFINITE)
+
+    def amend(self, x: Array) -> None:
+        """Put the unknowns of zero rows at their bounds, since the energy is linear in them."""
+        if box := self._rule.box:
+            lower, upper = (np.broadcast_to(side, x.shape)[self._empty] for side in box)
+            slopes = self.b[self._empty] * self._sign
+            ends = np.where(slopes > 0, upper, lower)
+            x[self._empty] = np.where((slopes != 0) & np.isfinite(ends), ends, x[self._empty])
 
     def advance(self, x: Array, count: int) -> float:
         if not self._conjugate:

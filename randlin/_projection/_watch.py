@@ -82,11 +82,7 @@ class Watch:
             before = min(d for k, d in self._trail if k <= taken / 2 or k == self._trail[0][0])
             gain = 1 + max(math.log(before / self._least), 0) if self._least else math.inf
             if taken / 2 * math.log(max(self._least, 1)) > gain * (self._budget - taken):
-                self._stop(
-                    Status.STAGNATED,
-                    "falls too slowly to meet the tolerance within the default limit. "
-                    + criterion.if_slow,
-                )
+                self._stop_slow()
 
     def observe(self, x: Array, estimate: float, taken: int) -> None:
         """Take note of the iterate after one more round."""
@@ -150,10 +146,23 @@ class Watch:
         if best is None:
             return None
         free = x + best.d
-        found = free if criterion.box is None else criterion.box.clip(free)
+        box = None if self._definite else criterion.box  # Any solution bounds the energy below.
+        found = free if box is None else box.clip(free)
         if best.solves and np.array_equal(found, free):
             return True
         return norm(system.b - A.matvec(found)) <= _evidence.floor(A, found, system.b_norm)
+
+    def _stop_slow(self) -> None:
+        """End a run that will miss the default limit. Noise may hide that it is stuck."""
+        criterion = self._criterion
+        if not criterion.normal and criterion.box is None and self._solvable(0) is False:
+            self._stop_inconsistent()
+        else:
+            clause = "falls too slowly to meet the tolerance within the default limit."
+            self._stop(Status.STAGNATED, f"{clause} {criterion.if_slow}")
+
+    def _stop_inconsistent(self) -> None:
+        self._stop(Status.INCONSISTENT, f"has stopped falling: {self._criterion.if_stuck}")
 
     def _stop_drifting(self, taken: int) -> None:
         """End a run in which the energy falls without end, unless a solution disproves that."""
@@ -176,11 +185,9 @@ class Watch:
         if not self._definite and (cause := _evidence.wrong_adjoint(A)):
             criterion.monitor.stop(Status.BREAKDOWN, cause)
             return
-        # A minimum exists whether or not the equations hold there.
-        minimum = criterion.normal or (self._definite and criterion.box is not None)
-        solvable = minimum or self._solvable(taken)
+        solvable = criterion.normal or self._solvable(taken)
         if solvable is False and (waited or criterion.box is None):
-            self._stop(Status.INCONSISTENT, f"has stopped falling: {criterion.if_stuck}")
+            self._stop_inconsistent()
             return
         unseen = criterion.normal or frozen or self._level < criterion.latest.norm / 10
         if not waited:

@@ -154,6 +154,16 @@ def test_a_row_of_zeros_is_no_sign_of_indefiniteness():
     A = np.diag([1.0, 2, 0])
     assert randlin.coordinate_descent(A, [1.0, 1, 0]).converged
     assert randlin.coordinate_descent(A, [1.0, 1, 1]).status is Status.INCONSISTENT
+    x, info = randlin.coordinate_descent(A, [1.0, 1, -1], bounds=(-3, None))
+    assert info == 0 and x.tolist() == [1, 0.5, -3]
+    assert "no minimum" in randlin.coordinate_descent(A, [1.0, 1, 1], bounds=(-3, None)).message
+
+
+def test_entries_that_probing_loses_do_not_make_a_matrix_indefinite():
+    G, units = g((90, 26)), np.r_[np.full(3, 1e6), np.ones(23)]
+    A = (units[:, None] * (G.T @ G) * units).astype(np.float32)
+    x, info = randlin.randomized_newton(FORMS["matvec"](A), units.astype(np.float32))
+    assert info == 0 and norm(units - A @ x) <= 1e-5 * norm(units)
 
 
 @pytest.mark.parametrize("name", CONSISTENT + DEFINITE)
@@ -185,6 +195,14 @@ def test_a_residual_that_soars_with_the_units_is_no_divergence():
     result = randlin.kaczmarz(A, A @ x, probabilities="uniform", rtol=0.1)
     assert result.converged
     assert_allclose(result.x, x, rtol=0.1)
+
+
+def test_a_run_that_is_given_up_as_slow_is_checked_for_inconsistency(monkeypatch):
+    monkeypatch.setattr("randlin._solvers._projecting._DEFAULT_ROUNDS", 2_000)
+    monkeypatch.setattr("randlin._projection._watch.Watch._judge", lambda *arguments: None)
+    assert randlin.kaczmarz(g((6, 3)), g(6, 1)).status is Status.INCONSISTENT
+    result = randlin.kaczmarz(scipy.linalg.hilbert(5), g(5))
+    assert result.status is Status.STAGNATED and "too slowly" in result.message
 
 
 def test_a_wrong_adjoint_is_named():
