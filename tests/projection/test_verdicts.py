@@ -18,7 +18,6 @@ from tests.projection.problems import (
     DEFINITE,
     LEAST_SQUARES,
     SOLVERS,
-    normal,
     solver,
     system,
     tridiagonal,
@@ -43,7 +42,7 @@ UNITS = {
 
 
 def g(shape, seed=0):
-    return normal(np.random.default_rng(seed), shape)
+    return np.random.default_rng(seed).standard_normal(shape)
 
 
 def noisy_fit():
