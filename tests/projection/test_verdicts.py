@@ -185,7 +185,9 @@ def test_a_badly_scaled_system_is_not_called_inconsistent(bounds):
 def test_rounding_does_not_make_a_matrix_of_rank_one_indefinite(size):
     v = g(4).astype(np.float32)
     for seed in range(4):
-        result = randlin.gaussian_pd(np.outer(v, v), v[::-1], block_size=size, rng=seed)
+        result = randlin.gaussian_pd(
+            np.outer(v, v), v[::-1], block_size=size, rng=seed, maxiter=900
+        )
         assert not result.converged and result.status is not Status.BREAKDOWN
 
 
