@@ -18,7 +18,7 @@ from numba.core import event
 from threadpoolctl import ThreadpoolController
 
 from bench import Peer, Race
-from bench.measure import OURS, PEER_SLACK, run_race, silenced
+from bench.measure import OURS, PEER_SLACK, Entrant, run_race, silenced
 from bench.regret.system import SCIPY, System
 from randlin import gallery
 
@@ -32,7 +32,7 @@ BEATEN, GRACE = 2.0, 0.03
 # A slow default does not let every loser run as long: the cap starts here, and grows if none wins.
 FIRST_CAP, GROWTH = 0.5, 4
 # So many alternatives are raced, of those that were screened within this multiple of the best.
-FINALISTS, CLOSE = 3, 1.5
+FINALISTS, CLOSE = 2, 1.3
 
 
 class StopTimerForNumba(event.Listener):
@@ -56,27 +56,35 @@ def blas():
     return ThreadpoolController().select(user_api="blas")
 
 
+def _attempt(system, peer, cap, slack):
+    status, error = None, math.nan
+    signal.setitimer(signal.ITIMER_REAL, cap)
+    try:
+        output = peer.run()
+    except Exception as failure:
+        status = f"raised {type(failure).__name__}"
+    seconds = cap - signal.setitimer(signal.ITIMER_REAL, 0)[0]
+    if status is None:
+        error = float(system.error(output))
+        status = "converged" if error <= slack * system.tolerance else "unconverged"
+    return {"seconds": seconds, "status": status, "error": error if math.isfinite(error) else None}
+
+
 def _screen_here(system, peer, cap, slack, pipe):
     gc.disable()  # A collection would copy every page of the parent's objects.
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     event.register("numba:compiler_lock", StopTimerForNumba())
     with silenced(), blas().limit(limits=1 if peer.threads == "one" else None):
-        status, error = None, math.nan
-        signal.setitimer(signal.ITIMER_REAL, cap)
-        try:
-            output = peer.run()
-        except Exception as failure:
-            status = f"raised {type(failure).__name__}"
-        seconds = cap - signal.setitimer(signal.ITIMER_REAL, 0)[0]
-        if status is None:
-            error = float(system.error(output))
-            status = "converged" if error <= slack * system.tolerance else "unconverged"
-    error = error if math.isfinite(error) else None
-    pipe.send({"seconds": seconds, "status": status, "error": error})
+        record = _attempt(system, peer, cap, slack)
+        if record["status"] == "converged" and record["seconds"] < 2 * GRACE:
+            # Much of so short a time may have gone to page faults.
+            again = _attempt(system, peer, PATIENCE, slack)
+            record["seconds"] = min(record["seconds"], again["seconds"])
+    pipe.send(record)
 
 
 def screen(system, peer, cap, slack=PEER_SLACK):
-    """Run a call once in a child, for at most `cap` seconds, and return its record."""
+    """Run a call in a child, stop it after `cap` seconds, and return its record."""
     blas()
     context = multiprocessing.get_context("fork")
     reader, writer = context.Pipe(duplex=False)
@@ -136,7 +144,11 @@ def measure(system, *, scipy_only=False):
     warm_up(system.solver, isinstance(system.A, np.ndarray), system.A.dtype)
     peers = system.alternatives()
     default = screen(system, Peer(system.ours()), PATIENCE, slack=1)
-    allowed = default["seconds"] if default["status"] == "converged" else IN_PLACE_OF_DEFAULT
+    allowed = IN_PLACE_OF_DEFAULT
+    if default["status"] == "converged":
+        # A run here leaves the children whatever else this system needs loaded.
+        with silenced():
+            allowed = min(default["seconds"], Entrant(OURS, system.ours(), "all").time(blas()))
     records = screen_all(system, {SCIPY: peers[SCIPY]} if scipy_only else peers, allowed)
     if default["status"] not in ("converged", "unconverged"):
         return {"contenders": {OURS: default} | records, "method": ""}
