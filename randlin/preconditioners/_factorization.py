@@ -168,7 +168,8 @@ class PivotedFactorization(Factorization):
 
     def _factor(self, facts: Analysis, S: Scaled) -> None:
         self._take(next(methods(facts, pivoted=True)), facts, S)
-        self._singular = _trial(S, self._solve) != "passed"
+        # In a small matrix, rounding wipes out the null vector of about one guess in a thousand.
+        self._singular = any(_trial(S, self._solve, seed=seed) != "passed" for seed in (0, 1))
 
 
 def _unchanged(B: Array, adjoint: bool) -> Array:
@@ -176,14 +177,14 @@ def _unchanged(B: Array, adjoint: bool) -> Array:
 
 
 def _trial(
-    S: Scaled, solve: Solve, *, strict: bool = False
+    S: Scaled, solve: Solve, *, strict: bool = False, seed: int = 0
 ) -> Literal["passed", "singular", "poor"]:
     """Refine a random guess at the solution of ``S z = 0``.
 
     It vanishes if the factors are good. Otherwise a null vector is left, or the factors are poor.
     If `strict`, each solve must be accurate by itself.
     """
-    guess = z = noise(np.random.default_rng(0), len(S.rows), np.result_type(S.A.dtype, float))
+    guess = z = noise(np.random.default_rng(seed), len(S.rows), np.result_type(S.A.dtype, float))
     # Factors in double precision also invert what only rounding to single has made regular.
     single = epsilon(S.A.dtype) > _EPSILON
     rounding = _ROUNDINGS * _EPSILON + epsilon(S.A.dtype)
