@@ -19,7 +19,8 @@ def substitution(A: SparseMatrix) -> Method | None:
 
 
 def _factor(S: Scaled) -> Solve:
-    if (solve := triangular_solve(SparseMatrix(S.csr(), rescale=False))) is None:
+    entries = SparseMatrix(S.csr().copy(), rescale=False)  # It outlives the caller's indices.
+    if (solve := triangular_solve(entries)) is None:
         raise np.linalg.LinAlgError("the shifted matrix is not triangular")
     return solve
 

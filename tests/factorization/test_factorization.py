@@ -212,6 +212,13 @@ def test_other_forms_of_a_matrix_serve_and_are_not_changed():
     assert np.array_equal(A.indices, before.indices)
 
 
+def test_substitution_outlives_changes_to_the_matrix():
+    A, x = REGULAR["triangle"]().sorted_indices(), vectors(576, dtype=float)
+    M, b = Factorization(A), A @ x
+    A.indices[:], A.data[:] = 0, 0
+    assert error(M @ b, x) < 1e-12
+
+
 @pytest.mark.parametrize("name", ["saddle", "weak diagonal", "band"])
 def test_pivoting_on_demand_perturbs_nothing(name, form):
     A = REGULAR[name]()
