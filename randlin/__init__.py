@@ -20,7 +20,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 # Its hooks must see a fork that comes before, or during, the first use of a name.
-from randlin import _threads  # noqa: F401
+from randlin import (
+    _stored,  # noqa: F401  # It finds the modules that old pickles name.
+    _threads,  # noqa: F401
+)
 
 if TYPE_CHECKING:
     from randlin import gallery, preconditioners, sketches, theory

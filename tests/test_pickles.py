@@ -21,11 +21,9 @@ from randlin._stored import _former
 from randlin._stored._upgrades import UPGRADES
 from tests.data.write_pickles import GRID, TALL, Model, cases, values
 
-# These still pickle as their bare attributes.
-UNVERSIONED = ("Equilibration", "Bounds", "Expectation", "Sampling", "InnerSolver")
 RELEASES = sorted(Path(__file__).with_name("data").glob("pickles-*.xz"))
 CASES = {name: call for name, *call in cases() if name != "Multigrid, complex"}
-GROUPS = sorted({name.partition(",")[0] for name in CASES}.difference(UNVERSIONED))
+GROUPS = sorted({name.partition(",")[0] for name in CASES})
 
 
 def members(names, group):
@@ -71,7 +69,7 @@ def assert_gives(thing, expected, name):
             assert_array_equal(found[key], value, where)
 
 
-@pytest.mark.parametrize("group", [*GROUPS, *UNVERSIONED[:-1]])
+@pytest.mark.parametrize("group", GROUPS)
 def test_a_release_opens_with_its_values_wherever_private_modules_move(group):
     opened = 0
     for path in RELEASES:
@@ -80,8 +78,7 @@ def test_a_release_opens_with_its_values_wherever_private_modules_move(group):
             for form in forms:
                 for thing in pickle.loads(form), AfterMoves(io.BytesIO(form)).load():
                     assert_gives(thing, expected, f"{path.stem}: {name}")
-                if group in GROUPS:
-                    assert_gives(reopened(thing), expected, f"{path.stem} again: {name}")
+                assert_gives(reopened(thing), expected, f"{path.stem} again: {name}")
                 opened += 1
     assert opened
 
@@ -105,7 +102,7 @@ def is_plain(value):
         return is_plain(state) and not any(attributes)
     if type(value) is np.ndarray:
         return value.dtype != object or is_plain(list(value.flat))
-    return value is None or np.isscalar(value)
+    return value is None or np.isscalar(value) or isinstance(value, np.random.Generator)
 
 
 @pytest.mark.parametrize("kind", UPGRADES)
@@ -132,7 +129,7 @@ def test_each_public_class_has_a_format_or_is_known_not_to():
     classes = {n for n in randlin.__all__ + names if isinstance(attrgetter(n)(randlin), type)}
     without = {name.rpartition(".")[2] for name in classes - set(UPGRADES)}
     abstract, unpicklable = {"RowAccess", "ColumnAccess", "Sketch"}, {"Solver", "Factorization"}
-    assert without == {*abstract, *unpicklable, *UNVERSIONED}
+    assert without == {*abstract, *unpicklable}
 
 
 def test_a_later_version_is_refused_and_an_earlier_one_upgraded(monkeypatch):

@@ -22,6 +22,7 @@ from scipy import sparse
 
 from randlin import _checks
 from randlin._operators._sparse import SparseMatrix
+from randlin._stored import former
 from randlin._typing import Array, Block
 
 # Results that one task combines. More make the tree shallower, and hold more in memory at once.
@@ -29,6 +30,8 @@ _FAN_IN = 4
 # An array is kept on the cluster if it takes at most this share of the workers' memory.
 # Otherwise every pass reads it from its source.
 _RESIDENT_SHARE = 0.5
+
+__getattr__ = former(__name__)
 
 
 def is_dask_array(value: Any) -> bool:
@@ -117,7 +120,7 @@ class Chunks:
         chunks, (heights, widths) = cls.of(array), array.chunks
         if (across := len(widths)) == 1:
             return chunks
-        join = partial(_side_by_side, widths, dtype, name)
+        join = partial(_whole_rows, widths, dtype, name)
         rows = (chunks.keys[k : k + across] for k in range(0, len(chunks.keys), across))
         return chunks.then([(partial(join, m), *row) for m, row in zip(heights, rows, strict=True)])
 
@@ -265,7 +268,7 @@ def _dense_chunk_of_b(
     return checked(_checks.unmasked(block, "b"), shape, dtype, "b")
 
 
-def _side_by_side(
+def _whole_rows(
     widths: Sequence[int], dtype: np.dtype[Any], name: str, height: int, *given: Any
 ) -> Block:
     blocks = [checked(x, (height, n), dtype, name) for x, n in zip(given, widths, strict=True)]

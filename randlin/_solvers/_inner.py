@@ -11,6 +11,7 @@ from randlin._monitor import Monitor, ResidualCriterion
 from randlin._operators import as_square
 from randlin._result import Result
 from randlin._solvers._recurrences import CG_FIRST
+from randlin._stored import State, Stored, pack, unpack
 from randlin._system import make_system
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import norm
@@ -28,7 +29,7 @@ _CUT, _GROWTH = 10, 4
 _LEAST_SHARE = 1e-3
 
 
-class InnerSolver:
+class InnerSolver(Stored):
     """A linear solver for ``newton_krylov(F, x0, method=InnerSolver())`` that needs no tuning.
 
     It recovers a sparse Jacobian's entries from calls of ``F``, solves with them, and checks the
@@ -59,6 +60,10 @@ class InnerSolver:
     True
     """
 
+    _stored_as = "InnerSolver"
+    _stored_names = ("_assume", "_rng", "_memory")
+    _other_names = ("_pattern", "_plan", "_last")
+
     def __init__(
         self,
         *,
@@ -72,6 +77,12 @@ class InnerSolver:
         self._memory = _checks.memory(memory)
         self._plan: Escalation | None = None
         self._last: tuple[MatrixLike, Array, float] | None = None  # A, b and the step's share.
+
+    def _to_stored(self) -> State:
+        return super()._to_stored() | {"pattern": pack(self._pattern)}
+
+    def _from_stored(self, state: State) -> None:
+        InnerSolver.__init__(self, **state | {"pattern": unpack(state["pattern"])})
 
     def __call__(
         self,

@@ -12,10 +12,12 @@ from randlin._stored import _version_0 as v0
 UPGRADES: dict[str, list[Callable[[State], State]]] = {
     "Result": [dict],
     "Status": [dict],
+    "InnerSolver": [v0.inner_solver],
     "Operator": [v0.operator],
     "GramOperator": [v0.gram_operator],
     "KernelOperator": [v0.kernel_operator],
     "preconditioners.ApproximateCholesky": [v0.approximate_cholesky],
+    "preconditioners.Equilibration": [v0.equilibration],
     "preconditioners.IncompleteCholesky": [v0.incomplete_factors],
     "preconditioners.IncompleteLU": [v0.incomplete_factors],
     "preconditioners.Jacobi": [v0.jacobi],
@@ -33,4 +35,7 @@ UPGRADES: dict[str, list[Callable[[State], State]]] = {
     "sketches.SparseSign": [v0.attributes("size nonzeros")],
     "sketches.Subsets": [v0.attributes("size probabilities _picks")],
     "sketches.Trigonometric": [v0.attributes("size")],
+    "theory.Bounds": [dict],
+    "theory.Expectation": [dict],
+    "theory.Sampling": [dict],
 }

@@ -33,6 +33,11 @@ def finite(old: State) -> State:
     return _taken(old, "size probabilities") | {"matrices": list(map(pack, old.pop("_matrices")))}
 
 
+def inner_solver(old: State) -> State:
+    _taken(old, "_plan _last _problem _prober _hard _recycled _failures _wait")
+    return _taken(old, "_assume _rng _memory") | {"pattern": pack(old.pop("_pattern"))}
+
+
 def operator(old: State) -> State:
     given = vars(old.pop("_parts"))
     products = {name: given[name] for name in ("matvec", "rmatvec")}
@@ -128,6 +133,10 @@ def _mirrored(lower: Sparse, upper: Sparse) -> bool:
 
 def jacobi(old: State) -> State:
     return _preconditioner(old, "_inverse")
+
+
+def equilibration(old: State) -> State:
+    return _preconditioner(old, "_sizes _diagonal")
 
 
 def low_rank(old: State) -> State:

@@ -149,6 +149,9 @@ class Equilibration(Preconditioner):
     array([1., 1., 1.])
     """
 
+    _stored_as = "preconditioners.Equilibration"
+    _stored_names = ("_sizes", "_diagonal")
+
     def __init__(self, A: MatrixLike, *, rng: Seed = 0) -> None:
         entries = analyse(A, rng).require_entries(sparse=False, by_columns=True)
         super().__init__(entries)

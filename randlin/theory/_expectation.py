@@ -10,6 +10,7 @@ import numpy as np
 
 from randlin._operators._base import BLOCK_ENTRIES, batches
 from randlin._projection._steps import require_room
+from randlin._stored import reduced
 from randlin._threads import interruptible
 from randlin._typing import Array
 from randlin.sketches import Gaussian, Subsets
@@ -64,6 +65,9 @@ class Expectation:
     gap_error: float
     mean_rank: float
     samples: int
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return reduced("theory.Expectation", dict(vars(self)), type(self))
 
 
 class Mean(NamedTuple):

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from randlin import _checks
+from randlin._stored import reduced
 from randlin._typing import Array, MatrixLike
 from randlin._vectors import epsilon
 from randlin.sketches._discrete import Discrete
@@ -60,6 +61,9 @@ class Sampling:
     probabilities: Array
     gap: float
     upper_bound: float
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return reduced("theory.Sampling", dict(vars(self)), type(self))
 
 
 def optimal_sampling(

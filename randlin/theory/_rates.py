@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
+from randlin._stored import reduced
 from randlin._system import make_system
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon
@@ -43,6 +44,9 @@ class Bounds(NamedTuple):
 
     lower: float
     upper: float
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return reduced("theory.Bounds", self._asdict(), type(self))
 
 
 def rate(
