@@ -162,3 +162,13 @@ def test_a_kernel_function_gets_points_that_have_kept_their_digits():
     K = randlin.KernelOperator(points.astype("f"), lambda X, Y: np.exp(-abs(X - Y.T)), bandwidth=3)
     assert K.dtype == "f"
     assert_allclose(K.rows(np.arange(20)), np.exp(-abs(points[:, None] - points) / 3), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("product", "cause"),
+    [(lambda x: 1.0, "returned shape"), (lambda x: np.ma.masked_less(x, np.inf), "masked")],
+    ids=["a number", "masked"],
+)
+def test_a_product_that_is_no_plain_vector_is_refused(product, cause):
+    with pytest.raises(ValueError, match=cause):
+        randlin.gmres(SimpleNamespace(shape=(9, 9), matvec=product), np.ones(9))

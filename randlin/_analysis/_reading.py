@@ -23,7 +23,8 @@ def read_entries(A: Matrix, memory: float) -> Sparse:
     by_rows = A.has_rows
     parts, size = [], 0
     for indices in batches(*(A.shape if by_rows else A.shape[::-1])):
-        parts.append(sparse.csr_array(A.rows(indices) if by_rows else A.columns(indices).T))
+        block = A.rows(indices) if by_rows else A.columns(indices).T
+        parts.append(sparse.csr_array(block, copy=True))  # The operator may use its arrays again.
         size += parts[-1].data.nbytes + parts[-1].indices.nbytes
         # Stacking the parts copies them.
         _checks.within_memory(2 * size, f"a sparse copy of {A.name}", memory)

@@ -13,6 +13,7 @@ from randlin._checks import UnsuitableError
 from randlin._escalation import _candidates
 from randlin._escalation._track import QUOTED, Method
 from randlin._krylov._base import Recurrence
+from randlin._operators._implicit import from_operator
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._spec import Cost, Kind, Spec
 
@@ -199,10 +200,12 @@ class Choice:
     def _attempt(
         self, spec: Spec, recurrence: type[Recurrence], note: Callable[[str], None]
     ) -> Method | None:
-        """Build, where a failure is only a note."""
+        """Build, where a failure of our own is only a note."""
         try:
             return Method(recurrence, spec, self.build(spec))
         except (UnsuitableError, MemoryError, np.linalg.LinAlgError) as error:
+            if from_operator(error):
+                raise
             self.facts.A.require_finite()
             note(f"Went on without {spec.title}: {str(error) or 'the memory ran out'}.")
             return None

@@ -64,7 +64,7 @@ class Projections(Recurrence):
             x = self._x.copy()
             try:
                 estimate = self._steps.advance(x, _round(self.facts))
-            except Halt:  # Whatever is wrong with A, a product will name it.
+            except (Halt, MemoryError):  # Whatever is wrong with A, a product will name it.
                 estimate = math.inf
             if not (estimate < _RATE * self._estimate and math.isfinite(norm(x))):
                 return Progress(sizes, End.BREAKDOWN)

@@ -153,21 +153,28 @@ def norms_are_estimated(A: Matrix, rows: bool = False) -> bool:
 
 def line_norms(A: Matrix, rng: np.random.Generator, rows: bool = False) -> Array:
     """Return the norms of the columns, or of the `rows`, for about a pass or a few products."""
+    if not norms_are_estimated(A, rows):
+        try:
+            return np.sqrt(_line_squares(A, rows))
+        except MemoryError:  # The products of an operator may need less than its blocks.
+            if not (isinstance(A, ImplicitMatrix) and A.offers("matvec" if rows else "rmatvec")):
+                raise
+    product, across = (A.matvec, A.shape[1]) if rows else (A.rmatvec, A.shape[0])
+    squares = sum(_squared(product(gaussian(rng, across, A.dtype))) for _ in range(NORM_SAMPLES))
+    return np.sqrt(squares / NORM_SAMPLES)
+
+
+def _line_squares(A: Matrix, rows: bool) -> Array:
     across, count = A.shape[::-1] if rows else A.shape
     squares = np.zeros(count)
     if isinstance(A, SparseMatrix) and A.by_rows != rows:
         if all(added_up(_kernels.passes.column_squares, across, A.work, squares, *A.arrays)):
-            return np.sqrt(squares)
-    elif norms_are_estimated(A, rows):
-        product = A.matvec if rows else A.rmatvec
-        for _ in range(NORM_SAMPLES):
-            squares += _squared(product(gaussian(rng, across, A.dtype)))
-        return np.sqrt(squares / NORM_SAMPLES)
+            return squares
     elif isinstance(A, ImplicitMatrix) and _cheaper_across(A, rows):
         for indices in batches(across, count):
             squares += _squared(A.columns(indices).T if rows else A.rows(indices)).sum(axis=0)
-        return np.sqrt(squares)
-    return np.sqrt(A.row_squares() if rows else A.column_squares())
+        return squares
+    return A.row_squares() if rows else A.column_squares()
 
 
 def _cheaper_across(A: ImplicitMatrix, rows: bool) -> bool:

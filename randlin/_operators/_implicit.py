@@ -1,6 +1,7 @@
 """Matrix-free operators: the caller's code, with everything that it returns checked."""
 
-from collections.abc import Callable
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,12 @@ from randlin._vectors import gaussian
 # The cost of a product is unknown and no clock may be read, so take that of a small stencil
 # written in NumPy. A higher guess builds preconditioners sooner.
 _ENTRIES_PER_ROW = 12
+_MARK = "_raised_by_an_operator"
+
+
+def from_operator(error: Exception) -> bool:
+    """Tell whether the caller's own code raised this, other than for want of memory."""
+    return _MARK in vars(error) and not isinstance(error, MemoryError)
 
 
 class ImplicitMatrix(Matrix):
@@ -40,6 +47,14 @@ class ImplicitMatrix(Matrix):
         """Tell whether the caller's object has this method."""
         return callable(getattr(self.source, method, None))
 
+    def _ask(self, method: str, *arguments: Any) -> Any:
+        """Call the caller's code. What it raises is marked, so no failed set-up absorbs it."""
+        try:
+            return getattr(self.source, method)(*arguments)
+        except Exception as error:
+            vars(error)[_MARK] = True
+            raise
+
     def _sample(self) -> Array:
         """Return some numbers of the size and kind of the entries, for at most one product."""
         if self.has_rows or self.has_columns:
@@ -53,7 +68,7 @@ class ImplicitMatrix(Matrix):
                     raise
         self.products += 1
         x = gaussian(np.random.default_rng(0), self.shape[1], self.dtype)
-        values = np.asarray(self.source.matvec(x))
+        values = self._returned(self._ask("matvec", x), self.shape[:1], "matvec")
         return values.astype(_checks.floating(values.dtype, f"{self.name}.matvec"), copy=False)
 
     def calibrate(self) -> None:
@@ -96,35 +111,40 @@ class ImplicitMatrix(Matrix):
             return super().matmat(X)
         self.products += X.shape[1]
         out = np.empty((self.shape[0], X.shape[1]), X.dtype)
-        self._store(np.asarray(self.source.matmat(X)).reshape(out.shape), out, "matmat")
+        self._store(self._returned(self._ask("matmat", X), out.shape, "matmat"), out, "matmat")
         return out if self.scale == 1 else out * self.scale
 
     def _call(self, method: str, x: Array, out: Array) -> None:
         """Take a product. Some operators, PyAMG's among them, refuse or cut a foreign type."""
-        product = getattr(self.source, method)
         if x.dtype == self.dtype:
-            values = product(x)
+            values = self._ask(method, x)
         elif self._own_type_only:
-            values = self._in_own_type(product, x)
+            values = self._in_own_type(method, x)
         else:
             try:
-                values = product(x)
+                values = self._ask(method, x)
                 self._own_type_only = x.dtype.kind == "c" and not np.iscomplexobj(values)
             except TypeError:
                 self._own_type_only = True
             if self._own_type_only:
                 self.products += 1
-                values = self._in_own_type(product, x)
-        values = np.asarray(values)
-        if values.size != out.size:
-            raise ValueError(
-                f"{self.name}.{method} returned shape {values.shape}, expected {out.shape}"
-            )
-        self._store(values.reshape(out.shape), out, method)
+                values = self._in_own_type(method, x)
+        self._store(self._returned(values, out.shape, method), out, method)
         if self.scale != 1:
             out *= self.scale
 
-    def _in_own_type(self, product: Callable[[Array], Any], x: Array) -> Array:
+    def _returned(self, values: Any, shape: tuple[int, ...], method: str) -> Array:
+        """Check a product. A vector may come in any shape, but a block not transposed."""
+        name = f"{self.name}.{method}"
+        array = _checks.unmasked(values, name)
+        if array.shape == shape:
+            return array
+        if array.size != math.prod(shape) or (len(shape) == 2 and min(shape) > 1):
+            raise ValueError(f"{name} returned shape {array.shape}, expected {shape}")
+        return array.reshape(shape)
+
+    def _in_own_type(self, method: str, x: Array) -> Array:
+        product = partial(self._ask, method)
         if x.dtype.kind == self.dtype.kind or self.dtype.kind == "c":
             return np.asarray(product(x.astype(self.dtype)))
         self.products += 1
@@ -180,7 +200,7 @@ class ImplicitMatrix(Matrix):
 
     def _block(self, method: str, indices: Array, shape: tuple[int, int]) -> Block:
         name = f"{self.name}.{method}"
-        block = getattr(self.source, method)(np.array(indices, np.intp))
+        block = self._ask(method, np.array(indices, np.intp))
         if np.shape(block) != shape:
             raise ValueError(f"{name} returned shape {np.shape(block)}, expected {shape}")
         if issparse(block):
@@ -188,7 +208,7 @@ class ImplicitMatrix(Matrix):
             block = checked.csr if method == "rows" else checked.csc
             factor = self.scale / checked.scale
         else:
-            block = np.asarray(block)
+            block = _checks.unmasked(block, name)
             block, factor = (
                 block.astype(_checks.floating(block.dtype, name), copy=False),
                 self.scale,
@@ -197,7 +217,7 @@ class ImplicitMatrix(Matrix):
 
     def _offered(self, method: str, size: int) -> Array:
         name = f"{self.name}.{method}()"
-        return _checks.vector(getattr(self.source, method)(), size, name) * self.scale
+        return _checks.vector(self._ask(method), size, name) * self.scale
 
     def diagonal(self) -> Array:
         if not self.offers("diagonal"):

@@ -1,11 +1,14 @@
 """A set-up that fails is dropped, and one that is cheap is not passed over."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.sparse import linalg as sla
 
 import randlin
 from randlin import gallery
+from randlin._checks import UnsuitableError
 from tests.answers import problems
 from tests.answers.forms import solvers
 from tests.definite.problems import residual
@@ -50,6 +53,47 @@ def test_least_squares_goes_on_without_a_sketch(name, shape):
 
     result = getattr(randlin, name)(narrow(A), b, **options)
     assert result.converged and error(result.x, exact) < 1e-5
+
+
+@solvers("lsqr", "lsmr", "solve")
+@pytest.mark.parametrize("access", ["rows", "columns"])
+@pytest.mark.parametrize("fits", [0, 8, 40], ids="room for {} lines".format)
+@pytest.mark.parametrize("shape", [(900, 54), (54, 900), (40_000, 12)], ids=str)
+def test_least_squares_goes_on_without_lines_that_do_not_fit(name, access, fits, shape):
+    A = graded(*shape, condition=1 if shape[0] > 1000 else 100)
+    b = A @ gaussian(shape[1])
+
+    def lines(indices):
+        return (
+            A.take(indices, axis=int(access == "columns")) if len(indices) <= fits else exhausted()
+        )
+
+    operator = randlin.Operator(shape, matvec=A.dot, rmatvec=A.T.dot, **{access: lines})
+    result = getattr(randlin, name)(operator, b)
+    assert result.converged and error(result.x, np.linalg.lstsq(A, b)[0]) < 1e-2
+
+
+@solvers("cg", "gmres", "lsqr")
+@pytest.mark.parametrize("kind", [np.linalg.LinAlgError, UnsuitableError, ZeroDivisionError])
+def test_an_error_in_any_product_reaches_the_caller(name, kind):
+    A, b = gallery.poisson((52, 50)), gaussian(2600)
+
+    def solve(failing):
+        calls = itertools.count()
+
+        def product(x):
+            if next(calls) == failing:
+                raise kind("the operator's own")
+            return A @ x
+
+        operator = sla.LinearOperator(A.shape, product, product, dtype=float)
+        return getattr(randlin, name)(operator, b), next(calls)
+
+    result, calls = solve(None)
+    assert "probed" in result.method
+    for failing in range(0, calls, 1 + calls // 25):
+        with pytest.raises(kind, match="the operator's own"):
+            solve(failing)
 
 
 def test_cg_goes_on_without_a_low_rank_approximation():
