@@ -14,6 +14,23 @@ from randlin._vectors import combine, epsilon, norm, unit_scale
 _ROUNDING = 10
 # Shorter cycles that are compared when the full one may be spoilt by rounding.
 _CANDIDATES = 32
+# Room is made at once for a basis of this many entries, which cost nothing until they are written,
+# and for this many vectors at least. Beyond that it doubles as the steps need it.
+_FIRST_ENTRIES, _FIRST_VECTORS = 2**27, 64
+
+
+def first_room(most: int, n: int) -> int:
+    """Return how many of at `most` vectors of length `n` to make room for before any is needed."""
+    return min(most, max(_FIRST_ENTRIES // max(n, 1), _FIRST_VECTORS))
+
+
+def enlarged(array: Array, *shape: int) -> Array:
+    """Return `array` as the leading part of one that has at least this `shape`."""
+    if all(old >= new for old, new in zip(array.shape, shape, strict=True)):
+        return array
+    larger = np.empty(np.maximum(array.shape, shape), array.dtype)
+    larger[tuple(map(slice, array.shape))] = array
+    return larger
 
 
 class Arnoldi:
@@ -25,6 +42,8 @@ class Arnoldi:
 
     Attributes
     ----------
+    length : int
+        The most steps in a cycle. It may be lowered.
     steps : int
         The steps taken in this cycle.
     finished : bool
@@ -49,14 +68,18 @@ class Arnoldi:
         self.estimate = self._beta = 0.0
         self._product, self._direction = product, direction
         self._eps = epsilon(dtype)
-        self._V = np.empty((length + 1, n), dtype)
-        self._Z = self._V if direction is None else np.empty((length, n), dtype)
-        self._R = np.empty((length, length + 1), dtype)
+        self._V = self._Z = self._R = np.empty((0, 0), dtype)
         self._w = np.empty(n, dtype)
         self._g, self._y, self._cosines, self._sines = np.empty((4, length + 1), dtype)
+        self._make_room(first_room(length, n))
         self._residuals = [1.0]  # After each step, relative to the first.
         self._size = 0.0  # The largest product of a unit vector.
         self._unit = 1.0  # A power of two that keeps the products' squares in range.
+
+    def _make_room(self, steps: int) -> None:
+        self._V = enlarged(self._V, steps + 1, len(self._w))
+        self._Z = self._V if self._direction is None else enlarged(self._Z, steps, len(self._w))
+        self._R = enlarged(self._R, steps, steps + 1)
 
     def start(self, r: Array, size: float) -> None:
         """Begin a cycle from the residual `r`, whose norm `size` is positive."""
@@ -98,6 +121,8 @@ class Arnoldi:
         self._residuals.append(residual)
         self.steps += 1
         self.finished = self.exhausted or self.steps == self.length
+        if self.steps == len(self._R) and not self.finished:
+            self._make_room(min(2 * self.steps, self.length))
         self.estimate = residual * self._beta
         return self.estimate
 

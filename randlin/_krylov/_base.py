@@ -1,8 +1,11 @@
 """What the driver knows of a recurrence."""
 
 import math
+import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from enum import Enum, auto
+from types import MethodType
 from typing import Any, ClassVar, NamedTuple
 
 from randlin._analysis import Analysis
@@ -116,6 +119,15 @@ class Recurrence(ABC):
     @abstractmethod
     def iterate(self) -> Array:
         """Return the present x in a new array."""
+
+
+def weakly(method: Any) -> Callable[..., Any]:
+    """Return a bound method that does not keep its object alive.
+
+    A recurrence that held itself, through a part or a generator, would keep its vectors and its
+    preconditioner until the cycle collector happened to run.
+    """
+    return MethodType(method.__func__, weakref.proxy(method.__self__))
 
 
 def vector_work(facts: Analysis, passes: float) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from randlin import _kernels
-from randlin._krylov._arnoldi import Arnoldi
+from randlin._krylov._arnoldi import Arnoldi, enlarged, first_room
 from randlin._krylov._base import End, Progress
 from randlin._krylov._gmres import BASIS_ENTRY, GMRES
 from randlin._system import Point
@@ -53,13 +53,14 @@ class GCROT(GMRES):
 
     def _make_cycle(self) -> Arnoldi:
         plan = self._plan = self.facts.carried["recycling"]
-        n, dtype, room = len(self.system.b), self.system.dtype, max(plan.most, len(plan.pairs), 1)
+        n, dtype = len(self.system.b), self.system.dtype
+        room = max(first_room(plan.most, n), 1)
         self._left, self._right = None, self.M
         self.name, self.patience = f"GCROT({plan.steps}, {plan.most})", 25 * plan.longest
         self._C, self._U = np.empty((2, room + 1, n), dtype)
-        self._B = np.empty((plan.longest + 1, room + 1), dtype)  # Row j is C^H A z_j.
+        self._B = np.empty((first_room(plan.longest, n) + 1, room + 1), dtype)  # Rows C^H A z_j.
         self._count, self._closed, self._recurred = 0, True, math.inf
-        return Arnoldi(self._product, n, plan.longest, dtype, self._direction if self.M else None)
+        return self._arnoldi(plan.longest, flexible=self.M is not None)
 
     @property
     def step_work(self) -> float:
@@ -80,18 +81,24 @@ class GCROT(GMRES):
         return u
 
     def _product(self, v: Array, out: Array) -> None:
-        self._deflate(self.A.matvec(v, out), self._B[self.cycle.steps])
+        if (j := self.cycle.steps) == len(self._B):
+            self._B = enlarged(self._B, 2 * j, 0)
+        self._deflate(self.A.matvec(v, out), self._B[j])
 
     def _append(self, c: Array, u: Array, size: float) -> None:
         np.divide(c, size, out=self._C[self._count])
         np.divide(u, size, out=self._U[self._count])
         self._count += 1
+        if (k := self._count) == len(self._C):
+            self._C, self._U = (enlarged(rows, 2 * k, 0) for rows in (self._C, self._U))
+            self._B = enlarged(self._B, 0, 2 * k)
         self._plan.pairs = [(self._C[i], self._U[i]) for i in range(self._count)]
 
     def _adopt(self, pairs: list[tuple[Array | None, Array]]) -> None:
         """Make the outer space from vectors whose products need not be orthogonal, or known."""
-        self._count, along = 0, self._B[0]
+        self._count = 0
         for given, u in pairs:
+            along = self._B[0]
             c = self.A.matvec(u) if given is None else given.copy()
             before = norm(c)
             for _ in range(2):

@@ -7,7 +7,7 @@ import numpy as np
 
 from randlin._analysis import Analysis
 from randlin._krylov._arnoldi import Arnoldi
-from randlin._krylov._base import End, Progress, Recurrence, vector_work
+from randlin._krylov._base import End, Progress, Recurrence, vector_work, weakly
 from randlin._system import Point, System
 from randlin._typing import Array
 from randlin._vectors import epsilon, magnitude, norm
@@ -49,11 +49,14 @@ class GMRES(Recurrence):
         self._cycles = 0
 
     def _make_cycle(self) -> Arnoldi:
-        n, dtype = len(self.system.b), self.system.dtype
         default = _PRECONDITIONED_RESTART if self._right else RESTART
-        length = max(min(self.system.restart or default, n), 1)
+        length = max(min(self.system.restart or default, len(self.system.b)), 1)
         self.name, self.patience = f"GMRES({length})", _IDLE_CYCLES * length
-        return Arnoldi(self._product, n, length, dtype, self._direction if self._right else None)
+        return self._arnoldi(length, flexible=self._right is not None)
+
+    def _arnoldi(self, length: int, *, flexible: bool) -> Arnoldi:
+        n, direction = len(self.system.b), weakly(self._direction) if flexible else None
+        return Arnoldi(weakly(self._product), n, length, self.system.dtype, direction)
 
     @staticmethod
     def suits(facts: Analysis) -> bool:

@@ -46,8 +46,7 @@ class LGMRES(GMRES):
         self._recycled: list[tuple[Array, Array | None]] = []
         self._known_image: Array | None = None
         self.patience = self._cycles_of_patience * self._plan.steps
-        n, dtype = len(self.system.b), self.system.dtype
-        return Arnoldi(self._product, n, self._plan.longest, dtype, self._direction)
+        return self._arnoldi(self._plan.longest, flexible=True)
 
     def _direction(self, j: int, V: Array, out: Array) -> None:
         plan = self._plan

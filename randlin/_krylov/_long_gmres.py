@@ -11,7 +11,7 @@ from typing import ClassVar
 from randlin import _kernels
 from randlin._analysis import Analysis
 from randlin._krylov._arnoldi import Arnoldi
-from randlin._krylov._base import End, Progress, vector_work
+from randlin._krylov._base import End, Progress, vector_work, weakly
 from randlin._krylov._gmres import BASIS_ENTRY, GMRES, RESTART
 from randlin._krylov._sketched_arnoldi import SketchedArnoldi
 from randlin._system import Point
@@ -67,8 +67,7 @@ class LongGMRES(GMRES):
         self._kept: deque[tuple[Array, Array]] = deque(maxlen=_OUTER_VECTORS)
         length = self._bounded(n if full else _LONG)
         self.name = "full GMRES" if length == n else f"GMRES({length})"
-        direction = self._direction if self._right else None
-        return Arnoldi(self._product, n, length, self.system.dtype, direction)
+        return self._arnoldi(length, flexible=self._right is not None)
 
     def _bounded(self, length: int) -> int:
         length = min(length, max(_room(self.facts), RESTART))
@@ -132,7 +131,7 @@ class SketchedGMRES(LongGMRES):
         self._kept = deque(maxlen=_OUTER_VECTORS)
         # Under strong convection little happens until a cycle has crossed the mesh.
         length = self._bounded(min(max(_LONG, 4 * math.isqrt(n)), _LONGEST))
-        return SketchedArnoldi(self._product, n, length, self.system.dtype, self.facts.rng)
+        return SketchedArnoldi(weakly(self._product), n, length, self.system.dtype, self.facts.rng)
 
     @staticmethod
     def suits(facts: Analysis) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Generator
 import numpy as np
 
 from randlin._analysis import Analysis
-from randlin._krylov._base import End, Progress, Recurrence
+from randlin._krylov._base import End, Progress, Recurrence, weakly
 from randlin._krylov._smoothed import PLATEAU, Smoothed, SymmetricQMR
 from randlin._system import Point
 from randlin._typing import Array
@@ -39,7 +39,7 @@ class MINRES(Recurrence):
     def restart(self, point: Point) -> None:
         self._start, self._d = point, np.zeros_like(point.x)
         self._least_squares: tuple[Array, float] | None = None
-        self._steps = self._lanczos(point.r.copy())
+        self._steps = weakly(self._lanczos)(point.r.copy())
         self.patience = self._patience(len(point.x))
 
     def _patience(self, n: int) -> float:

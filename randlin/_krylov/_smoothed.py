@@ -9,7 +9,7 @@ import numpy as np
 
 from randlin import _kernels
 from randlin._analysis import Analysis
-from randlin._krylov._base import End, Progress, Recurrence, vector_work
+from randlin._krylov._base import End, Progress, Recurrence, vector_work, weakly
 from randlin._krylov._cg import ConjugateGradient
 from randlin._system import Point
 from randlin._typing import Array
@@ -46,7 +46,7 @@ class Smoothed(Recurrence):
 
     def restart(self, point: Point) -> None:
         self._x, self._r, self._correction = point.x, point.r.copy(), np.zeros_like(point.x)
-        self._points = self._source(point.r.copy())
+        self._points = weakly(self._source)(point.r.copy())
         self.patience = self._plateau * math.sqrt(len(point.x))
 
     def advance(self, steps: int, goal: float) -> Progress:
@@ -110,8 +110,8 @@ class SymmetricQMR(Smoothed):
             yield cg.x, cg.r
 
 
-def _last_resort(facts: Analysis) -> Cost | None:
-    return Cost(0, 0, 0 if facts.inconsistent else math.inf) if facts.known.stored else None
+def _last_resort(facts: Analysis) -> Cost:
+    return Cost(0, 0, 0 if facts.inconsistent else math.inf)
 
 
 class NormalCG(Smoothed):
@@ -124,7 +124,7 @@ class NormalCG(Smoothed):
 
     @staticmethod
     def suits(facts: Analysis) -> bool:
-        return facts.general
+        return facts.known.stored and facts.general  # An operator is never asked for its adjoint.
 
     def _source(self, r: Array) -> Source:
         A, s = self.A, r.astype(np.promote_types(r.dtype, np.float64))

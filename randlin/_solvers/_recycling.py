@@ -141,7 +141,7 @@ def gcrotmk(
         The steps in a cycle, and the vectors that are kept between cycles: by default `m`.
     CU : list, optional
         Pairs ``(A @ u, u)`` to begin with, where the product may be None. The list is updated in
-        place with the vectors of GCROT and with the answer, for a later solve of a similar system.
+        place with up to `k` vectors of GCROT and with the answer, for a later, similar solve.
     discard_C : bool, optional
         Whether to ignore the products in `CU`, and leave None for them. Use it if `A` changes.
     truncate : {"oldest", "smallest"}, optional
@@ -185,8 +185,13 @@ def gcrotmk(
     )
     result = start_with(GCROT, facts, monitor, precondition, rtol, atol)
     if CU is not None and system.b_norm:
-        pairs = [(None if discard or c is None else c.copy(), u * scale) for c, u in plan.pairs]
-        CU[:] = [*pairs, (None, result.x.copy())]
+        x = result.x
+        # A solve that needs no step of GCROT has dropped neither surplus nor repeated vectors.
+        pairs = [(c, u * scale) for c, u in plan.pairs[-max(plan.most, 1) :]]
+        CU[:] = [
+            *((None if discard or c is None else c.copy(), u) for c, u in pairs if (u != x).any()),
+            (None, x.copy()),
+        ]
     return result
 
 

@@ -5,9 +5,12 @@ import pyamg
 import pytest
 import scipy.sparse as sp
 from scipy.optimize import newton_krylov, root
+from scipy.sparse.linalg import LinearOperator
 
 import randlin
 from randlin import gallery
+from randlin._escalation._track import Method
+from randlin._krylov._smoothed import NormalCG
 from tests.definite.problems import gaussian, residual, shuffled
 
 SIDE = 48
@@ -170,3 +173,13 @@ def test_the_same_exact_system_twice_gets_the_full_step():
         result = solver(randlin.Operator(MESH.shape, matvec=MESH.__matmul__), b, rtol=1e-8)
         assert result.info == 0
         assert residual(MESH, result.x, b) <= 1e-8
+
+
+def test_what_ran_on_one_jacobians_entries_does_not_ask_the_next_for_its_adjoint():
+    singular, b = sp.csr_array(gaussian(60, 40) @ gaussian(40, 60)), gaussian(60)
+    solver = randlin.InnerSolver()
+    assert "normal equations" in solver(singular, b).method
+    solver._plan.kept = solver._plan.kept or Method(NormalCG, NormalCG.alone)  # Had it succeeded.
+    regular = singular + 40 * sp.eye_array(60)
+    result = solver(LinearOperator(regular.shape, regular.dot, dtype=float), b)
+    assert result.converged and residual(regular, result.x, b) <= 1e-5
