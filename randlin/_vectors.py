@@ -85,6 +85,13 @@ def reciprocal(values: Array) -> Array:
     return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 1e-300)
 
 
+def evening(sizes: Array) -> Array:
+    """Return factors of at most one that bring `sizes` down to a small but typical one of them."""
+    sample = np.sort(sizes[sizes > 0][:: 1 + len(sizes) // 256])
+    typical = sample[len(sample) // 10] if sample.size else sizes.dtype.type(1)
+    return np.asarray(typical / np.maximum(sizes, typical))
+
+
 def gaussian(rng: np.random.Generator, shape: int | tuple[int, ...], dtype: DTypeLike) -> Array:
     """Draw real standard normal entries and store them as `dtype`."""
     return rng.standard_normal(shape).astype(dtype, copy=False)

@@ -62,6 +62,7 @@ class Analysis:
 
     # Whether set-up may rely on the adjoint. Methods for square systems take none of an operator.
     faithful = True
+    damp = 0.0  # Only least squares has any.
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ import numpy as np
 
 from randlin._operators import Matrix
 from randlin._typing import Array
-from randlin._vectors import epsilon, gaussian, inner, norm
+from randlin._vectors import epsilon, evening, gaussian, inner, norm
 
 # A product or a curvature within this many roundings of the diagonal's counts as zero.
 _ROUNDINGS = 1000
@@ -50,7 +50,7 @@ class NullSpace:
         """Add `u` if two products show it to be a null vector of the Hermitian `A`.
 
         The test is on the scale of the diagonal where the vector lives, so that a badly scaled
-        matrix does not pass for singular. Only if `lenient` is it on the scale of the whole matrix,
+        matrix does not pass for singular. Only if `lenient` is it on the scale of whole rows,
         which an empty row needs. A vector that is not `exact` comes from an iteration.
         """
         if (new := self._new_part(u)) is None:
@@ -59,6 +59,9 @@ class NullSpace:
         trial = gaussian(np.random.default_rng(0), len(new), new.dtype)
         trial = trial / norm(trial) if lenient else trial * new
         image, reference = A.matvec(new), A.matvec(trial)
+        if lenient:  # Beside a few huge rows, every vector that avoids them would look null.
+            weights = evening(abs(reference))
+            image, reference = weights * image, weights * reference
         share = _ROUNDINGS * rounding if exact else 10 * rounding**0.4
         flat = abs(inner(new, image)) <= _ROUNDINGS * rounding * abs(inner(trial, reference))
         if null := norm(image) <= share * norm(reference) and (flat or lenient):

@@ -8,7 +8,7 @@ from randlin import _kernels
 from randlin._operators import Matrix, SparseMatrix
 from randlin._threads import over_range
 from randlin._typing import Array
-from randlin._vectors import epsilon, noise, norm, unit_scale
+from randlin._vectors import epsilon, evening, noise, norm, unit_scale
 
 # The relative asymmetry that finite differences may leave in a Hermitian operator.
 DIFFERENCE_NOISE = 1e-5
@@ -24,7 +24,7 @@ def asymmetry(A: Matrix, diagonal: Array | None = None) -> float:
     u = noise(rng, n, A.dtype)
     if diagonal is None:
         diagonal = A.diagonal() if A.stored else A.matvec(noise(rng, n, A.dtype))
-    weights = _damping(abs(diagonal)).astype(u.real.dtype, copy=False)
+    weights = np.sqrt(evening(abs(diagonal))).astype(u.real.dtype, copy=False)
     Au = weights * A.matvec(weights * u)
     v = u if A.stored else noise(rng, n, A.dtype)
     other = weights * (A.rmatvec if A.stored else A.matvec)(weights * v)
@@ -45,12 +45,6 @@ def skewness(A: SparseMatrix) -> float:
     parts = over_range(_kernels.graph.skew, A.shape[0], A.work, *A.arrays)
     total, size = map(sum, zip(*parts, strict=True))
     return float(size and abs(total) * math.sqrt(len(A.arrays.data)) / size)
-
-
-def _damping(sizes: Array) -> Array:
-    sample = np.sort(sizes[sizes > 0][:: 1 + len(sizes) // 256])
-    typical = sample[len(sample) // 10] if sample.size else sizes.dtype.type(1)
-    return np.asarray(np.sqrt(typical / np.maximum(sizes, typical)))
 
 
 def is_hermitian(A: Matrix, tolerance: float | None = None) -> bool:

@@ -21,12 +21,17 @@ from randlin._escalation._track import Track
 from randlin._krylov._base import End
 from randlin._system import Point
 from randlin._typing import Array
-from randlin._vectors import epsilon, gaussian, inner, norm
+from randlin._vectors import epsilon, gaussian, inner, norm, reciprocal
 
 # A Gaussian vector has a smaller part than this along a given direction once in 125 draws.
 _UNSEEN = 0.01
-# What is left stays, if it changes by less than this share while the residual falls so far.
-_STILL, _FALL = 0.05, 100
+# The probe adds a constant vector of this norm. Most null vectors have one sign, and for those it
+# makes that chance up to a hundred times smaller.
+_LEAN = 3
+# What is left stays or moves, if it changes by such a share while the residual falls so far.
+_STILL, _MOVED, _FALL = 0.05, 0.2, 100
+# It also stays if it falls more slowly than this power of the residual. A beam's is a ninth.
+_SLOW = 0.1
 # A gap counts from this relative residual on. From the second, what lies below it counts as null.
 _SHALLOW, _DEEP = 1e-3, 1e-8
 # If a scaling leaves this part of the point, it is taken to hide a gap of this depth.
@@ -59,18 +64,22 @@ class _Probe:
     def __init__(self, judge: Judge, track: Track) -> None:
         self._judge, self._null = judge, judge.facts.null_space
         self.first, self.weights = judge.random_point()
+        start = self.first + _LEAN / math.sqrt(len(self.first)) * reciprocal(
+            np.asarray(self.weights)
+        )
         self._null.remove(self.first)
+        self._null.remove(start)
         system = judge.criterion.system
         system = replace(system, b=system.b.astype(self.first.dtype, copy=False))
         self._run = track.method.recurrence(judge.facts, system, track.method.M)
-        point, self._goal = judge.homogeneous(self.first)
+        point, self._goal = judge.homogeneous(start)
         self._run.restart(point)
         self._batch, self._limit = min(1 + track.steps // 12, 50), _step_limit(track.steps)
-        self.left, self.steps, self._level = self.first, 0, point.norm
+        self.left, self.steps, self._level = start, 0, point.norm
         self.depth, self.size = float(point.norm > 0), norm(self.weights * self.left)
         self.gap, self.floor = self.depth, 1e3 * epsilon(point.x.dtype)
         self.deep = max(_DEEP, 100 * epsilon(judge.facts.A.dtype))
-        self._trail = [(self.depth, self.size)]
+        self._trail, self._moves = [(self.depth, self.size)], False
 
     @property
     def goes_on(self) -> bool:
@@ -83,23 +92,33 @@ class _Probe:
         self._null.remove(self.left)
         self.depth = min([self.depth, *(size / self._level for size in residuals)])
         self.size = norm(self.weights * self.left)
-        earlier = [size for depth, size in self._trail if depth >= _FALL * self.depth]
-        still = bool(earlier) and abs(earlier[-1] - self.size) <= _STILL * self.size
+        change, lately = self._change(_FALL), self._change(_FALL**0.5)
+        # One leap, as under a strong preconditioner, does not show whether anything stays.
+        watched = len(self._trail) > 1 and self._trail[1][0] >= _FALL * self.depth
+        self._moves = watched and change > _MOVED and lately > _STILL
+        stays = change <= _STILL or self.size > self.depth**_SLOW * self._trail[0][1]
         if end is End.GOAL or self.depth <= self.floor:
             self.gap = self.depth = 0.0
-        elif still and self.depth <= _SHALLOW:
+        elif stays and self.depth <= _SHALLOW:
             self.gap = self.depth
+        elif self.depth * self._level <= 2 * self._judge.facts.damp * norm(self.left):
+            self.gap = self.depth  # Little but the damping sees what is left.
         self._trail.append((self.depth, self.size))
         if end in (End.CYCLE, End.SPENT) and self.depth:
             self._run.restart(self._judge.homogeneous(self.left)[0])
         elif end not in (End.STEPS, End.GOAL):
             self._limit = 0
 
+    def _change(self, fall: float) -> float:
+        """Return the share by which `size` has changed over the last such fall of the residual."""
+        earlier = [size for depth, size in self._trail if depth >= fall * self.depth]
+        return abs(earlier[-1] / self.size - 1) if earlier and self.size else math.inf
+
     def settles(self, tolerance: float) -> bool:
         """Tell whether it has shown as much as a solve to `tolerance` needs to know."""
         if self.gap < 1:  # The gap has reached the null space, or it has ended.
-            return self.gap <= self.deep or self.size < self._size_at(self.gap) * (1 - 4 * _STILL)
-        return self.depth <= min(tolerance, _SHALLOW / 10) and self.size > 1
+            return self.gap <= self.deep or self.size < self._size_at(self.gap) * (1 - _MOVED)
+        return self._moves and self.depth <= min(tolerance, _SHALLOW / 10) and self.size > 1
 
     @property
     def blurred(self) -> bool:

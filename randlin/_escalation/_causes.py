@@ -4,12 +4,16 @@ import math
 
 import numpy as np
 
-from randlin._analysis import Analysis
-from randlin._monitor import ResidualCriterion
+from randlin._analysis import Analysis, _rounding
+from randlin._analysis._symmetry import DIFFERENCE_NOISE, is_hermitian
+from randlin._krylov._cg import ConjugateGradient
+from randlin._monitor import Monitor, ResidualCriterion
 from randlin._result import Status
-from randlin._system import System
+from randlin._system import Point, System
 from randlin._typing import Array
-from randlin._vectors import epsilon, gaussian, noise, norm
+from randlin._vectors import epsilon, evening, gaussian, inner, noise, norm
+from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._equilibration import equilibrate
 
 # A relative asymmetry beyond this is neither rounding nor the noise of finite differences.
 ASYMMETRIC = 1e-2
@@ -17,16 +21,21 @@ ASYMMETRIC = 1e-2
 _ROUNDINGS = 10
 # A residual is orthogonal to the range of A if A^H shrinks it to this multiple of sqrt(epsilon).
 _ORTHOGONAL = 10
+# The bytes that equilibrating takes for each unit of `Matrix.work`, at most.
+_COPIES = 32
+# Rows count as they are up to this many times a small one.
+_EVEN = 10
 # A row, or an entry of b, is huge from this many times the typical one.
 _HUGE = 1e3
 # Entries of b that are looked at to tell whether a few of them dominate.
 _SAMPLE = 64
 
+_LEVEL = "The relative residual stagnated"
 SINGULAR_M = "M is singular or indefinite. Try without it."
 
 
-def hiding_rows(facts: Analysis, system: System) -> Array | None:
-    """Return weights that bring huge rows down to the typical size, if they dominate b."""
+def hiding_rows(facts: Analysis, system: System) -> tuple[Array, float] | None:
+    """If huge rows dominate b, return their norms, and that of b with them at the typical size."""
     b, A = system.b, facts.known
     sample = np.sort(abs(b[:: 1 + len(b) // _SAMPLE]))
     if _HUGE * float(sample[len(sample) // 4]) * math.sqrt(len(b)) > system.b_norm:
@@ -38,8 +47,9 @@ def hiding_rows(facts: Analysis, system: System) -> Array | None:
     typical = float(np.median(sizes[:: 1 + len(b) // 1024]))
     if not 0 < _HUGE * typical < sizes.max() < math.inf:
         return None
-    weights = np.divide(typical, sizes, out=np.ones(len(b)), where=sizes > _HUGE * typical)
-    return weights if 0 < norm(weights * b) < system.b_norm / 10 else None
+    huge = sizes > _HUGE * typical
+    rest = norm(np.divide(typical, sizes, out=np.ones(len(b)), where=huge) * b)
+    return (huge * sizes, rest) if 0 < rest < system.b_norm / 10 else None
 
 
 def rounding(facts: Analysis, x: Array) -> float:
@@ -48,13 +58,43 @@ def rounding(facts: Analysis, x: Array) -> float:
     return epsilon(x.dtype) * norm(facts.known.matvec(x * noise(facts.rng, len(x), x.dtype)))
 
 
+def nonlinearity(facts: Analysis, x: Array) -> float:
+    """Return the noise in an operator's ``A x``, which shows in what it loses of linearity."""
+    return 0.0 if facts.A.stored else _rounding.rounding(facts.A, x).error / 4
+
+
 def at_floor(facts: Analysis, criterion: ResidualCriterion) -> bool:
     """Tell whether rounding, or noise in the products, explains the best residual."""
-    A, x, level = facts.A, criterion.best.x, rounding(facts, criterion.best.x)
-    if not A.stored:  # What an operator loses of linearity is its noise.
-        part = x * noise(facts.rng, len(x), x.dtype)
-        level = max(level, norm(A.matvec(part) + A.matvec(x - part) - A.matvec(x)) / 4)
-    return criterion.weights is None and criterion.best.norm <= _ROUNDINGS * level
+    level = max(rounding(facts, criterion.best.x), nonlinearity(facts, criterion.best.x))
+    return criterion.huge_rows is None and criterion.best.norm <= _ROUNDINGS * level
+
+
+def spread(facts: Analysis) -> float:
+    """Estimate the norm of the largest row over that of a typical one."""
+    A = facts.known
+    least = float(evening(abs(A.matvec(noise(facts.rng, A.shape[1], A.dtype)))).min())
+    return 1 / least if least else math.inf
+
+
+def asymmetry_met(facts: Analysis, cg: ConjugateGradient) -> float:
+    """Return the asymmetry of A, or 0 if `cg` moves in a subspace on which A is Hermitian.
+
+    That is so when rows of the identity fix some unknowns, and x0 has their values already.
+    """
+    if facts.asymmetry <= ASYMMETRIC:
+        return facts.asymmetry
+    p = cg.p / (norm(cg.p) or 1.0)
+    size = norm(image := facts.known.matvec(p)) or 1.0
+    defect = abs(inner(p, facts.known.matvec(image / size)) / size - 1)
+    return facts.asymmetry if not defect <= ASYMMETRIC**2 else 0.0
+
+
+def lower_under(M: Preconditioner, point: Point, other: Point) -> bool:
+    """Tell whether `point` has the lower residual after a product with `M`."""
+    images = np.empty((2, len(point.r)), point.r.dtype)
+    M._apply(point.r, images[0])
+    M._apply(other.r, images[1])
+    return norm(images[0]) <= norm(images[1])
 
 
 def unreachable(facts: Analysis, floor: float, criterion: ResidualCriterion) -> bool:
@@ -70,12 +110,16 @@ def is_orthogonal(facts: Analysis, r: Array) -> bool:
 
     An operator is not asked for its adjoint: a residual in its null space blocks GMRES as well.
     """
-    A = facts.known
-    product = A.rmatvec if A.stored else A.matvec
-    # Beside the norm of a few huge rows, every residual would look orthogonal to the others.
+    A, entries = facts.known, facts.sparse or facts.dense
+    product, share = A.rmatvec if A.stored else A.matvec, _ORTHOGONAL * epsilon(r.dtype) ** 0.5
+    # In units that make some rows or columns huge, a residual can look orthogonal and not be.
+    if entries is not None and _COPIES * entries.work <= facts.memory:
+        rows, columns = equilibrate(entries)
+        return norm(columns * product(r)) <= share * norm(r / rows)
     sizes = abs(product(gaussian(facts.rng, len(r), r.dtype)))
-    typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
-    return norm(product(r)) <= _ORTHOGONAL * math.sqrt(epsilon(r.dtype)) * typical * norm(r)
+    weights = np.minimum(_EVEN * evening(sizes), 1)
+    typical = float(np.median((weights * sizes)[sizes > 0])) if sizes.any() else 0.0
+    return norm(weights * product(r)) <= share * typical * norm(r)
 
 
 def not_definite(facts: Analysis) -> str:
@@ -87,16 +131,24 @@ def not_definite(facts: Analysis) -> str:
     return ""
 
 
-def _level(criterion: ResidualCriterion) -> str:
-    relative = criterion.best.residual_norm / criterion.system.b_norm
-    return f"The relative residual stagnated at {relative:.1e}"
+def note_asymmetric_m(monitor: Monitor) -> None:
+    """Name the caller's M as the cause of a failure, if it lacks the symmetry that is needed."""
+    M, slow = monitor.system.M, monitor.status in (Status.MAX_ITERATIONS, Status.STAGNATED)
+    if M is not None and slow and monitor.iterations and not is_hermitian(M, DIFFERENCE_NOISE):
+        monitor.note("M is not symmetric (Hermitian), which this method needs. Use gmres.")
+
+
+def fill_in_level(monitor: Monitor, point: Point) -> None:
+    """Make the message quote the residual of the point that is returned."""
+    relative = point.residual_norm / (monitor.system.b_norm or 1.0)
+    monitor.reason = monitor.reason.replace(_LEVEL, f"{_LEVEL} at {relative:.1e}")
 
 
 def stop_at_floor(criterion: ResidualCriterion) -> None:
     """End a solve that rounding or noise holds up."""
     criterion.monitor.stop(
         Status.STAGNATED,
-        f"{_level(criterion)}, the floor set by the precision of {criterion.system.dtype} or by "
+        f"{_LEVEL}, the floor set by the precision of {criterion.system.dtype} or by "
         "noise in the products. Loosen the tolerance, or compute more precisely.",
     )
 
@@ -129,6 +181,5 @@ def explain(facts: Analysis, criterion: ResidualCriterion, floor: float, automat
         advice = "Pass a preconditioner as M" if automatic else "Use precondition='auto' without M"
         monitor.stop(
             Status.STAGNATED,
-            f"{_level(criterion)}. {advice}. "
-            "If A is singular the system may be inconsistent: use lsqr.",
+            f"{_LEVEL}. {advice}. If A is singular the system may be inconsistent: use lsqr.",
         )

@@ -1,6 +1,7 @@
 """The driver's entry: what runs first, and what is kept from one solve to the next."""
 
 import math
+from functools import partial
 
 from randlin import _checks
 from randlin._analysis import Analysis
@@ -11,6 +12,7 @@ from randlin._escalation._succession import Succession
 from randlin._escalation._track import QUOTED, Method, Track, describe
 from randlin._monitor import Monitor
 from randlin._operators import Matrix
+from randlin._operators._implicit import from_operator
 from randlin._result import Result
 from randlin.preconditioners._entries import PROBED
 
@@ -85,7 +87,10 @@ class Escalation:
     def solve(self, judge: Judge, solves: int = 1) -> Result:
         """Solve the judge's system, which is the first of `solves` that are known to come."""
         monitor = judge.monitor
-        tracks = Succession(self.choice, monitor, self.recurrences, self.precondition, solves)
+        renew = partial(self._named, monitor)
+        tracks = Succession(
+            self.choice, monitor, self.recurrences, self.precondition, solves, renew
+        )
         judge.careful, self.choice.tried_now, track = tracks.free, set(), tracks.plain
         if (origin := judge.start()) is None:
             self.method = self.method or describe([track], self.precondition)
@@ -145,7 +150,8 @@ class Escalation:
     def _named(self, monitor: Monitor) -> Method | None:
         facts = self.facts
         listed = pairs(self.named_under)
-        listed = [pair for pair in listed if pair[0].name == self.precondition]
+        if not (listed := [pair for pair in listed if pair[0].name == self.precondition]):
+            return None
         spec, recurrence = listed[0]
         if len(listed) > 1:
             spec, recurrence = next((pair for pair in listed if pair[1].suits(facts)), listed[0])
@@ -157,6 +163,8 @@ class Escalation:
         try:
             return Method(recurrence, spec, self.choice.build(spec))
         except _checks.UnsuitableError as error:
+            if from_operator(error):
+                raise
             monitor.note(f"Dropped {spec.name}, which does not suit A: {error}.")
             self.precondition = "auto"
             return None

@@ -7,7 +7,7 @@ from randlin._escalation._judge import Verdict
 from randlin._escalation._track import Track
 from randlin._kernels import _slots as at
 from randlin._krylov._bidiagonal import Bidiagonal
-from randlin._monitor._least_squares import LeastSquaresCriterion
+from randlin._monitor._least_squares import LeastSquaresCriterion, ratio
 from randlin._result import Status
 from randlin._system import Point
 from randlin._typing import Array
@@ -18,7 +18,7 @@ from randlin.preconditioners._sketch_factor import SketchFactor
 # An x that is this many times longer than the plain iterate may be mostly amplified noise. Plain
 # steps may then find a shorter one that passes, if the condition number times the tolerance exceeds
 # the first of these. From the second, the tolerance does not determine x at all.
-_GROWTH, _SENSITIVE, _ILL_POSED = 10, 0.3, 30
+_GROWTH, _SENSITIVE, _ILL_POSED = 10, 0.1, 30
 # The share of x that white noise within the tolerance may make up, once it has been amplified.
 # Beyond it, stopping at the tolerance regularises, and the normal matrix would undo that.
 _NOISE_SHARE = 0.01
@@ -28,6 +28,10 @@ _TALL = 1.6
 _MOST_NOISE = 0.2
 # Where they leave less than this share, fitting it may lengthen x by this factor and no more.
 _SLIGHT, _SLIGHT_GROWTH = 0.02, 1.1
+# Plain steps have found a smooth signal once doubling them has lengthened x by less than this: the
+# corner of the L-curve (Hansen, 1992). What lengthens it by as much again is taken for noise. Less
+# would mistake the slow growth of a rough signal for either.
+_SETTLED = 1.02
 
 
 class NoiseGuard:
@@ -39,7 +43,8 @@ class NoiseGuard:
     def __init__(self, criterion: LeastSquaresCriterion) -> None:
         self.criterion, self.facts = criterion, criterion.facts
         self._unit_condition = self._plain_condition = 0.0
-        self._suspect = False
+        self._suspect = self._settled = False
+        self._marks: list[tuple[int, float]] = []  # Plain steps, and the length of x after them.
         self._longest = math.inf  # The length from which any x would give way to the plain one.
 
     def watch(self, track: Track) -> Verdict | None:
@@ -48,6 +53,8 @@ class NoiseGuard:
         if M is None and isinstance(run, Bidiagonal):
             searched = self.criterion.A_norm * math.sqrt(run.state[at.INVERSE_SQUARE])
             self._plain_condition = max(self._plain_condition, searched)
+        if track.plain and isinstance(run, Bidiagonal):
+            self._mark(track.steps, float(run.state[at.X_NORM]), float(run.state[at.R_NORM]))
         if not isinstance(M, NormalInverse):
             return None
         inverse, (m, n) = max(self._inverse_norm(run), M.unit_inverse), facts.A.shape
@@ -62,6 +69,12 @@ class NoiseGuard:
             self._suspect = True  # And so it will stay, since iterates only grow.
             return Verdict.OVER
         return Verdict.DEFERRED if noisy and self.criterion.monitor.running else None
+
+    def _mark(self, steps: int, length: float, residual: float) -> None:
+        if earlier := [mark for mark in self._marks if 0 < mark[0] <= steps * 2 / 3]:
+            flat = length < earlier[-1][1] * _SETTLED ** math.log2(steps / earlier[-1][0])
+            self._settled |= flat and residual < _SLIGHT * self.criterion.system.b_norm
+        self._marks.append((steps, length))
 
     def _inverse_norm(self, run: Bidiagonal) -> float:
         """Return a lower bound on the Frobenius norm of the pseudoinverse, with unit columns."""
@@ -83,27 +96,43 @@ class NoiseGuard:
     def _length(self, x: Array) -> float:
         return norm(self.facts.norms * (x - self.facts.x0))
 
+    def _growth(self, plain: Track) -> float:
+        """Return the length of our answer over that of the plain iterate."""
+        ours = self.criterion.accepted or self.criterion.best
+        return ratio(self._length(ours.x), self._length(plain.run.iterate()))
+
+    def suspects(self, track: Track, plain: Track) -> bool:
+        """Tell whether the answer of `track` has added noise to a signal that plain steps found."""
+        if self._suspect or not self.facts.negligible:
+            return self._suspect
+        # Where the normal matrix is sparse, x often settles long before it is found.
+        if not self._settled or self._unit_condition or self._growth(plain) <= _SETTLED:
+            return False
+        if (point := self.criterion.accepted) is None:
+            return self.criterion.monitor.status not in (Status.CALLBACK, Status.NONFINITE)
+        sensitivity, (m, n) = self._sensitivity(track), self.facts.A.shape
+        if m <= n:
+            return sensitivity > _NOISE_SHARE
+        # The residual of a tall fit shows how much noise there is to amplify.
+        noise = point.norm / math.sqrt(n * (m - n)) * sensitivity / self.criterion.tolerance
+        return sensitivity > _NOISE_SHARE and noise > _NOISE_SHARE * self._length(point.x)
+
     def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
         """Do as `Judge.second_opinion` says."""
-        criterion, monitor = self.criterion, self.criterion.monitor
+        monitor = self.criterion.monitor
         if not self.facts.negligible or not isinstance(track.run, Bidiagonal) or track.plain:
             return 0
-        if self._suspect:
+        if self.suspects(track, plain):
             return steps
         sensitivity = self._sensitivity(track)
         ill_posed = sensitivity > _ILL_POSED or monitor.status is Status.ILL_CONDITIONED
-        if not (ill_posed or sensitivity > _SENSITIVE):
-            return 0
-        ours = self._length((criterion.accepted or criterion.best).x)
-        if ours <= _GROWTH * self._length(plain.run.iterate()):
+        if not (ill_posed or sensitivity > _SENSITIVE) or self._growth(plain) <= _GROWTH:
             return 0
         self._suspect = ill_posed
         return steps if ill_posed else min(steps, 2 * monitor.iterations)
 
     def prefer(self, plain: Track) -> bool:
-        """End on the plain iterate, if the second opinion found the other one suspect."""
-        if not self._suspect:
-            return False
+        """End on the plain iterate, if it explains b."""
         ours, theirs = self.criterion.accepted, self.criterion.verify(plain.run.iterate())
         if preferred := ours is None or self._explains(theirs, ours.norm):
             self._end_on(theirs)

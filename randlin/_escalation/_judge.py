@@ -85,7 +85,10 @@ class Judge(ABC):
         """Move the accepted point to the one nearest x0, and tell whether that passes too."""
 
     def tighten(self, track: Track, factor: float) -> Verdict:
-        """Let a track that has met the tolerance go on, if a lower level would bring x closer."""
+        """Let a track that has met the tolerance go on, if a lower level would bring x closer.
+
+        It has failed if that level is out of reach.
+        """
         return Verdict.SOLVED
 
     def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
@@ -95,6 +98,10 @@ class Judge(ABC):
         """
         return 0
 
+    def suspects(self, track: Track, plain: Track) -> bool:
+        """Tell whether `track`'s answer may be worse than the plain point, converged or not."""
+        return False
+
     def prefer(self, plain: Track) -> bool:
-        """Tell whether the plain track's point is the answer, although it did not converge."""
+        """Tell whether the plain point is to take the place of a suspect answer."""
         return False

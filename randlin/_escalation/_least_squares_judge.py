@@ -40,6 +40,8 @@ _TIGHTEN = 4.0
 # A plain run goes on, for as many steps again at most, while the error in x may exceed the
 # tolerance by more than this factor. Lower is more accurate, and slower than SciPy's rule.
 _AMPLIFICATION = 1e3
+# The same factor for what a preconditioner has let into directions that only the damping sees.
+_DAMPED_AMPLIFICATION = 100
 # Rounds of refinement at most. Two or three reach the floor unless the products are noisy.
 _ROUNDS = 8
 # Unweighted refinement that misses the machine's precision by no more than this factor gets one
@@ -202,9 +204,25 @@ class LeastSquaresJudge(Judge):
                 return Verdict.SOLVED if criterion.judge(point, settled=True) <= 1 else Verdict.OVER
             if spent:
                 return self._refine(track, run, point)
+        return self._aim_lower(track, miss)
+
+    def _aim_lower(self, track: Track, miss: float) -> Verdict:
         distance = max(track.lows[-1] / track.slack if track.lows else 1.0, _EPSILON)
         track.slack *= min(distance, 1.0) / min(max(miss, _TIGHTEN), 1 / _EPSILON)
         return Verdict.GO_ON
+
+    def tighten(self, track: Track, factor: float) -> Verdict:
+        # Only the damping draws x back from a null space of A, and the gradient shows that as
+        # damp^2 times the error. Without damping no x in such directions is the right one.
+        facts, point = self.facts, self.criterion.accepted
+        assert point is not None
+        size = norm(point.x - facts.x0)
+        wanted = _DAMPED_AMPLIFICATION * self.criterion.tolerance * facts.damp**2 * size
+        if not facts.damp or norm(point.gradient) <= wanted:
+            return Verdict.SOLVED
+        if wanted <= _EPSILON * facts.frobenius * (point.norm + facts.norms.max() * size):
+            return Verdict.FAILED
+        return self._aim_lower(track, norm(point.gradient) / wanted)
 
     def _judge_projections(self, track: Track) -> Verdict:
         criterion, monitor = self.criterion, self.monitor
@@ -333,6 +351,9 @@ class LeastSquaresJudge(Judge):
 
     def second_opinion(self, track: Track, plain: Track, steps: int) -> int:
         return self._guard.second_opinion(track, plain, steps)
+
+    def suspects(self, track: Track, plain: Track) -> bool:
+        return self._guard.suspects(track, plain)
 
     def prefer(self, plain: Track) -> bool:
         return self._guard.prefer(plain)

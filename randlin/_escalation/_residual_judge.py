@@ -14,6 +14,8 @@ from randlin._escalation._judge import Judge, Verdict
 from randlin._escalation._track import Track, stalled
 from randlin._krylov._base import End, Progress
 from randlin._krylov._cg import CG
+from randlin._krylov._gmres import GMRES
+from randlin._krylov._minres import MINRES
 from randlin._monitor import ResidualCriterion
 from randlin._result import Status
 from randlin._system import Point
@@ -62,7 +64,7 @@ class ResidualJudge(Judge):
     def start(self) -> Point | None:
         point, self.facts.inconsistent = self.criterion.start(), False
         if self.criterion.accepted and self.monitor.running and point.x.any():
-            point = self._reweighed() or point
+            point = self._past_huge_rows() or point
             if point.norm > self.criterion.trigger:
                 return point
         return point if self.monitor.running and not self.criterion.accepted else None
@@ -84,10 +86,7 @@ class ResidualJudge(Judge):
 
     def _null_space(self, track: Track) -> NullSpace:
         """Return what takes the null part out of this track's residuals and steps."""
-        M = track.method.M
-        if self.facts.adrift and track.exact and isinstance(M, Factorization) and M._singular:
-            return ObliqueNullSpace(M._apply, M._shift)
-        return self.facts.null_space
+        return (self.facts.adrift and _shown_by_factors(track)) or self.facts.null_space
 
     def _reachable(self, track: Track, point: Point) -> tuple[Point, float]:
         if not (null := self._null_space(track)):
@@ -136,7 +135,7 @@ class ResidualJudge(Judge):
         end, monitor = progress.end, self.monitor
         if self._barred(track):
             return Verdict.FAILED
-        if end is End.NONFINITE and (track.plain or track.method.M is None):
+        if end is End.NONFINITE and self._runs_callers_code(track):
             monitor.stop(Status.NONFINITE, overrule=True)
             return Verdict.OVER
         if end in _STOPS:
@@ -159,6 +158,13 @@ class ResidualJudge(Judge):
         verdict = self._missed(track, point, end, estimate)
         return self._idle(track) if verdict is Verdict.GO_ON and end is End.CYCLE else verdict
 
+    def _runs_callers_code(self, track: Track) -> bool:
+        """Tell whether NaN is the fault of A or M. Otherwise our own arithmetic has overflowed."""
+        self.facts.A.require_finite()
+        if track.method.M is not None:
+            return track.plain
+        return not (self.careful and track.run.A.stored)
+
     def tighten(self, track: Track, factor: float) -> Verdict:
         point = self.criterion.latest
         track.slack *= max(factor, epsilon(point.x.dtype) / self.criterion.tolerance)
@@ -172,10 +178,10 @@ class ResidualJudge(Judge):
         criterion = self.criterion
         if not (self.careful and self.monitor.running):
             return Verdict.SOLVED
-        if (weighed := self._reweighed()) is not None and weighed.norm > criterion.trigger:
-            self._restart(track, weighed, afresh=True)
+        if (unhidden := self._past_huge_rows()) is not None and unhidden.norm > criterion.trigger:
+            self._restart(track, unhidden, afresh=True)
             return Verdict.GO_ON
-        if criterion.weights is not None and point.norm > criterion.trigger and weighed is None:
+        if criterion.huge_rows is not None and point.norm > criterion.trigger and unhidden is None:
             return self._missed(track, point, end, min(track.lows[-1], point.norm))
         if end is not End.GOAL and track.target < min(track.lows[-1], point.norm / 2):
             return self._missed(track, point, end, track.lows[-1])  # Its goal has been tightened.
@@ -189,13 +195,13 @@ class ResidualJudge(Judge):
             self._restart(track, point)
         return Verdict.GO_ON
 
-    def _reweighed(self) -> Point | None:
-        """Look once for huge rows that hide the others, and if there are any, weigh them down."""
+    def _past_huge_rows(self) -> Point | None:
+        """Look once for huge rows that hide the others, and if there are any, aim lower."""
         if self._looked_at_rows or not self.careful:
             return None
         self._looked_at_rows = True
-        weights = _causes.hiding_rows(self.facts, self.criterion.system)
-        return None if weights is None else self.criterion.weigh(weights)
+        found = _causes.hiding_rows(self.facts, self.criterion.system)
+        return None if found is None else self.criterion.look_past(*found)
 
     def _doubt(self, track: Track, point: Point) -> float:
         """Return the factor by which ``M r``, which is near the error, exceeds plain steps' own."""
@@ -236,13 +242,15 @@ class ResidualJudge(Judge):
             run.A = self.facts.A  # The entries can take it no further.
         elif stalled(track.misses, _STRIKES - 1, 0.5):
             return self._failed(track)
-        self._restart(track, point)
+        # Estimates that ran on far below the true residual would make every later step look idle.
+        outrun = reached < before / 2 and 0 < track.lows[-1] < epsilon(point.r.dtype) * reached
+        self._restart(track, point, afresh=outrun)
         return Verdict.GO_ON
 
     def _failed(self, track: Track, at_floor: bool = False) -> Verdict:
         """End a track, and the solve too if rounding would stop any other at the same point."""
         criterion = self.criterion
-        if criterion.accepted is criterion.latest and criterion.weights is None:
+        if criterion.accepted is criterion.latest and criterion.huge_rows is None:
             return Verdict.SOLVED
         if track.run.from_x0 and _causes.is_orthogonal(self.facts, criterion.latest.r):
             criterion.best = criterion.latest  # Only rounding lets a longer x seem better.
@@ -263,12 +271,13 @@ class ResidualJudge(Judge):
         """Tell whether CG's estimates have left the true residual far behind, at its floor."""
         if track.plain or not isinstance(track.run, CG) or track.steps <= _IDLE:
             return False
-        level = _FICTION * track.lows[-1]
-        return (
-            self.criterion.weights is None
-            and level < _causes.rounding(self.facts, track.run.iterate())
-            and level < 10 * self.criterion.verify(self._nearest(track)).norm
+        level, rounding = (
+            _FICTION * track.lows[-1],
+            _causes.rounding(self.facts, track.run.iterate()),
         )
+        if self.criterion.huge_rows is not None or not level < rounding:
+            return False
+        return level / 10 < self.criterion.verify(self._nearest(track)).norm < _FICTION * rounding
 
     def _idle(self, track: Track) -> Verdict:
         """End a track that has stalled for good."""
@@ -285,7 +294,7 @@ class ResidualJudge(Judge):
                 return Verdict.GO_ON
             rounding = _causes.rounding(facts, run.state.x)
             floored = track.target < rounding / 10 and track.lows[-1] < 100 * rounding
-            hopeless |= facts.asymmetry > MILD_ASYMMETRY
+            hopeless |= _causes.asymmetry_met(facts, run.state) > MILD_ASYMMETRY
         if not (hopeless or floored):
             return Verdict.GO_ON
         self.criterion.verify(self._nearest(track))
@@ -295,11 +304,13 @@ class ResidualJudge(Judge):
     def _diagnose(self, track: Track, end: End) -> Verdict:
         """Find the cause of trouble that a definite A would not give."""
         run, facts = track.run, self.facts
-        if not isinstance(run, CG) or end is End.NONFINITE:
+        if end is End.NONFINITE:
+            return Verdict.FAILED
+        if not isinstance(run, CG):
             if track.plain:
                 self.monitor.stop(Status.BREAKDOWN, _causes.SINGULAR_M)
             return Verdict.OVER if track.plain else Verdict.FAILED
-        state, last_chance = run.state, end is End.BREAKDOWN or run.lost
+        state, last_chance = run.state, end is End.BREAKDOWN or run.growth > 1
         unsound = track.method.M is not None and not state.rho * (state.pq or 1) > 0
         if unsound and last_chance and (state.rho == 0 or not track.plain):
             if track.plain:
@@ -307,8 +318,9 @@ class ResidualJudge(Judge):
             return Verdict.OVER if track.plain else Verdict.FAILED
         if self._found_null_vector(track, last_chance):
             return Verdict.GO_ON
-        if end is End.DIVERGENCE and not last_chance and facts.asymmetry <= _causes.ASYMMETRIC:
-            return Verdict.GO_ON  # Bad scaling alone can do this.
+        scaling = end is End.DIVERGENCE and (run.growth <= 1 or run.growth < _causes.spread(facts))
+        if scaling and _causes.asymmetry_met(facts, state) <= _causes.ASYMMETRIC:
+            return Verdict.GO_ON  # Rows of uneven sizes alone can do this.
         facts.indefinite |= not facts.null_space
         # As in SciPy, the CG that the caller asked for goes on through indefinite curvature.
         asked_for = facts.assume == "pos" and (track.plain or not self.careful)
@@ -336,31 +348,48 @@ class ResidualJudge(Judge):
         return found
 
     def conclude(self, track: Track) -> Point:
-        criterion, facts, monitor = self.criterion, self.facts, self.monitor
+        criterion, monitor = self.criterion, self.monitor
         if criterion.accepted is not None:
-            if criterion.weights is not None and criterion.best.residual_norm <= criterion.target:
+            if criterion.huge_rows is not None and criterion.best.residual_norm <= criterion.target:
                 criterion.accepted = criterion.best
+            # Shifted factors magnify their own rounding in the null space, past a tight tolerance.
+            if not self._null_space(track) and (null := _shown_by_factors(track)):
+                criterion.verify(null.nearest(criterion.accepted.x, criterion.system.start()))
             return criterion.accepted
-        is_cg = isinstance(track.run, CG)
         if monitor.running:
-            _causes.explain(facts, criterion, track.floor, automatic=self.careful)
-        status, latest, best = monitor.status, criterion.latest, criterion.best
+            _causes.explain(self.facts, criterion, track.floor, automatic=self.careful)
+        if track.plain and isinstance(track.run, (CG, MINRES)):
+            _causes.note_asymmetric_m(monitor)
+        point = self._best_failure(track)
+        _causes.fill_in_level(monitor, point)
+        return point
+
+    def _best_failure(self, track: Track) -> Point:
+        """Return the best point of a solve that has failed, in its method's own measure."""
+        facts, status, M = self.facts, self.monitor.status, track.method.M
+        latest, best = self.criterion.latest, self.criterion.best
         if status in (Status.BOUNDARY, Status.NEGATIVE_CURVATURE):
             return latest
         if status is Status.INCONSISTENT and latest.norm <= (1 + 1e-4) * best.norm:
             return latest  # The least-squares solution, which is the shorter.
-        cut_short = status in (Status.MAX_ITERATIONS, Status.CALLBACK)
-        troubled = facts.indefinite or track.stalled(5)
-        if status is Status.MAX_ITERATIONS and is_cg and troubled:
+        is_cg = isinstance(track.run, CG)
+        if status is Status.MAX_ITERATIONS and is_cg and (facts.indefinite or track.stalled(5)):
             if cause := _causes.not_definite(facts):
-                monitor.note(cause)
+                self.monitor.note(cause)
             is_cg = not cause
-        # The last iterate is the best in the norm that a definite A, or the caller's M, defines.
-        if cut_short and (is_cg or (track.plain and track.method.M is not None)):
+        # The last iterate should be the best in the norm that a definite A or the given M defines.
+        cut_short = status in (Status.MAX_ITERATIONS, Status.CALLBACK) and latest is not best
+        given = M if track.plain else None
+        if cut_short and given and isinstance(track.run, GMRES):  # An M that varies can spoil it.
+            cut_short = _causes.lower_under(given, latest, best)
+        if cut_short and (is_cg or given):
             return latest
         # Noise can make every step look worse than none, and Newton's method cannot use none.
-        useless = not best.x.any() and not facts.A.stored and status is not Status.BREAKDOWN
-        return (self._best_step or best) if useless else best
+        step = self._best_step
+        if step is None or best.x.any() or facts.A.stored or status is Status.BREAKDOWN:
+            return best
+        noisy = _causes.nonlinearity(facts, step.x) > _BELIED * _causes.rounding(facts, step.x)
+        return step if self.noisy or noisy else best
 
     def random_point(self) -> tuple[Array, float]:
         b = self.criterion.system.b  # Single precision could not tell a null vector from others.
@@ -379,3 +408,11 @@ class ResidualJudge(Judge):
         assert criterion.accepted is not None
         x = self.facts.null_space.nearest(criterion.accepted.x, criterion.system.start())
         return criterion.verify(x) is criterion.accepted
+
+
+def _shown_by_factors(track: Track) -> NullSpace | None:
+    """Return the null space, if the track runs under the factors of a singular A and a shift."""
+    M = track.method.M
+    if track.exact and isinstance(M, Factorization) and M._singular:
+        return ObliqueNullSpace(M._apply, M._shift)
+    return None

@@ -117,11 +117,9 @@ class Solve:
         self.monitor.note(
             f"A has directions that the residual hardly sees under {track.method.title}."
         )
-        if not factor:
-            self.choice.strayed = True
-            return Verdict.FAILED
-        verdict = self.judge.tighten(track, factor)
-        self.slack = track.slack
+        verdict = self.judge.tighten(track, factor) if factor else Verdict.FAILED
+        self.choice.strayed |= verdict is Verdict.FAILED
+        self.slack = track.slack if factor else self.slack
         return verdict
 
     def _make_up(self, track: Track, verdict: Verdict) -> Track:
@@ -134,22 +132,30 @@ class Solve:
             return track
         if not plain.started or (plain.failed and plain.steps < self.limit):
             return track
-        steps = judge.second_opinion(track, plain, 0 if plain.failed else self.limit - plain.steps)
+        steps = judge.second_opinion(track, plain, self._unused(plain))
         cut_short = verdict is not Verdict.SOLVED or (track.slack < 1 and not track.clean)
         if monitor.status is Status.MAX_ITERATIONS and monitor.extensible:
             steps = 0
         elif monitor.status is Status.MAX_ITERATIONS and not steps and cut_short:
             steps = monitor.maxiter - plain.steps
             steps *= plain.steps < TRIAL or plain.forecast() < 30 * steps
-        criterion, latest = judge.criterion, judge.criterion.latest
-        if not (steps > 0 and self._solves_alone(plain, steps)) and not judge.prefer(plain):
-            criterion.latest = latest
+        latest = judge.criterion.latest
+        solved = self._solves_alone(plain, steps)
+        if steps > 0 and not solved and judge.suspects(track, plain):  # Those steps have shown it.
+            solved = self._solves_alone(plain, self._unused(plain))
+        if not (solved or (judge.suspects(track, plain) and judge.prefer(plain))):
+            judge.criterion.latest = latest
             return track
         monitor.note("The answer is that of plain steps.")
         self.ran.append(plain)
         return plain
 
+    def _unused(self, plain: Track) -> int:
+        return 0 if plain.failed else self.limit - plain.steps
+
     def _solves_alone(self, plain: Track, steps: int) -> bool:
+        if steps <= 0:
+            return False
         criterion, self.judge.careful = self.judge.criterion, False
         criterion.monitor = Monitor(self.monitor.system, maxiter=steps)
         while (verdict := self._follow(plain)) is Verdict.GO_ON and criterion.monitor.running:

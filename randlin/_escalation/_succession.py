@@ -1,6 +1,7 @@
 """Which track of a solve goes on: the same one, a paused one, or a new one."""
 
 import math
+from collections.abc import Callable
 
 from randlin._escalation._choice import AUDIT, Choice, Outlook, Pair, Recurrences, pairs
 from randlin._escalation._track import QUOTED, Method, Track, describe
@@ -39,6 +40,8 @@ class Succession:
         That of the first of the `recurrences`, under the caller's M.
     free : bool
         Whether any other may run.
+    renew : callable
+        Builds the preconditioner that the caller named, if any, for when an old one has failed.
     """
 
     def __init__(
@@ -48,7 +51,9 @@ class Succession:
         recurrences: Recurrences,
         precondition: str | None,
         solves: int,
+        renew: Callable[[], Method | None],
     ) -> None:
+        self.renew = renew
         self.facts, self.choice, self.monitor = choice.facts, choice, monitor
         self.recurrences, self.precondition, self.solves = recurrences, precondition, solves
         M = monitor.system.M
@@ -102,6 +107,8 @@ class Succession:
     def _after_failure(self, track: Track) -> Track | None:
         if track.method.M is not None and not track.plain:
             self.monitor.note(f"Left {describe([track], self.precondition)}, which failed.")
+        if track.method.stale and (renewed := self.renew()) is not None:
+            return self.add(renewed)
         if (paused := self._most_hopeful(track)) is not None:
             return paused
         self._learn(track, math.inf)

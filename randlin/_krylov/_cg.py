@@ -119,9 +119,9 @@ class CG(Recurrence):
         self.patience = max(2 * len(point.x), 60)
 
     @property
-    def lost(self) -> bool:
-        """Whether the residual has grown by more than bad scaling could explain."""
-        return self._growth > self._leap**4
+    def growth(self) -> float:
+        """The factor by which the residual has risen, beyond the most that is usual."""
+        return self._growth / self._leap**4
 
     def advance(self, steps: int, goal: float) -> Progress:
         state, sizes, end = self.state, [], End.STEPS

@@ -11,7 +11,7 @@ from randlin._monitor._box import Box
 from randlin._monitor._least_squares import hidden_gradient, ratio
 from randlin._monitor._residual import ResidualCriterion
 from randlin._operators._equations import line_norms
-from randlin._result import Result
+from randlin._result import Result, Status
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import epsilon, magnitude, norm, reciprocal
@@ -25,14 +25,24 @@ class ProjectedCriterion(ResidualCriterion):
 
     The system's `x0` must lie in the box. If b is zero, x goes from there to a null vector. Then
     `atol` is the tolerance, and without one ``A x0`` stands in for b, shrunk as x has shrunk.
+
+    Attributes
+    ----------
+    normal_ratio : float
+        The relative gradient at the last verification, if `normal`.
+    measured, if_stuck, if_slow : str
+        For messages: what is tested, why it may stop falling, and what to try if it is slow.
     """
 
+    measured = "residual"
+    if_slow = "Try accelerate=True, a larger block_size, M or a Krylov method, or set maxiter."
     if_stuck = "the system is inconsistent. For the best fit use lsqr, lsmr or extended_kaczmarz."
 
     def __init__(
         self, monitor: Monitor, box: Box | None, *, rtol: float, atol: float, normal: bool = False
     ) -> None:
-        super().__init__(monitor, rtol=rtol, atol=atol, normal=normal)
+        super().__init__(monitor, rtol=rtol, atol=atol)
+        self.normal, self.normal_ratio = normal, math.inf
         self.box, self._normal_rtol, self._absolute = box, self.rtol, self._atol
         self._gradient: Array | None = None
         self._hidden = 0.0
@@ -56,14 +66,22 @@ class ProjectedCriterion(ResidualCriterion):
             self._shrunk = min(norm(x) / self._x0_norm, 1.0)
             self._atol = self._absolute or self._shrunk * self._x0_rounding
             self._refer_to(self._shrunk * self._x0_residual)
-        return super().verify(x)
+        point = super().verify(x)
+        if self.normal and self.accepted is not point and math.isfinite(point.norm):
+            self._test_normal()
+        return point
 
     def confirm(self, x: Array) -> Array:
+        """Verify an `x` that goes on changing, stop if it passes, and return its residual."""
         if self._x0_norm and norm(x) <= epsilon(x.dtype) * self._x0_norm:
             x[:] = self._nearest_zero()  # Nothing is left of x0 but its rounding.
-        return super().confirm(x)
+        point = self.verify(x.copy())
+        if self.accepted is point:
+            self.monitor.stop(Status.CONVERGED, self._success())
+        return np.asarray(point.r)
 
     def is_open(self, direction: Array) -> bool:
+        """Tell whether x may move along `direction` for ever."""
         return self.box is None or self.box.is_open(direction)
 
     def is_solvable(self) -> bool:

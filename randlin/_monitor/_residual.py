@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from randlin import _checks
-from randlin._lazy import lazy
 from randlin._monitor._base import Monitor
 from randlin._monitor._criterion import Criterion
 from randlin._result import Result, Status
@@ -15,10 +14,12 @@ from randlin._vectors import combine, epsilon, magnitude, norm
 
 # The product of two numbers within this factor of 1 is far from the ends of single precision.
 _ORDINARY = 1e12
+# The residual of one row is rounding within this many roundings of its terms.
+_ROUNDINGS = 4
 
 
 class ResidualCriterion(Criterion):
-    """The test of ``cg`` and ``gmres``. With `normal`, ``norm(A^H r) <= rtol norm(A^H b)`` will do.
+    """The test of ``cg`` and ``gmres``.
 
     Attributes
     ----------
@@ -28,30 +29,21 @@ class ResidualCriterion(Criterion):
         The residual norm to reach.
     trigger : float
         What `Point.norm` should fall to. It exceeds a target that is below rounding.
-    weights : ndarray or None
-        What `weigh` was given.
-    normal_ratio : float
-        ``norm(A^H r) / norm(A^H b)`` at the last verification, if `normal`.
-    measured, if_stuck, if_slow : str
-        For messages: what is tested, why it may stop falling, and what to try if it is slow.
+    huge_rows : ndarray or None
+        What `look_past` was given.
+    single : bool
+        Whether x is rounded to single precision, and verified so, although the system is wider.
     """
 
-    measured = "residual"
-    if_stuck = (
-        "the system is inconsistent, or too ill-conditioned for this method. "
-        "For a least-squares solution use lsqr, lsmr or extended_kaczmarz."
-    )
-    if_slow = "Try accelerate=True, a larger block_size, M or a Krylov method, or set maxiter."
+    single = False
 
-    def __init__(self, monitor: Monitor, *, rtol: float, atol: float, normal: bool = False) -> None:
+    def __init__(self, monitor: Monitor, *, rtol: float, atol: float) -> None:
         super().__init__(monitor)
         system = self.system
         self.rtol = _checks.nonnegative(rtol, "rtol")
         self._atol = _checks.nonnegative(atol, "atol") * system.b_scale
         self._refer_to(system.b_norm)
-        self.normal, self.normal_ratio = normal, math.inf
-        self.weights: Array | None = None
-        self._reason: str | None = None
+        self.huge_rows: Array | None = None
 
     def _refer_to(self, size: float) -> None:
         self.reference = size
@@ -79,6 +71,7 @@ class ResidualCriterion(Criterion):
         return self.latest
 
     def verify(self, x: Array) -> Point:
+        x = self._rounded(x).astype(x.dtype, copy=False)
         r, size = self._residual(x)
         if size <= self.target and self._needs_double(r):
             size = max(size, self._double_residual(x)[1])
@@ -86,41 +79,40 @@ class ResidualCriterion(Criterion):
             self.latest = Point(x, r, math.inf, math.inf)
             self.monitor.stop(Status.NONFINITE)
             return self.latest
-        self._count(self._weighed(Point(x, r, size, size)))
-        if self.normal and self.accepted is not self.latest:
-            self._test_normal()
+        self._count(self._without_rounding(Point(x, r, size, size)))
         return self.latest
 
-    def confirm(self, x: Array) -> Array:
-        """Verify an `x` that goes on changing, stop if it passes, and return its residual."""
-        point = self.verify(x.copy())
-        if self.accepted is point:
-            self.monitor.stop(Status.CONVERGED, self._success())
-        return np.asarray(point.r)
+    def look_past(self, huge_rows: Array, rest: float) -> Point:
+        """From now on, aim at the tolerance relative to `rest`: b without the weight of huge rows.
 
-    def is_open(self, direction: Array) -> bool:
-        """Tell whether x may move along `direction` for ever."""
-        return True
-
-    def weigh(self, weights: Array) -> Point:
-        """From now on, aim at the tolerance for the rows times `weights`, none of which exceeds 1.
-
-        Return the latest point as it then stands.
+        `huge_rows` holds their norms, and zero for the others. Return the latest point as it then
+        stands.
         """
-        self.weights = weights
-        self.trigger = min(self.trigger, self.tolerance * norm(weights * self.system.b))
-        self.best = self._weighed(self.latest)
+        self.huge_rows, self.trigger = huge_rows, min(self.trigger, self.tolerance * rest)
+        self.best = self._without_rounding(self.latest)
         self._count(self.best)
         return self.best
 
-    def _weighed(self, point: Point) -> Point:
-        """Take out of the residual those heavy rows that are settled: their rounding dwarfs all."""
-        if (weights := self.weights) is None:
+    def _without_rounding(self, point: Point) -> Point:
+        """Take out of the residual those huge rows that hold only rounding, which dwarfs the rest.
+
+        Any more would change the system: two rows of a stiff tie may be small beside their entries
+        and still add up to a real force.
+        """
+        if self.huge_rows is None:
             return point
-        heavy = weights < 1
-        settled = heavy & (abs(point.r) * weights <= self.trigger / math.sqrt(4 * heavy.sum()))
+        terms = np.maximum(self.huge_rows * magnitude(point.x), abs(self.system.b))
+        settled = (self.huge_rows > 0) & (
+            abs(point.r) <= _ROUNDINGS * epsilon(point.r.dtype) * terms
+        )
         r = np.where(settled, 0, point.r)
         return point._replace(r=r, norm=norm(r))
+
+    def _rounded(self, x: Array) -> Array:
+        if not self.single:
+            return x
+        with np.errstate(over="ignore", under="ignore"):
+            return x.astype(np.complex64 if x.dtype.kind == "c" else np.float32)
 
     def _residual(self, x: Array) -> tuple[Array, float]:
         r = self.system.A.matvec(x)
@@ -144,21 +136,8 @@ class ResidualCriterion(Criterion):
             self.accepted = point
 
     def _success(self) -> str | None:
-        return self._reason
-
-    @lazy
-    def _normal_reference(self) -> float:
-        return norm(self.system.A.rmatvec(self.system.b))
-
-    def _gradient_norm(self, point: Point) -> float:
-        return norm(self.system.A.rmatvec(point.r))
-
-    def _test_normal(self) -> None:
-        size = self._gradient_norm(self.latest)
-        self.normal_ratio = size / self._normal_reference if self._normal_reference else math.inf
-        if size <= self.rtol * self._normal_reference:
-            self.accepted = self.latest
-            self._reason = "The tolerance is met in the least-squares sense."
+        """Return the message for a success, if it is not the usual one."""
+        return None
 
     def finish(self, point: Point, method: str, sweep: int = 1) -> Result:
         system, monitor, point = self.system, self.monitor, self.accepted or point
@@ -169,12 +148,12 @@ class ResidualCriterion(Criterion):
             answer, point = self._in_range(point if math.isfinite(size) else self.best)
         if self.accepted:
             monitor.stop(Status.CONVERGED, self._success())
-        entries = {"x": answer, "info": self._info()}
+        entries = {"x": self._rounded(answer), "info": self._info()}
         return monitor.result(entries, method, point.residual_norm, sweep)
 
     def _in_range(self, point: Point) -> tuple[Array, Point]:
         """Return x in the caller's units, verified again if it over- or underflows there."""
-        system, answer = self.system, self.system.to_caller(point.x)
+        system, answer = self.system, self._rounded(self.system.to_caller(point.x))
         if not math.isfinite(magnitude(answer)):
             answer = np.zeros_like(answer)
         if not np.array_equal(returned := system.from_caller(answer), point.x):

@@ -21,6 +21,8 @@ from randlin._vectors import epsilon, norm
 _ROUNDINGS = 4
 # Estimated column norms may be off, so the scaled tests must then hold by this factor.
 _ESTIMATE_MARGIN = 0.5
+# At a caller's limit they may miss by this factor, so that a limit which suits SciPy is enough.
+_AT_LIMIT = 10
 # The square of a damping beyond this, in the units of A, could overflow.
 _LARGEST_DAMP = 1e140
 
@@ -153,11 +155,13 @@ class CodeCriterion(LeastSquaresCriterion):
         if settled and not self.regularised:
             self.A_norm = facts.frobenius
         unit_gradient = norm(point.gradient / np.where(filled, norms, math.inf))
-        slope = max(ratio(norm(point.gradient), self.A_norm), ratio(unit_gradient, unit_norm))
+        at_limit = self.monitor.status is Status.MAX_ITERATIONS and not self.monitor.extensible
+        lenient_norm = unit_norm * (_AT_LIMIT if at_limit else 1)
+        slope = max(ratio(norm(point.gradient), self.A_norm), ratio(unit_gradient, lenient_norm))
         if self.regularised:  # Both tests could pass with x far from the solution.
             return {1: ratio(r, self.btol * b_norm)}
         x = point.x - facts.centre
-        reach = min(self.A_norm * norm(x), unit_norm * norm(norms * x))
+        reach = min(self.A_norm * norm(x), lenient_norm * norm(norms * x))
         misses = {
             1: ratio(r, self.btol * b_norm + self.atol * reach),
             2: ratio(slope, self.atol * r),

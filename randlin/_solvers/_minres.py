@@ -1,11 +1,13 @@
 """The drop-in for SciPy's ``minres``."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from randlin import _checks
-from randlin._analysis import Analysis
+from randlin._analysis._symmetry import is_hermitian
 from randlin._krylov._minres import NamedMINRES
 from randlin._monitor import Monitor
 from randlin._operators import DenseMatrix, Matrix, SparseMatrix, as_square
@@ -14,6 +16,7 @@ from randlin._result import Result
 from randlin._solvers._named import analysed, start_with
 from randlin._system import given_preconditioner
 from randlin._typing import Array, Callback, MatrixLike, Seed
+from randlin._vectors import epsilon
 
 
 def minres(
@@ -48,7 +51,7 @@ def minres(
     rtol : float, optional
         Success is ``norm(b - (A - shift I) @ x) <= rtol * norm(b)``, recomputed.
     shift : float, optional
-        What is taken from the diagonal. A stored `A` is copied for that.
+        What is taken from the diagonal. A stored `A` is copied for that, in double precision.
     maxiter : int, optional
         The most steps, under all methods together. By default ``5 * n``.
     M : array, sparse matrix or operator, optional
@@ -82,33 +85,41 @@ def minres(
     (array([-1., -1.,  2.]), 0)
     """
     show, check = _checks.flag(show, "show"), _checks.flag(check, "check")
-    if (offset := _checks.array(shift, "shift")).ndim or offset.imag:
+    if (offset := _checks.array(shift, "shift")).size != 1 or offset.imag.any():
         raise ValueError(f"shift must be a real number, got {shift!r}")
-    if offset:
+    single = False
+    if shift := float(offset.real.item()):
         matrix = as_square(A)
-        A, M = _shifted(matrix, float(offset.real)), given_preconditioner(matrix, M)
+        A, M = _shifted(matrix, shift), given_preconditioner(matrix, M)
+        single = np.result_type(matrix.dtype, _checks.array(b, "b")).char in "fF"
     system, facts = analysed(A, b, x0, M, precondition, rng, memory)
     if check:
         system.A.require_finite()
-        if not facts.hermitian:
+        # SciPy allows eps ** (1 / 3) in one inner product, where the asymmetry averages out.
+        allowed = epsilon(np.float64) ** (1 / 3) * math.sqrt(len(system.b))
+        if not (facts.hermitian or is_hermitian(system.A, allowed)):
             raise ValueError("A is a non-symmetric matrix, and minres needs a Hermitian one")
-        if system.M is not None and not Analysis(system.M, facts.rng).hermitian:
+        if system.M is not None and not is_hermitian(system.M, allowed):
             raise ValueError("M is a non-symmetric preconditioner; minres needs a Hermitian one")
     if (limit := _checks.limit(maxiter, "maxiter")) is None:
         limit = 5 * len(system.b)
     monitor = Monitor(system, maxiter=limit, callback=callback, progress=progress)
-    result = start_with(NamedMINRES, facts, monitor, precondition, rtol, 0.0)
+    result = start_with(NamedMINRES, facts, monitor, precondition, rtol, 0.0, single)
     if show:
         print(f"minres: n = {len(system.b)}, shift = {shift:g}, rtol = {rtol:g}", result, sep="\n")
     return result
 
 
 def _shifted(A: Matrix, shift: float) -> MatrixLike:
-    """Return ``A - shift I`` in the caller's units, with its entries if `A` has them in memory."""
+    """Return ``A - shift I`` in the caller's units, with its entries if `A` has them in memory.
+
+    Those are in double precision, since single would round the shift that an eigenvalue needs.
+    """
+    wide = np.promote_types(A.dtype, np.float64)
     if isinstance(A, SparseMatrix):
-        return A.csr / A.scale - shift * sparse.eye_array(A.shape[0], dtype=A.dtype, format="csr")
+        return A.csr.astype(wide) / A.scale - shift * sparse.eye_array(A.shape[0], format="csr")
     if isinstance(A, DenseMatrix) and not A.mapped:
-        array = A.array / A.scale
+        array = np.divide(A.array, A.scale, dtype=wide)
         np.einsum("ii->i", array)[:] -= shift
         return array
 

@@ -40,12 +40,17 @@ def start_with(
     precondition: str | None,
     rtol: float,
     atol: float,
+    single: bool = False,
 ) -> Result:
-    """Solve by the recurrence that the caller named, and then by whatever ``gmres`` may move to."""
+    """Solve by the recurrence that the caller named, and then by whatever ``gmres`` may move to.
+
+    With `single`, the answer is in single precision, whatever the system's.
+    """
     others = (R for R in GMRES_FIRST if R is not first and (R.takes or not issubclass(first, R)))
     escalation = Escalation(facts, (first, *others), precondition, named_under=GENERAL)
     with monitor:
         criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)
+        criterion.single = single
         return escalation.solve(ResidualJudge(criterion, facts))
 
 

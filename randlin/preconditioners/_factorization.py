@@ -219,7 +219,9 @@ def _shifts(facts: Analysis, S: Scaled, projected: bool) -> Iterator[Array]:
     # Only a multiple of the identity in A's own units keeps its range. Next to much larger rows
     # than the typical one, that is lost in rounding.
     weights = S.rows * S.columns
-    for weight in np.median(weights), weights.min():
+    # The constraints of a saddle point may be far smaller than its typical row, and set the scale.
+    first = [weights.max()] if saddle and weights.max() > 10 * np.median(weights) else []
+    for weight in *first, np.median(weights), weights.min():
         yield sign * math.sqrt(rounding) / weight * weights
 
 

@@ -12,6 +12,7 @@ from randlin._operators import ChunkedMatrix, DenseMatrix, Matrix, as_matrix
 from randlin._operators._equations import fused_pass, pass_work
 from randlin._stored import State
 from randlin._typing import Array, MatrixLike, Seed
+from randlin._vectors import epsilon, norm
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._sketch_factor import SketchFactor
 from randlin.preconditioners._sketching import nonzeros, sketch
@@ -196,6 +197,9 @@ def _build(facts: NormalAnalysis, _: object) -> SketchFactor:
     B, c = (wide_sketch(A, size, rng), None) if wide else sketch(A, facts.equations.b, size, rng)
     M = SketchFactor(B, damp, facts.conlim, facts.may_weigh, 0.0 if wide else facts.negligible)
     M._left = wide
+    only_damped = damp * M.inverse_norm > 0.5 and not facts.wants_variance
+    if only_damped and epsilon(B.dtype) * norm(M.norms) ** 2 > facts.tolerance * damp**2:
+        M.keep_to_row_space(B)
     if c is not None:
         x, c = facts.x0.copy(), c.astype(facts.x0.dtype)
         gradient, r = np.empty_like(x), np.empty_like(c)

@@ -90,29 +90,25 @@ class SketchFactor(Preconditioner):
         return self
 
     def _build(self, B: Array, damp: float, conlim: float, any_units: bool) -> None:
-        G = _gram(B, damp)
-        self.norms = norms = np.sqrt(G.diagonal().real)
-        _checks.finite(norms, "the sketch of A")
-        units = np.where(norms > 0, norms, 1.0)
-        least = self._negligible
-        G /= units
-        G /= units[:, None]
-        R, null = _by_cholesky(G, B, damp, units, least) or _by_qr(B, damp, units, least)
-        del G
+        self.norms, units, R, null = _factored(B, damp, self._negligible)
         self.unit_condition = math.sqrt(R.rank) * R.inverse_norm
         P = R.inverse / units[R.order[: R.rank], None]
         self._lower = R.rank == len(units) and not R.pivoted
         if not self._lower:
-            P = _embedded(P, R.order)
-            if null.size:
-                N = linalg.qr(null / units[:, None], mode="economic", check_finite=False)[0]
-                P -= _product(N, _product(N.conj().T, P))
+            P = _without(null, _embedded(P, R.order))
         self.inverse_norm = _frobenius(P)
         # The Frobenius norms bound the condition number from above, which often settles it.
         limit = _DISTORTION * conlim
-        if norm(norms) * self.inverse_norm > limit and not (any_units and R.within(limit)):
+        if norm(self.norms) * self.inverse_norm > limit and not (any_units and R.within(limit)):
             P = self._truncate(P, limit)
         self.W = read_only(np.ascontiguousarray(P.conj().T))
+
+    def keep_to_row_space(self, B: Array) -> None:
+        """Leave out the null space of `B`, where light damping would magnify rounding."""
+        null = interruptible(lambda: _factored(B, 0.0, _NEGLIGIBLE)[-1])
+        if null.size:
+            P = _without(null, np.asfortranarray(self.W.conj().T))
+            self.W, self._lower = read_only(np.ascontiguousarray(P.conj().T)), False
 
     def _truncate(self, P: Array, limit: float) -> Array:
         U, inverse_values, _ = linalg.svd(P, full_matrices=False, check_finite=False)
@@ -191,6 +187,26 @@ class _Triangle:
         if bound.size:
             bound = _blas("trsm", bound)(-1.0, self._leading, bound)
         return _embedded(np.vstack([bound, free]), self.order)
+
+
+def _factored(B: Array, damp: float, least: float) -> tuple[Array, Array, _Triangle, Array]:
+    """Return the column norms, the units taken from them, the factor in those, and null vectors."""
+    G = _gram(B, damp)
+    norms = np.sqrt(G.diagonal().real)
+    _checks.finite(norms, "the sketch of A")
+    units = np.where(norms > 0, norms, 1.0)
+    G /= units
+    G /= units[:, None]
+    R, null = _by_cholesky(G, B, damp, units, least) or _by_qr(B, damp, units, least)
+    return norms, units, R, null / units[:, None]
+
+
+def _without(null: Array, P: Array) -> Array:
+    """Return the columns of `P` without their parts along the columns of `null`."""
+    if not null.size:
+        return P
+    N = linalg.qr(null, mode="economic", check_finite=False)[0]
+    return P - _product(N, _product(N.conj().T, P))
 
 
 def _by_cholesky(

@@ -87,6 +87,15 @@ def blurred(n, width, noise, seed=0):
     return A, with_noise(A @ signal, noise, seed), signal
 
 
+def gravity(stations, side, depth, noise, seed=0):
+    """Return the pull of a buried square plate at random stations, noisy data, and its density."""
+    cells = np.indices((side, side)).reshape(2, -1).T
+    places = (side - 1) * np.random.default_rng(seed).random((stations, 2))
+    A = depth * (cdist(places, cells, "sqeuclidean") + depth**2) ** -1.5
+    density = np.cos(5 * cells[:, 0] / side + seed) * np.sin(4 * cells[:, 1] / side)
+    return A, with_noise(A @ density, noise, seed), density
+
+
 def fixed_effects(m, groups, seed=0):
     """Return a weighted regression on pupils and schools. Each district adds a null vector."""
     rng = np.random.default_rng(seed)
@@ -132,6 +141,24 @@ def penalised(n, penalty, seed=0):
     """Return a membrane whose rim is held by a penalty at the heights 2 + y."""
     K, load, rim, nodes = membrane(n, seed)
     return K + diagonal(penalty * rim), load + penalty * rim * (2 + nodes[:, 1])
+
+
+def tied(shape, count, stiffness, seed=0):
+    """Return Poisson's matrix with `count` stiff springs between random pairs of unknowns."""
+    n = math.prod(shape)
+    ends = np.random.default_rng(seed).choice(n, (2, count), replace=False)
+    springs = sparse.eye_array(n, format="csr")[ends[0]] - sparse.eye_array(n).tocsr()[ends[1]]
+    return sparse.csr_array(gallery.poisson(shape) + stiffness * springs.T @ springs)
+
+
+def darcy(shape, contrast, seed=0):
+    """Return fluxes and pressures in a closed box of rock with a few open cells, and two wells."""
+    rng, G = np.random.default_rng(seed), gradient(shape)
+    resistance = np.where(rng.random(G.shape[1]) < 0.15, 1, contrast)
+    A = sparse.block_array([[diagonal(abs(G) @ resistance / 2), G], [G.T, None]], format="csr")
+    b = np.zeros(A.shape[0])
+    b[G.shape[0] + rng.choice(G.shape[1], 2, replace=False)] = 1, -1
+    return A, b
 
 
 def stretched_neumann(shape, stretch, seed=0):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.sparse import linalg as sla
 
+from randlin import gallery
 from tests.answers import problems
 from tests.answers.forms import every_form, forms, run
 from tests.definite.problems import T, residual
@@ -56,3 +57,21 @@ def test_a_neumann_problem_whose_rows_are_divided_by_their_cells_volumes(form, s
     assert result.converged, result.message
     assert residual(A, result.x, b) <= 1e-7
     assert error(result.x, theirs) < 1e-4
+
+
+@forms("sparse", "matvec")
+@pytest.mark.parametrize("choice", ["auto", None])
+@pytest.mark.parametrize("seed", range(3))
+def test_identity_rows_whose_values_x0_holds(form, choice, seed):
+    """A is far from symmetric, and CG meets long plateaus inside the boundary."""
+    shape = 11, 10, 12
+    inside = np.pad(np.ones(np.subtract(shape, 2), bool), 1).ravel()
+    K = 1e3 * gallery.diffusion(shape, decades=5, rng=seed)
+    A, b = problems.identity_rows(K, np.ones(len(inside)), ~inside)
+    x0 = ~inside * np.linspace(1, 2, len(inside))
+    theirs, info = sla.cg(A, b + x0, x0, rtol=1e-8)
+    assert info == 0 and residual(A, theirs, b + x0) <= 1e-8
+
+    result = run("cg", form, A, b + x0, x0=x0, rtol=1e-8, precondition=choice)
+    assert result.converged, result.message
+    assert error(result.x, theirs) < 1e-6

@@ -88,3 +88,25 @@ def test_a_solve_in_single_precision_does_not_depend_on_units(name, form, unit):
     result = run(name, form, A, b, rtol=1e-4)
     assert result.converged and result.x.dtype == np.float32
     assert residual(A, result.x, b) <= 1.05e-4
+
+
+@solvers("cg", "gmres", "solve")
+@forms("sparse", "matvec")
+@pytest.mark.parametrize("stiffness", [1e7, 1e10])
+def test_looking_past_stiff_ties_keeps_the_forces_on_them(name, form, stiffness):
+    A, exact = problems.tied((1500,), 25, stiffness), gaussian(1500)
+    assert error(sla.cg(A, A @ exact)[0], exact) > 0.9
+
+    result = run(name, form, A, A @ exact)
+    assert result.converged and error(result.x, exact) < 0.1
+
+
+@solvers("cg", "gmres", "solve")
+@forms("sparse", "dense")
+def test_unknowns_in_units_over_many_decades(name, form):
+    units = problems.diagonal(np.random.default_rng(1).permutation(np.logspace(-3.5, 3.5, 616)))
+    A, exact = units @ gallery.poisson((22, 28)) @ units, 2 + np.cos(np.arange(616))
+    assert error(sla.cg(A, A @ exact)[0], exact) > 0.5
+
+    result = run(name, form, A, A @ exact)
+    assert result.converged and error(result.x, exact) < 0.1

@@ -130,3 +130,32 @@ def test_the_defaults_do_not_amplify_the_noise_in_a_deconvolution(name, form):
     assert yardstick < 0.3
 
     assert error(run(name, form, A, b).x, signal) < 3 * yardstick
+
+
+@solvers("lsqr", "lsmr")
+@pytest.mark.parametrize("precondition", ["auto", "scaling", "sweeps", "sketch"])
+@pytest.mark.parametrize("damp", [1e-6, 1e-4, 1e-2])
+def test_light_damping_keeps_x_out_of_the_null_space(name, precondition, damp):
+    A, b = problems.fixed_effects(900, groups=6)
+    U, values, Vh = np.linalg.svd(A.toarray(), full_matrices=False)
+    exact = Vh.T @ ((values > 1e-9) * values / (values**2 + damp**2) * (U.T @ b))
+    result = run(name, "sparse", A, b, damp=damp, atol=1e-8, btol=1e-8, precondition=precondition)
+    assert result.converged and error(result.x, exact) < 3e-6
+
+
+def test_shifted_factors_leave_no_rounding_in_the_null_space():
+    A, basis = problems.singular_gram(200, rank=90, decades=1)
+    exact = basis @ gaussian(90)
+    result = randlin.cg(A, A @ exact, rtol=1e-12, precondition="factorization")
+    assert result.converged and error(result.x, exact) < 1e-9
+
+
+@solvers("lsqr", "lsmr")
+@forms("dense", "matvec")
+@pytest.mark.parametrize(("stations", "side"), [(250, 18), (330, 13)], ids=["wide", "tall"])
+def test_the_defaults_do_not_amplify_the_noise_in_a_gravity_survey(name, form, stations, side):
+    A, b, density = problems.gravity(stations, side, depth=3.2, noise=1e-4)
+    yardstick = error(getattr(sla, name)(A, b)[0], density)
+    assert yardstick < 0.2 and error(np.linalg.lstsq(A, b)[0], density) > 1
+
+    assert error(run(name, form, A, b).x, density) < 2 * yardstick

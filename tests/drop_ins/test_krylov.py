@@ -201,3 +201,16 @@ def test_bad_arguments_are_named(name, options):
 def test_minres_takes_a_float_as_its_limit(maxiter):
     x, info = randlin.minres(np.diag([1.0, -2, 4]), np.ones(3), rtol=1e-12, maxiter=maxiter)
     assert info == 0 and np.allclose(x, [1, -0.5, 0.25])
+
+
+@pytest.mark.parametrize("shift", [np.array([0.25]), np.array([[0.25]]), np.float32(0.25)])
+def test_minres_takes_a_shift_in_an_array_of_one(shift):
+    assert_allclose(randlin.minres(np.diag([1.25, 2.25]), [1.0, 1.0], shift=shift).x, [1, 0.5])
+
+
+@pytest.mark.parametrize("side", [5, 40])
+def test_minres_checks_symmetry_no_more_strictly_than_scipy(side):
+    A, b = system("minres", side)
+    A.data *= 1 + 1e-6 * np.random.default_rng(1).standard_normal(A.nnz)
+    assert sla.minres(A, b, check=True)[1] == 0
+    assert randlin.minres(A, b, check=True).converged

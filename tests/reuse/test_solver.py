@@ -205,3 +205,15 @@ def test_the_message_says_what_was_built_for_several_columns():
     result = randlin.solve(A, np.random.default_rng(0).standard_normal((900, 40)), rtol=1e-10)
     assert result.converged.all()
     assert result.message.count("Built") == 1 and "before the first step" in result.message
+
+
+@pytest.mark.parametrize("name", ["factorization", "incomplete_lu", "equilibration"])
+def test_a_named_preconditioner_is_built_anew_when_the_old_one_fails(name):
+    A, b = gallery.poisson((36, 40)), gaussian(1440)
+    solver = randlin.Solver(A, precondition=name)
+    for shift in 0, 1.9, 0.7, 0:
+        solver.update(shifted := A - shift * sp.eye_array(1440))
+        fresh = randlin.solve(shifted, b, precondition=name)
+        result = solver.solve(b, maxiter=3 * fresh.iterations + 400)
+        assert fresh.converged and result.converged, result.message
+        assert residual(shifted, result.x, b) <= 1e-5
