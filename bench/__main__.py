@@ -1,4 +1,4 @@
-"""Run randlin's benchmarks and print their tables."""
+"""Run randlin's benchmarks and print their tables. Try also regret --help and soak --help."""
 
 import argparse
 import contextlib
@@ -11,7 +11,7 @@ import re
 import sys
 import time
 import traceback
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 
 from bench import against, report, scoreboard
@@ -121,6 +121,8 @@ def write_docs(topics, saved):
 
 
 def main():
+    if sys.argv[1:2] in (["regret"], ["soak"]):
+        return import_module(f"bench.{sys.argv[1]}").main(sys.argv[2:])
     arguments = parse_arguments()
     topics, broken = discover()
     saved = read_results(arguments.results)

@@ -1,6 +1,6 @@
 """Random members of the families in `problems`, each with its answer by dense algebra."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,20 +26,46 @@ class Problem:
     digits: tuple[float, float] = (4, 10)
     # Where A is an operator: the real matrix and right-hand side that it stands for.
     explicit: tuple[Any, np.ndarray] | None = None
+    damp: float = 0.0
+    # A start that belongs to the problem.
+    x0: np.ndarray | None = None
+    # What the noisy data of an ill-posed problem were made from.
+    signal: np.ndarray | None = None
+    penalised: bool = False
+
+    def in_units(self, A_unit, b_unit):
+        given = {"x0": self.x0, "signal": self.signal}
+        points = {name: b_unit / A_unit * x for name, x in given.items() if x is not None}
+        return replace(
+            self, A=A_unit * self.A, b=b_unit * self.b, damp=A_unit * self.damp, **points
+        )
 
     def truth(self, x0):
         """Return the limit of plain iteration from x0, and how much it magnifies rounding."""
+        if self.signal is not None:
+            return self.signal, 0.0
         A, b = self.explicit or (self.A, self.b)
         A = dense(A).astype(float)
+        if self.solvers != LEAST_SQUARES and not self.nullity:
+            return regular_truth(A, b)
         rank, r = min(A.shape) - self.nullity, b - A @ x0
         U, values, Vh = np.linalg.svd(A, full_matrices=False)
-        U, condition = U[:, :rank], values[0] / values[rank - 1]
+        U, values = U[:, :rank], values[:rank]
+        condition = values[0] / np.hypot(values[-1], self.damp)
         if self.solvers == LEAST_SQUARES:
-            x = x0 + Vh[:rank].T @ (U.T @ r / values[:rank])
+            x = x0 + Vh[:rank].T @ (U.T @ r * values / (values**2 + self.damp**2))
             return x, condition + condition**2 * norm(b - A @ x) / (values[0] * norm(x))
         # CG and GMRES add to x0 only vectors from the range of A.
-        step = U @ np.linalg.solve(U.T @ A @ U, U.T @ r) if self.nullity else np.linalg.solve(A, r)
-        return x0 + step, condition
+        return x0 + U @ np.linalg.solve(U.T @ A @ U, U.T @ r), condition
+
+
+def regular_truth(A, b):
+    """Return x, and Skeel's condition number, which the units of the rows do not inflate."""
+    rows = 1 / abs(A).max(axis=1)
+    inverse, x = np.linalg.inv(rows[:, None] * A) * rows, np.zeros(len(b))
+    for _ in range(3):
+        x += inverse @ (b - A.astype(np.longdouble) @ x).astype(float)
+    return x, len(b) ** 0.5 * norm(abs(inverse) @ (abs(A) @ abs(x))) / norm(x)
 
 
 def between(rng, low, high):
@@ -156,9 +182,57 @@ def kernel(rng, seed):
     return Problem(*problems.kernel(n, bandwidth, power(rng, -4, -1), seed), ("cg", "solve"))
 
 
+def graded_unknowns(rng, seed):
+    K = gallery.diffusion(grid(rng), decades=rng.uniform(0, 1), rng=seed)
+    units = problems.diagonal(10 ** (rng.uniform(0, 4) * rng.uniform(-1, 1, K.shape[0])))
+    A = units @ K @ units
+    return Problem(A, A @ (rng.random() + rng.standard_normal(K.shape[0])), SYMMETRIC)
+
+
+def stiff_ties(rng, seed):
+    shape = grid(rng) if rng.random() < 0.5 else (between(rng, 100, 500),)
+    A = problems.tied(shape, between(rng, 1, 20), power(rng, 2, 10), seed)
+    return Problem(A, A @ rng.standard_normal(A.shape[0]), SYMMETRIC)
+
+
+def huge_penalty(rng, seed):
+    K, load, rim, _ = problems.membrane(between(rng, 80, 400), seed)
+    A = K + problems.diagonal(power(rng, 12, 120) * rim)
+    return Problem(A, load * ~rim, SYMMETRIC, penalised=True)
+
+
+def boundary_start(rng, seed):
+    K, load, rim, nodes = problems.membrane(between(rng, 80, 450), seed)
+    A, b = problems.identity_rows(power(rng, -2, 4) * K, load, rim)
+    values = rim * (2 + nodes[:, 1])
+    return Problem(A, b + values, ("cg", "solve"), x0=values)
+
+
+def darcy(rng, seed):
+    shape = between(rng, 5, 13), between(rng, 5, 13)
+    A, b = problems.darcy(shape, power(rng, 0, 5), seed)
+    return Problem(A, b, ("gmres", "minres", "solve"), 1, digits=(4, 7))
+
+
+def light_damping(rng, seed):
+    problem = (fixed_effects if rng.random() < 0.7 else rank_deficient)(rng, seed)
+    return replace(problem, damp=power(rng, -8, -1) * abs(problem.A).max())
+
+
+def ill_posed(rng, seed):
+    noise = power(rng, -5, -2)
+    if rng.random() < 0.5:
+        A, b, signal = problems.blurred(between(rng, 100, 400), rng.uniform(1.5, 5), noise, seed)
+    else:
+        stations, side = between(rng, 100, 400), between(rng, 10, 20)
+        A, b, signal = problems.gravity(stations, side, rng.uniform(1.5, 4), noise, seed)
+    return Problem(A, b, LEAST_SQUARES, digits=(6, 6), signal=signal)
+
+
 FAMILIES = [
     *(ridge, singular_gram, laplacian, curl_curl, markov_chain),
     *(collinear, rank_deficient, fixed_effects),
     *(huge_lines, uneven_units, penalty, single_precision),
     *(identity_rows, stretched_cells, differences, real_unknowns, few_eigenvalues, kernel),
+    *(graded_unknowns, stiff_ties, huge_penalty, boundary_start, darcy, light_damping, ill_posed),
 ]
