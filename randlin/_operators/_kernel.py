@@ -69,7 +69,7 @@ class KernelMatrix(HermitianMatrix):
 
     def _tile(self, left: Any, right: Any) -> Array:
         X, Y = self._points[left], self._points[right]
-        tile = np.asarray(self._kernel(X, Y))
+        tile = _checks.unmasked(self._kernel(X, Y), "kernel(X, Y)")
         if tile.shape != (len(X), len(Y)) or tile.dtype.kind not in "biuf":
             raise ValueError(
                 f"kernel(X, Y) must return a real array of shape {(len(X), len(Y))}, "

@@ -94,6 +94,7 @@ def test_kernel_system_is_solved_without_storing_it():
     [
         (lambda: randlin.KernelOperator(np.ones((3, 2)), "cosine"), "kernel"),
         (lambda: randlin.KernelOperator(np.ones((3, 2)), lambda X, Y: 1.0) @ np.ones(3), "kernel"),
+        (lambda: randlin.KernelOperator([1, 2], lambda X, Y: np.ma.log(X - Y.T)).rows([0]), "mask"),
         (lambda: randlin.KernelOperator([1.0, np.nan]), "points"),
         (lambda: randlin.KernelOperator([1.0], bandwidth=0), "bandwidth"),
         (lambda: randlin.GramOperator(np.eye(3), ridge=-1), "ridge"),
