@@ -71,6 +71,7 @@ def test_an_edge_list(case):
         "id,friend,weight\n0,1,0.5\n1,2,2\n0,2,1\n2,3,4\n",
         "user,item,rating,time\n0,1,0.5,7\n1,2,2,8\n0,2,1,8\n2,3,4,9\n",
         "Road map\nfrom to km\na b 0.5 % new\nb c 2\na c 1\nc d 4\n",
+        "start,end,source,target,weight\n7,9,0,1,0.5\n7,8,1,2,2\n8,9,0,2,1\n7,9,2,3,4\n",
         "weight,source,target\n0.5,0,1\n2,1,2\n1,0,2\n4,2,3\n",
     ],
 )
@@ -138,6 +139,7 @@ def test_a_disconnected_graph(capsys):
         ("u,v,w\na,b,NA\nb,c,2\nc,d,3\n", "line 2"),
         ("from;to;weight\nb;c;2,5\nc;d;3\nd;e\n", "line 4"),
         ("weight,from,to\n2,b,c\n3,c,d\n,d,b\n", "line 4"),
+        ("edge,u,v,weight\n7,0,1,2\n8,1,2,3\n", "more than two of its columns"),
         ("a,\na,b\nb,c\n", "line 1"),
         (",1,2\n1,3,5\n2,3,1\n3,4,1\n", "line 1"),
         ("source,target,weight\n,2,1\n,3,5\n", "empty column"),

@@ -17,6 +17,7 @@ from randlin._cli._files._table import Table, Text
 from randlin._typing import Array
 
 _HINT = "for an edge list, pass --laplacian"
+_NAME_THE_ENDS = "call the ends 'source' and 'target'"
 _TRIPLETS = re.compile(r"i j|rows? col(?:umn)?s?", re.IGNORECASE)
 _NO_WEIGHT = re.compile(r"|id|key|type|label", re.IGNORECASE)
 _TIME = re.compile(
@@ -94,15 +95,16 @@ def _ends_and_weights(table: Table) -> Table:
         return table
     weights = [k for k, name in enumerate(names) if WEIGHT.fullmatch(name)]
     others = [k for k, name in enumerate(names) if k not in weights and not _TIME.fullmatch(name)]
-    pair = ends(names)
+    pair = [k for k, name in enumerate(names) if name.lower() in ("source", "target")]
+    pair = pair if len(pair) == 2 else ends(names)
     if len(pair) != 2:
         indexed = named_index(table) and len(others) > 2
         if indexed and len(set(table.column(0))) < len(table.rows):
-            raise ValueError(
-                "its first column may be an index or nodes; call the ends 'source' and 'target'"
-            )
-        pair = others[indexed:][:2]
+            raise ValueError(f"its first column may be an index or nodes; {_NAME_THE_ENDS}")
         others = others[indexed:]
+        pair = others[:2]
+        if weights and not all(_NO_WEIGHT.fullmatch(names[k]) for k in others[2:]):
+            raise ValueError(f"more than two of its columns may hold the nodes; {_NAME_THE_ENDS}")
     if len(pair) != 2:
         raise ValueError("its header leaves no two columns for the nodes")
     weights = weights or [k for k in others if k not in pair and not _NO_WEIGHT.fullmatch(names[k])]
