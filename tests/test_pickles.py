@@ -196,6 +196,14 @@ def test_the_callers_attributes_and_ways_of_pickling_are_kept(cls, twin_of):
     assert_allclose(twin @ np.ones(3), [0.5, 0.25, 0.2])
 
 
+def test_an_operator_keeps_data_under_the_names_of_functions_that_it_lacks():
+    operator = randlin.Operator(TALL.shape, rows=TALL.__getitem__)
+    operator.columns, operator.diagonal = list("abcd"), False
+    twin = reopened(operator)
+    assert twin.columns == list("abcd") and twin.diagonal is False
+    assert_allclose(twin @ np.ones(4), TALL.sum(axis=1))
+
+
 def test_only_a_shallow_copy_shares_the_data():
     X = TALL.copy()
     gram = randlin.GramOperator(X)

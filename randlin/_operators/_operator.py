@@ -123,7 +123,12 @@ class Operator(StoredOperator):
         return super()._to_stored() | products | {name: vars(self).get(name) for name in _ENTRIES}
 
     def _from_stored(self, state: State) -> None:
-        Operator.__init__(self, **state)
+        # Where no such function was given, the caller may keep something else under its name.
+        theirs: State = {name: None for name in _ENTRIES if not callable(state[name])}
+        Operator.__init__(self, **state | theirs)
+        for name in theirs:
+            if state[name] is not None:
+                setattr(self, name, state[name])
 
     def _matvec(self, x: Array) -> Array:
         return each_vector(ImplicitMatrix(self._parts).matvec, self._widened(x), self.shape)
