@@ -14,9 +14,10 @@ from randlin._vectors import combine, epsilon, norm, unit_scale
 _ROUNDING = 10
 # Shorter cycles that are compared when the full one may be spoilt by rounding.
 _CANDIDATES = 32
-# Room is made at once for a basis of this many entries, which cost nothing until they are written,
-# and for this many vectors at least. Beyond that it doubles as the steps need it.
-_FIRST_ENTRIES, _FIRST_VECTORS = 2**27, 64
+# Room is made at once for a basis of this many entries, and for this many vectors at least. Beyond
+# that it doubles as the steps need it, since unwritten room counts too under `ulimit -v` and on
+# Windows.
+_FIRST_ENTRIES, _FIRST_VECTORS = 2**20, 64
 
 
 def first_room(most: int, n: int) -> int:

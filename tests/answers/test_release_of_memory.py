@@ -54,6 +54,21 @@ def test_a_cycle_without_end_needs_no_square_basis(name, option):
     assert getattr(randlin, name)(A, np.ones(n), **{option: 10**9}).converged
 
 
+@pytest.mark.parametrize(
+    ("name", "option"), [("gmres", "restart"), ("lgmres", "inner_m"), ("gcrotmk", "m")]
+)
+def test_a_few_steps_of_a_long_cycle_reserve_little(name, option):
+    n = 12_000
+    A = sparse.diags_array([-1.0, 9, -2], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    getattr(randlin, name)(A, np.ones(n))
+    tracemalloc.start()
+    try:
+        assert getattr(randlin, name)(A, np.ones(n), **{option: n}).converged
+        assert tracemalloc.get_traced_memory()[1] < 500 * 8 * n
+    finally:
+        tracemalloc.stop()
+
+
 @solvers("gmres", "lgmres", "gcrotmk")
 def test_a_basis_that_grows_gives_the_same_iterates(name, monkeypatch):
     A, b = gallery.convection_diffusion((14, 15), peclet=0.2), gaussian(210)
