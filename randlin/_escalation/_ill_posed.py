@@ -96,6 +96,10 @@ class NoiseGuard:
     def _length(self, x: Array) -> float:
         return norm(self.facts.norms * (x - self.facts.x0))
 
+    def outgrows(self, x: Array, claimed: Array) -> bool:
+        """Tell whether steps past the tolerance have undone what stopping at `claimed` gave."""
+        return self._length(x) > _SLIGHT_GROWTH * self._length(claimed)
+
     def _growth(self, plain: Track) -> float:
         """Return the length of our answer over that of the plain iterate."""
         ours = self.criterion.accepted or self.criterion.best

@@ -182,10 +182,14 @@ class LeastSquaresJudge(Judge):
         notes.floored |= spent and not ill
         miss = self._doubt(track, run) if monitor.running and not (spent or ill) else 0.0
         if miss > 1 and track.last_step == math.inf:
+            if (short := criterion.judge(criterion.verify(run.iterate()))) > 1:
+                return self._aim_lower(track, short)
             track.last_step, notes.claimed_slack = 2 * notes.first_claim + 1, track.slack
         if miss <= 1:
             if track.last_step < math.inf:
                 track.last_step, track.slack = math.inf, notes.claimed_slack
+                if criterion.accepted and self._guard.outgrows(run.iterate(), criterion.accepted.x):
+                    return Verdict.SOLVED
             point = criterion.verify(run.iterate())
             if ill and notes.polishing:
                 return self._refine(track, run, point)

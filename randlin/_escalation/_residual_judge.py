@@ -341,7 +341,7 @@ class ResidualJudge(Judge):
         found = (
             (bool(null) and not track.floor and not tried)
             or (not tried and null.consider(facts.A, np.ones_like(run.state.p), exact=True))
-            or null.consider(facts.A, direction, lenient=last_chance)
+            or null.consider(facts.A, direction, lenient=last_chance and track.steps > 0)
         )
         if found:
             self._restart(track, self.criterion.best, afresh=True)

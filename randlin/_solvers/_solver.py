@@ -1,7 +1,6 @@
 """`solve` and `Solver`: the method is chosen from A, and its set-up is kept."""
 
 import threading
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -181,8 +180,8 @@ class Solver:
             several = len(shape) == 2 and shape[0] == A.shape[0] and shape[1] != 1
             columns = split_columns(b, x0, A.shape) if several else [(b, x0)]
             if isinstance(plan.facts, NormalAnalysis):
-                counts = range(len(columns), 0, -1)
-                results = list(map(partial(_least_squares, plan, request), columns, counts))
+                counts = zip(columns, range(len(columns), 0, -1), strict=True)
+                results = [_least_squares(plan, request, *pair) for pair in counts]
             else:
                 results = solve_square(plan, columns, self._M, request)
             return merged(results, A, A.products - before) if several else results[0]

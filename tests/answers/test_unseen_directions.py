@@ -159,3 +159,14 @@ def test_the_defaults_do_not_amplify_the_noise_in_a_gravity_survey(name, form, s
     assert yardstick < 0.2 and error(np.linalg.lstsq(A, b)[0], density) > 1
 
     assert error(run(name, form, A, b).x, density) < 2 * yardstick
+
+
+@solvers("lsqr", "lsmr")
+@pytest.mark.parametrize("shape", [(300, 140), (110, 320)], ids=["tall", "wide"])
+def test_steps_past_the_tolerance_do_not_amplify_noise(name, shape):
+    """The Laplace transform, whose singular values fall so fast that the tolerance regularises."""
+    rates, times = np.linspace(0.1, 5, shape[0]), np.linspace(0, 6, shape[1])
+    A, signal = np.exp(-np.outer(rates, times)), times * np.exp(-times)
+    b = problems.with_noise(A @ signal, 1e-2)
+    solve = getattr(randlin, name)
+    assert error(solve(A, b).x, signal) < 1.5 * error(solve(A, b, precondition=None).x, signal)

@@ -90,3 +90,12 @@ def test_an_asymmetric_m_is_named(name):
 
     jacobi = sla.aslinearoperator(problems.diagonal(1 / A.diagonal()))
     assert "symmetric" not in getattr(randlin, name)(A, b, M=jacobi, maxiter=5).message
+
+
+@solvers("cg", "solve")
+def test_a_first_direction_without_curvature_is_no_null_vector(name):
+    """With a source in the mass balance alone, ``b^H A b`` is exactly zero."""
+    A, b = problems.darcy((9, 8), contrast=1)
+    units = problems.diagonal(np.where(A.diagonal() > 0, 1e4, 1e-4))
+    result = run(name, "matvec", units @ A @ units, b)
+    assert result.status is not Status.INCONSISTENT and result.converged == (name == "solve")

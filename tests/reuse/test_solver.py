@@ -217,3 +217,12 @@ def test_a_named_preconditioner_is_built_anew_when_the_old_one_fails(name):
         result = solver.solve(b, maxiter=3 * fresh.iterations + 400)
         assert fresh.converged and result.converged, result.message
         assert residual(shifted, result.x, b) <= 1e-5
+
+
+def test_an_operator_that_raises_stop_iteration_loses_no_columns():
+    A, products = gaussian(30, 6), iter(range(40))
+    operator = randlin.Operator(
+        A.shape, matvec=lambda x: A @ x + 0 * next(products), rmatvec=A.T.dot
+    )
+    with pytest.raises(StopIteration):
+        randlin.solve(operator, gaussian(30, 9))

@@ -21,7 +21,8 @@ _NAME_THE_ENDS = "call the ends 'source' and 'target'"
 _TRIPLETS = re.compile(r"i j|rows? col(?:umn)?s?", re.IGNORECASE)
 _NO_WEIGHT = re.compile(r"|id|key|type|label", re.IGNORECASE)
 _TIME = re.compile(
-    r"time(?:set)?|year|.*(?:time.?stamp|date.?time).*|(?:unix|epoch).*|(?:.*[\W_])?(?:date|ts)|.+_at",
+    r"time(?:set)?|year|.*(?:time.?stamp|date.?time).*|(?:unix|epoch(?!s$)).*"
+    r"|(?:.*[\W_])?(?:date|ts)|.+(?:ed|nt)_at",
     re.IGNORECASE,
 )
 # Unix time from 1985 to 2065 in seconds or their thousandths, or a date such as 20240131.
