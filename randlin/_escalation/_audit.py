@@ -64,9 +64,7 @@ class _Probe:
     def __init__(self, judge: Judge, track: Track) -> None:
         self._judge, self._null = judge, judge.facts.null_space
         self.first, self.weights = judge.random_point()
-        start = self.first + _LEAN / math.sqrt(len(self.first)) * reciprocal(
-            np.asarray(self.weights)
-        )
+        start = self.first + _LEAN / math.sqrt(len(self.first)) * reciprocal(self.weights)
         self._null.remove(self.first)
         self._null.remove(start)
         system = judge.criterion.system
@@ -96,11 +94,12 @@ class _Probe:
         # One leap, as under a strong preconditioner, does not show whether anything stays.
         watched = len(self._trail) > 1 and self._trail[1][0] >= _FALL * self.depth
         self._moves = watched and change > _MOVED and lately > _STILL
-        stays = change <= _STILL or self.size > self.depth**_SLOW * self._trail[0][1]
+        slow = self.size > self.depth**_SLOW * self._trail[0][1]
         if end is End.GOAL or self.depth <= self.floor:
             self.gap = self.depth = 0.0
-        elif stays and self.depth <= _SHALLOW:
-            self.gap = self.depth
+        elif (change <= _STILL or slow) and self.depth <= _SHALLOW:
+            # Only what is still can be a null vector.
+            self.gap = self.depth if change <= _STILL else max(self.depth, 2 * self.deep)
         elif self.depth * self._level <= 2 * self._judge.facts.damp * norm(self.left):
             self.gap = self.depth  # Little but the damping sees what is left.
         self._trail.append((self.depth, self.size))

@@ -34,22 +34,28 @@ _LEVEL = "The relative residual stagnated"
 SINGULAR_M = "M is singular or indefinite. Try without it."
 
 
-def hiding_rows(facts: Analysis, system: System) -> tuple[Array, float] | None:
-    """If huge rows dominate b, return their norms, and that of b with them at the typical size."""
-    b, A = system.b, facts.known
-    sample = np.sort(abs(b[:: 1 + len(b) // _SAMPLE]))
-    if _HUGE * float(sample[len(sample) // 4]) * math.sqrt(len(b)) > system.b_norm:
-        return None
+def huge_rows(facts: Analysis) -> tuple[Array, float]:
+    """Return the norm of each row that is huge, with zero for the others, and the typical norm."""
+    A, n = facts.known, facts.A.shape[0]
     if A.stored:
         sizes = np.sqrt(A.row_squares())
     else:
-        sizes = abs(A.matvec(noise(facts.rng, len(b), b.dtype))).astype(np.float64)
-    typical = float(np.median(sizes[:: 1 + len(b) // 1024]))
-    if not 0 < _HUGE * typical < sizes.max() < math.inf:
+        sizes = abs(A.matvec(noise(facts.rng, n, A.dtype))).astype(np.float64)
+    typical = float(np.median(sizes[:: 1 + n // 1024]))
+    return np.where(
+        (sizes > _HUGE * typical) & (sizes < math.inf) & (typical > 0), sizes, 0
+    ), typical
+
+
+def hiding_rows(facts: Analysis, system: System) -> tuple[Array, float] | None:
+    """If huge rows dominate b, return their norms, and that of b with them at the typical size."""
+    b = system.b
+    sample = np.sort(abs(b[:: 1 + len(b) // _SAMPLE]))
+    if _HUGE * float(sample[len(sample) // 4]) * math.sqrt(len(b)) > system.b_norm:
         return None
-    huge = sizes > _HUGE * typical
-    rest = norm(np.divide(typical, sizes, out=np.ones(len(b)), where=huge) * b)
-    return (huge * sizes, rest) if 0 < rest < system.b_norm / 10 else None
+    sizes, typical = huge_rows(facts)
+    rest = norm(np.divide(typical, sizes, out=np.ones(len(b)), where=sizes > 0) * b)
+    return (sizes, rest) if 0 < rest < system.b_norm / 10 else None
 
 
 def rounding(facts: Analysis, x: Array) -> float:

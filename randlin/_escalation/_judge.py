@@ -68,7 +68,7 @@ class Judge(ABC):
     # For the search for null vectors, which solves A x = 0 from a random point.
 
     @abstractmethod
-    def random_point(self) -> tuple[Array, Array | float]:
+    def random_point(self) -> tuple[Array, Array]:
         """Return a Gaussian vector in the units of x, and the weights that undo those units."""
 
     @abstractmethod

@@ -391,9 +391,12 @@ class ResidualJudge(Judge):
         noisy = _causes.nonlinearity(facts, step.x) > _BELIED * _causes.rounding(facts, step.x)
         return step if self.noisy or noisy else best
 
-    def random_point(self) -> tuple[Array, float]:
-        b = self.criterion.system.b  # Single precision could not tell a null vector from others.
-        return gaussian(self.facts.rng, len(b), np.promote_types(b.dtype, np.float64)), 1.0
+    def random_point(self) -> tuple[Array, Array]:
+        # Huge rows would fill the first residual, and all else would seem to be a null space.
+        sizes, typical = _causes.huge_rows(self.facts)
+        weights, b = np.maximum(sizes / (typical or 1.0), 1), self.criterion.system.b
+        wide = np.promote_types(b.dtype, np.float64)  # Single could not tell a null vector.
+        return gaussian(self.facts.rng, len(b), wide) / weights, weights
 
     def homogeneous(self, x: Array) -> tuple[Point, float]:
         size = norm(r := self.facts.known.matvec(-x))
