@@ -15,6 +15,8 @@ from randlin.preconditioners._jacobi import inverse_diagonal
 # A coupling is strong from this share of the largest in its row. More coarsens more slowly, for
 # fewer and dearer cycles.
 _STRONG = 0.25
+# A coupling is faint below this share of its diagonal entry.
+_FAINT = 0.01
 # Power steps towards the largest eigenvalue, and the weight of smoothing over that estimate. More
 # steps fall less short of it, and let the weight near its ideal of 4/3.
 _POWER_STEPS, _SMOOTHING = 5, 1.15
@@ -87,7 +89,21 @@ def _smoothed(A: Sparse, T: Sparse, limit: float) -> Sparse:
 
 def aggregation(A: Sparse, limit: float) -> Sparse:
     """Smooth the indicators of groups of strongly coupled unknowns."""
-    return _smoothed(A, _aggregates(A).astype(A.dtype), limit)
+    return _smoothed(_filtered(A), _aggregates(A).astype(A.dtype), limit)
+
+
+def _filtered(A: Sparse) -> Sparse:
+    """Move the faint couplings to the diagonal, if they are many.
+
+    Smoothing across them would fill the coarse levels of an anisotropic problem.
+    """
+    keep = abs(A.data) >= np.repeat(_FAINT * abs(A.diagonal()), np.diff(A.indptr))
+    if np.count_nonzero(keep) > 0.75 * A.nnz:
+        return A
+    places, ones = np.flatnonzero(keep), np.ones(A.shape[0])
+    indptr = np.searchsorted(places, A.indptr).astype(np.int32)
+    kept = sparse.csr_array((A.data[places], A.indices[places], indptr), shape=A.shape)
+    return sparse.csr_array(kept + sparse.diags_array(A @ ones - kept @ ones, format="csr"))
 
 
 def fitted(A: Sparse, B: Array, size: int, limit: float) -> tuple[Sparse, Array]:
