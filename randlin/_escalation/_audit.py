@@ -21,7 +21,7 @@ from randlin._escalation._track import Track
 from randlin._krylov._base import End
 from randlin._system import Point
 from randlin._typing import Array
-from randlin._vectors import epsilon, gaussian, inner, norm, reciprocal
+from randlin._vectors import epsilon, gaussian, inner, noise, norm, reciprocal
 
 # A Gaussian vector has a smaller part than this along a given direction once in 125 draws.
 _UNSEEN = 0.01
@@ -77,7 +77,8 @@ class _Probe:
         self.depth, self.size = float(point.norm > 0), norm(self.weights * self.left)
         self.gap, self.floor = self.depth, 1e3 * epsilon(point.x.dtype)
         self.deep = max(_DEEP, 100 * epsilon(judge.facts.A.dtype))
-        self._trail, self._moves = [(self.depth, self.size)], False
+        self._trail = [(self.depth, self.size)]
+        self._moves = self._restarted = False
 
     @property
     def goes_on(self) -> bool:
@@ -90,6 +91,8 @@ class _Probe:
         self._null.remove(self.left)
         self.depth = min([self.depth, *(size / self._level for size in residuals)])
         self.size = norm(self.weights * self.left)
+        if (end is End.GOAL or self.depth <= self.floor) and self._starts_again():
+            return
         change, lately = self._change(_FALL), self._change(_FALL**0.5)
         # One leap, as under a strong preconditioner, does not show whether anything stays.
         watched = len(self._trail) > 1 and self._trail[1][0] >= _FALL * self.depth
@@ -108,6 +111,20 @@ class _Probe:
         elif end not in (End.STEPS, End.GOAL):
             self._limit = 0
 
+    def _starts_again(self) -> bool:
+        """Go on once from what is left, if it only seems null beside larger rows of A."""
+        if self._restarted or self.size <= _UNSEEN:
+            return False
+        self._restarted, judge = True, self._judge
+        signs = noise(judge.facts.rng, len(self.left), self.left.dtype)
+        (terms, goal), point = judge.homogeneous(signs * self.left), judge.homogeneous(self.left)[0]
+        if not self.deep * terms.norm < point.norm:
+            return False
+        self._run.restart(point)
+        self._level, self._goal, self.depth = terms.norm, goal, point.norm / terms.norm
+        self.gap, self._trail = 1.0, [(self.depth, self.size)]
+        return True
+
     def _change(self, fall: float) -> float:
         """Return the share by which `size` has changed over the last such fall of the residual."""
         earlier = [size for depth, size in self._trail if depth >= fall * self.depth]
@@ -115,9 +132,13 @@ class _Probe:
 
     def settles(self, tolerance: float) -> bool:
         """Tell whether it has shown as much as a solve to `tolerance` needs to know."""
-        if self.gap < 1:  # The gap has reached the null space, or it has ended.
-            return self.gap <= self.deep or self.size < self._size_at(self.gap) * (1 - _MOVED)
-        return self._moves and self.depth <= min(tolerance, _SHALLOW / 10) and self.size > 1
+        if self.gap <= self.deep:  # The gap has reached the null space.
+            return True
+        if self.size <= 2 * _LEAN:  # What is left may be mostly a null vector.
+            return False
+        if self.gap < 1:  # The gap has ended.
+            return self.size < self._size_at(self.gap) * (1 - _MOVED)
+        return self._moves and self.depth <= min(tolerance, _SHALLOW / 10)
 
     @property
     def blurred(self) -> bool:
@@ -185,14 +206,14 @@ def _hidden_vector(judge: Judge, track: Track) -> Array | None:
     facts = judge.facts
     y = gaussian(facts.rng, facts.A.shape[0], judge.criterion.system.dtype)
     facts.null_space.remove(y)
-    noise = _DEVIATIONS * facts.noise * row_sizes(facts.sparse.csr)
+    blur = _DEVIATIONS * facts.noise * row_sizes(facts.sparse.csr)
     # The first round shows an eigenvalue only over the share of its vector in a random one.
     for share in _UNSEEN / math.sqrt(len(y)), 1.0:
         y = _inverse_image(judge, track, y)
         if not 0 < (size := norm(y)) < math.inf:
             return None
         y /= size
-        if share * norm(facts.known.matvec(y)) > norm(noise * y):
+        if share * norm(facts.known.matvec(y)) > norm(blur * y):
             return None
     # Noise averages out of the Rayleigh quotient, which so resolves far less than a row does.
     # Rows that are alike would be rounded alike, but for a random vector.

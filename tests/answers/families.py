@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import norm
 from scipy import sparse
+from scipy.linalg import svd
 
 from randlin import gallery
 from tests.answers import problems
@@ -49,7 +50,7 @@ class Problem:
         if self.solvers != LEAST_SQUARES and not self.nullity:
             return regular_truth(A, b)
         rank, r = min(A.shape) - self.nullity, b - A @ x0
-        U, values, Vh = np.linalg.svd(A, full_matrices=False)
+        U, values, Vh = svd(A, full_matrices=False, lapack_driver="gesvd")
         U, values = U[:, :rank], values[:rank]
         condition = values[0] / np.hypot(values[-1], self.damp)
         if self.solvers == LEAST_SQUARES:
