@@ -205,6 +205,14 @@ class Analysis:
         """Whether `survey` is at hand."""
         return "survey" in vars(self)
 
+    @property
+    def patience(self) -> int:
+        """The times that set-up should wait as long as usual.
+
+        On a graph that expands, fill overruns its quote and most plateaus pass within thirty steps.
+        """
+        return self.survey.fill_factor if self.surveyed else 1
+
     def affords_diagonal(self) -> bool:
         """Tell whether `diagonal`, and for sparse entries `survey`, may be asked for now."""
         passes = _SURVEY if self.sparse else 0 if self.dense else 1

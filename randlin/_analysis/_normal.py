@@ -148,5 +148,6 @@ class NormalAnalysis(Analysis):
 
 
 def _spread(norms: Array) -> float:
+    """Return the standard deviation of the logarithms, or more if a few lie far out."""
     logarithms = np.log(norms[norms > 0])
-    return float(logarithms.std()) if logarithms.size else 0.0
+    return max(float(logarithms.std()), float(np.ptp(logarithms)) / 6) if logarithms.size else 0.0

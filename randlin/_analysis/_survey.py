@@ -20,13 +20,13 @@ _DOMINANT = 1e-3
 NEAR_M_MATRIX = 0.35
 # Up to this mean shortfall of the diagonal, they do so too.
 _NEAR = 0.01
-# A graph is thin below this mean degree, and undamped below this mean surplus on the diagonal.
-_THIN, _UNDAMPED = 4.5, 0.01
 # A smaller surplus on the diagonal leaves a direction that a residual may not see.
 _VISIBLE = 1e-6
 # On most 3-D meshes, the shells around a vertex stop growing by this factor before they hold so
 # many vertices. A small graph gets half as many, and a vertex with that many edges is passed over.
 _GROWTH, _BALL = 1.7, 3000
+# Ordering or factoring a graph whose shells keep growing takes about this many times as long.
+_EXPANDING = 6
 # Below this mean degree a graph is nearly a tree, and easily cut however its balls grow.
 _TREE = 2.9
 
@@ -106,22 +106,21 @@ class Survey:
         """Whether the matrix is near enough to a diagonally dominant M-matrix for its methods."""
         return bool(self.sign) and self.foreign <= NEAR_M_MATRIX and self.dominance.deficit <= _NEAR
 
-    @lazy
-    def sluggish(self) -> bool:
-        """Whether its graph has long paths and nothing to damp them, so that no scaling will do."""
-        n = len(self.diagonal)
-        thin = self.A.work < (_THIN + 3) * n and not self.well_connected
-        return thin and self.eliminable and bool(self.dominance.excess.sum() < _UNDAMPED * n)
+    @property
+    def fill_factor(self) -> int:
+        """The times that elimination takes as long as on a mesh, for want of small separators."""
+        return _EXPANDING if self.expands else 1
 
     @lazy
-    def well_connected(self) -> bool:
-        """Whether it is near a Laplacian whose balls grow exponentially, as a random graph's do."""
+    def expands(self) -> bool:
+        """Whether the balls of its graph grow exponentially, as a random graph's do."""
         indptr, indices = self.A.arrays.indptr, self.A.arrays.indices
         n = len(self.diagonal)
-        if n < _BALL / 2 or len(indices) < (_TREE + 1) * n or not self.eliminable:
+        if n < _BALL / 2 or len(indices) < (_TREE + 1) * n:
             return False
         sample = np.arange(0, n, n // 8)
-        shell = {int(sample[np.argmax(indptr[sample + 1] - indptr[sample])])}
+        degrees = indptr[sample + 1] - indptr[sample]
+        shell = {int(sample[np.argmax(degrees * (degrees < _BALL / 2))])}
         ball, size = set(shell), _BALL if n > 4 * _BALL else _BALL / 2
         while len(ball) < size:
             following: set[int] = set()

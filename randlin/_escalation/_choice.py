@@ -23,21 +23,21 @@ AUDIT = 0.6
 _FACT_OF_AHEAD, _FACT_OF_SPENT = 0.25, 4
 # With fewer products ahead than this, no set-up pays enough to be worth pricing.
 _FEW = 36
+# A cheap candidate is tried if it would pay with this many steps.
+_SHORT_RUN = 35
 # A set-up must promise to save its cost and this share more. A close call is not worth the risk.
-_MARGIN = 0.3
+_MARGIN = 0.6
 # Building a larger one of what has disappointed is taken to leave this share of the work ahead.
 _REBUILT = 0.3
 # The last few digits take a new method this share of a whole solve at least.
 _LEAST_SHARE = 0.35
-# Set-up waits this many times as long on a well-connected graph. Fill makes it up to six times
-# dearer than quoted there, and most plateaus pass within thirty steps.
-_WELL_CONNECTED = 7
 # A method that needs up to this many times the steps that are left still improves the answer.
 _HOPE = 5
 # After a failure any fact may be worked out, up to this much work: a few minutes.
 _ANY_FACT = 1e11
 
 Pair = tuple[Spec, type[Recurrence]]
+Offer = tuple[Spec, type[Recurrence], Cost]
 Recurrences = tuple[type[Recurrence], ...]
 
 
@@ -107,7 +107,7 @@ class Choice:
         few = 0 if outlook.kinds else _FEW * facts.known.work
         if outlook.ahead * outlook.solves + self.earlier_work < LOOK + few:
             return None
-        while (offer := self._cheapest(listed, outlook)) is not None:
+        while offer := self._worth_a_trial(listed, outlook) or self._cheapest(listed, outlook):
             spec, recurrence, cost = offer
             self.tried.add(spec)
             self.tried_now.add(spec)
@@ -136,9 +136,26 @@ class Choice:
         facts.allowance = min(_FACT_OF_AHEAD * facts.ahead, _ANY_FACT if due else justified)
         return spent
 
-    def _cheapest(
-        self, listed: Sequence[Pair], outlook: Outlook
-    ) -> tuple[Spec, type[Recurrence], Cost] | None:
+    def _worth_a_trial(self, listed: Sequence[Pair], outlook: Outlook) -> Offer | None:
+        """Return a cheap candidate, if the work ahead is well beyond that of a short run of it."""
+        if outlook.ahead == math.inf:
+            return None
+        spent = self._open_budget(outlook, math.inf)
+        for spec, recurrence in listed:
+            if spec.cheap and (cost := self._price(spec, outlook)) is not None:
+                run = _SHORT_RUN * (recurrence.plain_work(self.facts) + cost.step)
+                run *= 1 + AUDIT * self._needs_audit(spec)
+                due = spent >= cost.wait * cost.setup and outlook.ahead > cost.setup + run
+                # Only a strong preconditioner shows the null vectors that noise hides.
+                if due and self._suits(spec, recurrence) and not self.facts.in_doubt():
+                    return spec, recurrence, cost
+        return None
+
+    def _needs_audit(self, spec: Spec) -> bool:
+        facts = self.facts
+        return self._strays(spec) and not (facts.affords_diagonal() and facts.null_known())
+
+    def _cheapest(self, listed: Sequence[Pair], outlook: Outlook) -> Offer | None:
         """Return the best offer, unless it is cheaper to wait for one than to build another now."""
         facts, failed = self.facts, outlook.ahead == math.inf
         share, spent = (
@@ -149,19 +166,18 @@ class Choice:
         caution = min(max(QUOTED / 2 / max(outlook.left * outlook.solves, 1), 1), 4)
         best, least, waits = None, math.inf, False
         for spec, recurrence in listed:
-            if (cost := self._price(spec, outlook)) is None:
+            if (spec.cheap and not failed) or (cost := self._price(spec, outlook)) is None:
                 continue
             steps, setup = self.paces.get(spec, cost.steps), cost.setup
             whole = steps * (recurrence.plain_work(facts) + cost.step)
             if spec in self.tried and spec.gives != "entries" and not failed:
                 whole = max(whole, _REBUILT * outlook.ahead)
-            if self._strays(spec) and not (facts.affords_diagonal() and facts.null_known()):
+            if self._needs_audit(spec):
                 setup += AUDIT * whole
             lost = max(self.earlier_work - whole * self.earlier_gain / QUOTED, 0)
             saving = (outlook.ahead - share * whole) * outlook.solves + lost
             fits = spec.gives == "entries" or share * steps <= _HOPE * outlook.steps_allowed
-            connected = saving > setup and facts.surveyed and facts.survey.well_connected
-            wait = cost.wait * (_WELL_CONNECTED if connected else caution)
+            wait = cost.wait * max(caution, facts.patience if saving > setup else 1)
             delay = max(wait * cost.setup - spent, 0.0)
             delay *= not failed and cost.bytes <= facts.memory
             total = setup + delay + share * whole * outlook.solves

@@ -84,6 +84,10 @@ class Judge(ABC):
     def project(self) -> bool:
         """Move the accepted point to the one nearest x0, and tell whether that passes too."""
 
+    def bounds_error(self) -> bool:
+        """Tell whether a few more digits would bound the error in x, which spares the search."""
+        return False
+
     def tighten(self, track: Track, factor: float) -> Verdict:
         """Let a track that has met the tolerance go on, if a lower level would bring x closer.
 

@@ -19,7 +19,7 @@ from randlin._escalation._track import Track, stalled
 from randlin._kernels import _slots as at
 from randlin._krylov._base import End, Progress
 from randlin._krylov._bidiagonal import Bidiagonal
-from randlin._monitor._least_squares import LeastSquaresCriterion
+from randlin._monitor._least_squares import LeastSquaresCriterion, ratio
 from randlin._result import Status
 from randlin._system import Point
 from randlin._typing import Array
@@ -42,6 +42,8 @@ _TIGHTEN = 4.0
 _AMPLIFICATION = 1e3
 # The same factor for what a preconditioner has let into directions that only the damping sees.
 _DAMPED_AMPLIFICATION = 100
+# Lowering the gradient by this factor costs no more than a search for null vectors.
+_FEW_DIGITS = 1e4
 # Rounds of refinement at most. Two or three reach the floor unless the products are noisy.
 _ROUNDS = 8
 # Unweighted refinement that misses the machine's precision by no more than this factor gets one
@@ -114,12 +116,15 @@ class LeastSquaresJudge(Judge):
         track.run.restart(point)
         notes.floor = self._floor(track)
 
+    def _largest_norm(self) -> float:
+        """Bound the Frobenius norm by what is known now. One product may well underestimate it."""
+        return float(self.facts.frobenius * 4**self.facts.rough)
+
     def _floor(self, track: Track) -> Array:
         """Return the goal below which the estimates describe only rounding."""
         facts, M, refining = self.facts, track.method.M, track.notes.count > 0
         floor = np.zeros(at.GOAL_SIZE)
-        # A single product may well underestimate the norm.
-        floor[at.A_CAP], floor[at.CONDITION_LIMIT] = facts.frobenius * 4**facts.rough, math.inf
+        floor[at.A_CAP], floor[at.CONDITION_LIMIT] = self._largest_norm(), math.inf
         if M is not None and M._left:
             floor[at.A_CAP], floor[at.R_AX] = 1.0, _EPSILON / 4
         else:
@@ -155,7 +160,7 @@ class LeastSquaresJudge(Judge):
             square = float(state[at.A_SQUARE])
             if facts.use_lsmr:  # SciPy's lsmr leaves the damping out of this estimate.
                 square = max(square - state[at.STEPS] * facts.damp**2, _EPSILON * square)
-            cap = float(track.notes.floor[at.A_CAP])
+            cap = track.notes.floor[at.A_CAP] = self._largest_norm()
             criterion.A_norm = min(max(criterion.A_norm, math.sqrt(square)), cap)
             criterion.condition = max(criterion.condition, float(state[at.CONDITION]))
         elif not (track.method.keeps_invariants or facts.use_lsmr):
@@ -215,18 +220,26 @@ class LeastSquaresJudge(Judge):
         track.slack *= min(distance, 1.0) / min(max(miss, _TIGHTEN), 1 / _EPSILON)
         return Verdict.GO_ON
 
-    def tighten(self, track: Track, factor: float) -> Verdict:
-        # Only the damping draws x back from a null space of A, and the gradient shows that as
-        # damp^2 times the error. Without damping no x in such directions is the right one.
+    def _damped_miss(self) -> float:
+        """Return the factor by which ``gradient / damp^2``, a bound on the error, is too large.
+
+        It is infinite where rounding keeps the gradient from getting small enough.
+        """
         facts, point = self.facts, self.criterion.accepted
         assert point is not None
-        size = norm(point.x - facts.x0)
+        size, gradient = norm(point.x - facts.x0), norm(point.gradient)
         wanted = _DAMPED_AMPLIFICATION * self.criterion.tolerance * facts.damp**2 * size
-        if not facts.damp or norm(point.gradient) <= wanted:
+        floor = _EPSILON * facts.frobenius * (point.norm + facts.norms.max() * size)
+        return ratio(gradient, wanted) if wanted > min(floor, gradient) else math.inf
+
+    def bounds_error(self) -> bool:
+        return self.monitor.running and self._damped_miss() < _FEW_DIGITS
+
+    def tighten(self, track: Track, factor: float) -> Verdict:
+        # Only the damping draws x back from a null space of A. Without it, no x there is right.
+        if not self.facts.damp or (miss := self._damped_miss()) <= 1:
             return Verdict.SOLVED
-        if wanted <= _EPSILON * facts.frobenius * (point.norm + facts.norms.max() * size):
-            return Verdict.FAILED
-        return self._aim_lower(track, norm(point.gradient) / wanted)
+        return Verdict.FAILED if miss == math.inf else self._aim_lower(track, miss)
 
     def _judge_projections(self, track: Track) -> Verdict:
         criterion, monitor = self.criterion, self.monitor

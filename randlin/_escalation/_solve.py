@@ -99,7 +99,7 @@ class Solve:
 
         self.judge.begin(track, start)
         first: float = run.first_look
-        if track.method.M is not None and not (track.plain or track.method.diagonal):
+        if track.method.M is not None and not (track.method.cheap or track.method.diagonal):
             # The residual often rises at first under a strong preconditioner.
             first = min(max(track.method.steps, TRIAL / 2), 1.5 * TRIAL)
         track.next_look = first + _LOOK_WORK // (2 * run.step_work)
@@ -109,7 +109,10 @@ class Solve:
 
     def _audit(self, track: Track) -> Verdict:
         """Judge an answer that may have strayed into directions that its residual does not see."""
-        factor, track.audited = audit(self.judge, track, RETURN_FEE * self.tracks.plain.ahead), True
+        track.audited = True
+        if self.judge.bounds_error():
+            return self.judge.tighten(track, 1.0)
+        factor = audit(self.judge, track, RETURN_FEE * self.tracks.plain.ahead)
         if factor == 1 or not (
             self.monitor.running or self.monitor.status is Status.MAX_ITERATIONS
         ):

@@ -137,12 +137,18 @@ class Succession:
             # The caller's products may cost anything, so an operator has no time to lose either.
             if not (urgency > 1 or self.facts.products_only or monitor.iterations >= TRIAL):
                 steps = min(steps, _HORIZON * track.steps)
-            ahead, spent = min(steps, _FARTHEST) * self.facts.step_work, track.work
+            ahead, spent = min(steps, _FARTHEST) * self.facts.step_work, self._invested(track)
             ahead += 0.0 if track.clean or track.audited else AUDIT * (track.work + ahead)
         allowed = math.inf if monitor.extensible else left
         return Outlook(
             ahead, urgency * spent, track.left, allowed, self.solves, track.worth_leaving
         )
+
+    def _invested(self, track: Track) -> float:
+        """Return the work of the steps that count towards the next dear set-up."""
+        if not track.method.cheap:
+            return track.work
+        return sum(each.work for each in self.tracks if each.method.cheap)
 
     def _rivals(self, track: Track) -> list[Pair]:
         """List the candidates that may take over."""
@@ -162,7 +168,8 @@ class Succession:
         while (method := self.choice.choose(listed, outlook, monitor.note)) is not None:
             assert method.spec is not None
             if method.spec.gives != "entries":
-                outcome = "no end" if steps > 1e8 else f"about {steps:.0f} more"
+                bound = min(track.run.most_steps(track.steps), 1e8)  # A bound is no forecast.
+                outcome = "no end" if steps >= bound else f"about {steps:.0f} more"
                 new = self.add(method)
                 action = f"Built {method.title}" if method.title else f"Moved to {new.run.name}"
                 monitor.note(

@@ -36,6 +36,11 @@ class Method(NamedTuple):
         return self.M is not None and self.M._scaling_only
 
     @property
+    def cheap(self) -> bool:
+        """Whether it is the caller's own method, or one that costs next to nothing to try."""
+        return self.spec is None or self.spec.cheap
+
+    @property
     def keeps_invariants(self) -> bool:
         """Whether its steps stay where the caller's own method would have stayed."""
         spec, M = self.spec, self.M

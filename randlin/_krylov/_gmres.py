@@ -44,7 +44,7 @@ class GMRES(Recurrence):
         self._left = M if M is not None and M._left else None
         self._right = None if self._left else M
         self.cycle = self._make_cycle()
-        self.first_look = min(self.cycle.length, RESTART if self._right is None else 10)
+        self.first_look = min(self.cycle.length, 10 if self._right or self.A.stored else RESTART)
         self.weight, self._caution, self._inner_goal = 1.0, 1.0, math.nan
         self._cycles = 0
 

@@ -44,7 +44,8 @@ def _cost(facts: Analysis) -> Cost | None:
     if not (facts.affords_diagonal() and facts.diagonal is not None and facts.diagonal.all()):
         return None
     steps = min(facts.steps / 4, 2 * n**0.5 if facts.survey.eliminable else np.inf)
-    return Cost(8 * A.work + 100_000, A.work + 8 * n, steps, 24 * n)
+    wait = 0.1 if facts.signed else 10.0  # It seldom helps where the diagonal has both signs.
+    return Cost(8 * A.work + 100_000, A.work + 8 * n, steps, 24 * n, wait)
 
 
 def _build(facts: Analysis, _: object) -> DiagonalILU:
@@ -55,4 +56,6 @@ def _build(facts: Analysis, _: object) -> DiagonalILU:
     raise UnsuitableError("its sweeps are unstable")
 
 
-DIAGONAL_ILU = Spec("diagonal_ilu", "diagonal ILU", "general", _cost, _build, named=True)
+DIAGONAL_ILU = Spec(
+    "diagonal_ilu", "diagonal ILU", "general", _cost, _build, named=True, cheap=True
+)

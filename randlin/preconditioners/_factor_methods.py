@@ -74,7 +74,8 @@ def affords_ordering(facts: Analysis) -> bool:
     if least_bytes(facts.known) > facts.memory:
         return False
     carried = "ordering" in facts.carried or "column ordering" in facts.carried
-    return carried or facts.affords(ordering_work(facts.known))
+    work = ordering_work(facts.known)
+    return carried or (facts.affords(work) and facts.affords(work * facts.survey.fill_factor))
 
 
 def symmetric(facts: Analysis) -> bool:

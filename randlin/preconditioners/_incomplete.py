@@ -206,6 +206,7 @@ def _due(facts: Analysis, name: str, sides: int) -> _Attempt | None:
     A, n = facts.known, facts.A.shape[0]
     # Fill decays quickly only in what is near an M-matrix.
     updates, step = (60, 3) if facts.survey.eliminable else (200, 4.5)
+    updates *= facts.survey.fill_factor
     first = _Attempt(TOLERANCE, updates * sides * A.work, step * A.work + 10 * n, 1)
     attempt: _Attempt | None = facts.partial.get(name, first)
     return attempt

@@ -98,9 +98,9 @@ def _cost(facts: Analysis) -> Cost | None:
     if ratio <= (2 if facts.sparse else DENSE_SPREAD):
         return None
     steps = facts.steps * max(ratio**-0.2, 0.2)
-    if facts.sparse and facts.survey.sluggish:
-        steps = max(steps, 5 * n**0.5)
     return sparing_clusters(facts, Cost(2 * n + 20_000, 0.7 * n, steps, 8 * n))
 
 
-JACOBI = Spec("jacobi", "Jacobi", "definite", _cost, lambda facts, _: Jacobi(facts), named=True)
+JACOBI = Spec(
+    "jacobi", "Jacobi", "definite", _cost, lambda facts, _: Jacobi(facts), named=True, cheap=True
+)

@@ -185,7 +185,7 @@ def _cost(spec: Spec, facts: NormalAnalysis) -> Cost | None:
     step, aside = cost.step + _added_work(spec, normal), _aside(spec, normal)
     setup = cost.setup + (aside + _ESTIMATING) * step + 3 * A.work + 2 * LOOK
     size = cost.bytes + 3 * normal.dtype.itemsize * aside * normal.norms.size
-    return Cost(setup, step, steps + _REFINING, size, cost.wait)
+    return Cost(setup, step, steps + _REFINING, size, cost.wait * part.patience)
 
 
 def of_normal_matrix(spec: Spec) -> Spec:

@@ -70,6 +70,9 @@ class Spec:
         Whether it may be built again for one matrix, larger each time, while it has a cost.
     reusable : bool
         Whether what it built is worth trying on the next matrix.
+    cheap : bool
+        Whether its set-up is about ten products or less. It is then tried before anything dearer
+        is priced, whatever its formula says of its steps.
     """
 
     name: str
@@ -81,6 +84,7 @@ class Spec:
     named: bool = False
     repeats: bool = False
     reusable: bool = False
+    cheap: bool = False
 
     @property
     def key(self) -> str:

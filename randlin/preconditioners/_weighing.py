@@ -80,5 +80,5 @@ def _sweeping_cost(facts: NormalAnalysis) -> Cost | None:
     return Cost(10 * A.work + LOOK, 4 * A.work, facts.steps / 2.5, copy, wait=10)
 
 
-SCALING = Spec("scaling", "scaling", "normal", _scaling_cost, Scaling, named=True)
+SCALING = Spec("scaling", "scaling", "normal", _scaling_cost, Scaling, named=True, cheap=True)
 SWEEPS = Spec("sweeps", "sweeps", "normal", _sweeping_cost, Sweeps, named=True)

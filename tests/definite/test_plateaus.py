@@ -63,8 +63,8 @@ def test_a_spectrum_that_reaches_down_to_zero_has_no_outliers(steps):
         (lambda: gallery.weighted_grid((25, 25, 25)), False),
     ],
 )
-def test_random_graphs_are_well_connected_and_meshes_are_not(make, expected):
-    assert analyse(make()).survey.well_connected is expected
+def test_random_graphs_expand_and_meshes_do_not(make, expected):
+    assert analyse(make()).survey.expands is expected
 
 
 @pytest.mark.parametrize("degree", [5, 10, 20])
