@@ -166,6 +166,8 @@ def audit(judge: Judge, track: Track, alternative: float) -> float:
             factor = min(_AMPLIFICATION * gap, 1.0) if gap else 1.0
             facts.null_complete = probe.size <= _UNSEEN and factor == 1
             break
+        if judge.needs(probe.left):
+            break
         # What is left is a projection of a Gaussian vector, whose trace counts the null vectors.
         count = inner(probe.weights * probe.first, probe.weights * probe.left)
         each = 2 * probe.steps * track.run.step_work

@@ -84,6 +84,10 @@ class Judge(ABC):
     def project(self) -> bool:
         """Move the accepted point to the one nearest x0, and tell whether that passes too."""
 
+    def needs(self, direction: Array) -> bool:
+        """Tell whether the answer had to resolve this direction, which then is no null vector."""
+        return False
+
     def bounds_error(self) -> bool:
         """Tell whether a few more digits would bound the error in x, which spares the search."""
         return False

@@ -39,6 +39,8 @@ _CREDIBLE_FLOOR = 0.05
 _BELIED = 10
 # An estimate this many times smaller than the rounding in a product means nothing.
 _FICTION = 300
+# The error in a null vector from the audit is taken to be below this.
+_ROUGH = 1e-5
 # Null vectors that are found by breakdown, at one CG run each, before giving up.
 _MOST_VECTORS = 8
 
@@ -405,6 +407,11 @@ class ResidualJudge(Judge):
     @property
     def may_project(self) -> bool:
         return self.facts.hermitian
+
+    def needs(self, direction: Array) -> bool:
+        system = self.criterion.system
+        along = abs(np.sum(direction.conj() * system.b)) / norm(direction)
+        return bool(along > max(_BELIED * self.criterion.trigger, _ROUGH * system.b_norm))
 
     def project(self) -> bool:
         criterion = self.criterion

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from randlin import gallery, preconditioners
+from randlin import cg, gallery, preconditioners
 from randlin._analysis import analyse
 from randlin.preconditioners import _coarsening
 from randlin.preconditioners._mesh import Nodes, mesh
@@ -122,3 +122,11 @@ def test_coarsening_ends_before_a_level_is_dense(monkeypatch):
     A = gallery.poisson((12, 12)).toarray()
     expected = np.linalg.inv(np.triu(A)) * 4 @ np.linalg.inv(np.tril(A))
     assert_allclose(dense(Multigrid(A)), expected, atol=1e-12)
+
+
+def test_anisotropy_does_not_fill_the_coarse_levels():
+    line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(24, 24))
+    A = sp.csr_array(sp.kronsum(sp.kronsum(line, line), 300 * line))
+    M = Multigrid(A, method="aggregation")
+    assert M._work < 3 * Multigrid(gallery.poisson((24, 24, 24)), method="aggregation")._work
+    assert cg(A, np.ones(24**3), M=M, rtol=1e-8, maxiter=25).converged

@@ -82,3 +82,25 @@ def test_a_ridge_under_an_uneven_diagonal_is_left_to_plain_steps():
     result = randlin.cg(A, b, rtol=1e-6)
     assert "Built" not in result.message
     assert residual(A, result.x, b) <= 1e-6
+
+
+def hub_graph(n, links):
+    """Each vertex links to earlier ones, most often to the first few."""
+    rng, sources = np.random.default_rng(0), np.repeat(np.arange(1, n), links)
+    targets = (sources * rng.random(len(sources)) ** 4).astype(int)
+    W = sp.csr_array((np.ones(len(sources)), (sources, targets)), shape=(n, n))
+    return sp.csr_array(sp.diags_array((W + W.T).sum(axis=1)) - W - W.T)
+
+
+def test_a_graph_with_hubs_is_solved_by_a_trial_of_jacobi():
+    A, b = hub_graph(20_000, 5) + 0.01 * sp.eye_array(20_000), gaussian(20_000)
+    result, named = (randlin.cg(A, b, rtol=1e-8, precondition=each) for each in ("auto", "jacobi"))
+    assert result.converged and "Jacobi" in result.method
+    assert result.products <= named.products + 10
+
+
+def test_a_tiny_shift_that_b_needs_is_not_taken_for_a_null_vector():
+    A, b = hub_graph(20_000, 5) + 1e-7 * sp.eye_array(20_000), gaussian(20_000)
+    result = randlin.cg(A, b, rtol=1e-6)
+    assert result.converged and result.method == "cg + Jacobi"
+    assert result.x.mean() == pytest.approx(1e7 * b.mean(), rel=1e-3)
