@@ -17,21 +17,21 @@ from scipy.optimize import nnls
 from bench import calibration_problems
 from bench.__main__ import describe_machine
 from randlin import _costs, gallery
-from randlin._analysis import Analysis
-from randlin._analysis._normal import NormalAnalysis
 from randlin._checks import UnsuitableError
-from randlin._escalation._choice import pairs
-from randlin._escalation._judge import Verdict
-from randlin._escalation._least_squares_judge import LeastSquaresJudge
-from randlin._escalation._residual_judge import ResidualJudge
-from randlin._escalation._track import QUOTED, Method, Track
+from randlin._convergence import Monitor, ResidualCriterion
+from randlin._convergence._least_squares import NormalCriterion
+from randlin._driver._choice import pairs
 from randlin._krylov._bidiagonal import Bidiagonal
 from randlin._krylov._cg import CG
-from randlin._monitor import Monitor, ResidualCriterion
-from randlin._monitor._least_squares import NormalCriterion
+from randlin._krylov._run import QUOTED, Method, Run
 from randlin._operators import as_matrix
+from randlin._problem import Problem
+from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._solvers._least_squares import least_squares_system
 from randlin._solvers._recurrences import CG_FIRST, GMRES_FIRST
+from randlin._stopping._base import Verdict
+from randlin._stopping._least_squares import LeastSquaresTest
+from randlin._stopping._residual import ResidualTest
 from randlin._system import make_system
 
 # The most work that one measurement may be forecast to take, and the most steps.
@@ -59,7 +59,7 @@ def entry_time(A):
     return best_time(lambda: A.matvec(x, out), 20) / A.work
 
 
-class Problem:
+class Sample:
     """One matrix, with the means to run any method on it."""
 
     def __init__(self, A, b, usual_unit):
@@ -70,53 +70,53 @@ class Problem:
         self.steps = math.inf
         self.recurrences = (Bidiagonal,)
         if self.square:
-            self.recurrences = CG_FIRST if self.facts().definite else GMRES_FIRST
-        self.steps = self.run(self.facts(), Method(self.recurrences[0]))[0]
+            self.recurrences = CG_FIRST if self.problem().definite else GMRES_FIRST
+        self.steps = self.run(self.problem(), Method(self.recurrences[0]))[0]
 
-    def facts(self):
-        kind = Analysis if self.square else NormalAnalysis
-        facts = kind(self.A, np.random.default_rng(0))
-        facts.steps, facts.ahead, facts.allowance = self.steps, 2 * MOST_WORK, MOST_WORK
-        self.judge(facts, 1).criterion.start()
-        return facts
+    def problem(self):
+        kind = Problem if self.square else LeastSquaresProblem
+        problem = kind(self.A, np.random.default_rng(0))
+        problem.steps, problem.ahead, problem.allowance = self.steps, 2 * MOST_WORK, MOST_WORK
+        self.judge(problem, 1).criterion.start()
+        return problem
 
-    def judge(self, facts, limit):
+    def judge(self, problem, limit):
         if self.square:
             monitor = Monitor(make_system(self.A, self.b), maxiter=limit)
-            return ResidualJudge(ResidualCriterion(monitor, rtol=1e-8, atol=0), facts)
-        monitor = Monitor(least_squares_system(facts, self.b, None, 0), maxiter=limit)
-        return LeastSquaresJudge(NormalCriterion(monitor, facts, 1e-8, 0), facts)
+            return ResidualTest(ResidualCriterion(monitor, rtol=1e-8, atol=0), problem)
+        monitor = Monitor(least_squares_system(problem, self.b, None, 0), maxiter=limit)
+        return LeastSquaresTest(NormalCriterion(monitor, problem, 1e-8, 0), problem)
 
-    def run(self, facts, method, most=MOST_STEPS):
+    def run(self, problem, method, most=MOST_STEPS):
         """Return the steps that a method needs for 1e-8, and the work of each."""
-        work = method.recurrence.plain_work(facts) + (method.M._work if method.M else 0)
+        work = method.recurrence.plain_work(problem) + (method.M._work if method.M else 0)
         limit = int(min(most, max(MOST_WORK / work, 30)))
-        judge = self.judge(facts, limit)
-        track = Track(method, method.recurrence(facts, judge.monitor.system, method.M))
+        judge = self.judge(problem, limit)
+        run = Run(method, method.recurrence(problem, judge.monitor.system, method.M))
         origin, start = judge.start(), time.perf_counter()
-        judge.begin(track, lambda: origin)
+        judge.begin(run, lambda: origin)
         while judge.monitor.running:
-            progress = judge.step(track, min(judge.monitor.room(), 100))
-            if judge.judge(track, progress) is not Verdict.GO_ON:
+            progress = judge.step(run, min(judge.monitor.room(), 100))
+            if judge.check(run, progress) is not Verdict.GO_ON:
                 break
-        each = (time.perf_counter() - start) / max(track.steps, 1) / self.unit
-        share = 1.0 if judge.criterion.accepted else max(track.gained / QUOTED, 0.1)
-        return max(track.steps, 1) / min(share, 1), each
+        each = (time.perf_counter() - start) / max(run.steps, 1) / self.unit
+        share = 1.0 if judge.criterion.accepted else max(run.gained / QUOTED, 0.1)
+        return max(run.steps, 1) / min(share, 1), each
 
-    def measure(self, spec, recurrence):
+    def measure(self, candidate, recurrence):
         """Yield the name, the formula's value and the measured value of each part of a cost."""
-        facts = self.facts()
-        cost = spec.cost(facts)
-        if cost is None or not recurrence.suits(facts) or cost.bytes > facts.memory:
+        problem = self.problem()
+        cost = candidate.cost(problem)
+        if cost is None or not recurrence.suits(problem) or cost.bytes > problem.memory:
             return
         if not (0 < cost.steps < math.inf and cost.setup < MOST_WORK):
             return
-        facts.ahead = 2 * cost.setup  # So that nothing is built larger than it was priced.
-        partial = dict(facts.partial)
+        problem.ahead = 2 * cost.setup  # So that nothing is built larger than it was priced.
+        partial = dict(problem.partial)
 
         def build():
-            facts.partial = dict(partial)
-            return spec.build(facts, None)
+            problem.partial = dict(partial)
+            return candidate.build(problem, None)
 
         if (M := build()) is not None:
             yield "setup", cost.setup, best_time(build, warm=True) / self.unit
@@ -124,7 +124,7 @@ class Problem:
             y = np.zeros(M._rank, r.dtype)
             apply = (lambda: M._apply(r, out)) if self.square else (lambda: M._turn(r, 0.0, y, out))
             yield "step", cost.step, best_time(apply, 10) / self.unit
-        steps = self.run(facts, Method(recurrence, spec, M))[0]
+        steps = self.run(problem, Method(recurrence, candidate, M))[0]
         yield "steps", cost.steps, steps
         if M is not None and M._scaling_only:
             self.steps = min(self.steps, steps)
@@ -132,14 +132,16 @@ class Problem:
 
 def samples_of(problem):
     if problem.recurrences[0] is CG and problem.steps > 200:
-        each = problem.run(problem.facts(), Method(CG), 200)[1]
+        each = problem.run(problem.problem(), Method(CG), 200)[1]
         yield "vectors", 2 * problem.A.shape[0] + 6000, max(each - problem.A.work, 0.2 * each)
-    for spec, recurrence in pairs(problem.recurrences):
-        if spec.gives == "entries":  # They cost the caller's products, which cannot be timed here.
+    for candidate, recurrence in pairs(problem.recurrences):
+        if (
+            candidate.gives == "entries"
+        ):  # They cost the caller's products, which cannot be timed here.
             continue
         try:
-            for part, formula, value in problem.measure(spec, recurrence):
-                yield f"{spec.key}.{part}", formula, value
+            for part, formula, value in problem.measure(candidate, recurrence):
+                yield f"{candidate.key}.{part}", formula, value
         except UnsuitableError:
             continue
 
@@ -189,7 +191,7 @@ def main():
     usual_unit = entry_time(as_matrix(gallery.diffusion((150, 150))))
     fitted, held_out = defaultdict(list), defaultdict(list)
     for index, (name, A, b) in enumerate(calibration_problems.problems()):
-        for key, formula, value in samples_of(Problem(A, b, usual_unit)):
+        for key, formula, value in samples_of(Sample(A, b, usual_unit)):
             (held_out if index % 3 == 2 else fitted)[key].append((formula, value))
             if arguments.verbose:
                 print(f"{name:28} {key:44} {formula:9.2e} {value / formula:7.2f}", flush=True)

@@ -91,7 +91,7 @@ def pytest_generate_tests(metafunc):
 @pytest.fixture
 def only_stencils(monkeypatch):
     """Make the search without a pattern fail, to reach what serves an operator that defeats it."""
-    from randlin._analysis._probing import Prober, ProbingError
+    from randlin._problem._probing import Prober, ProbingError
 
     def fail(*_):
         raise ProbingError("the search is turned off")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import randlin
-from randlin._escalation._candidates import SPECS
+from randlin._driver._candidates import CANDIDATES
 from tests.matrices import REPOSITORY
 
 DOCS = REPOSITORY / "docs"
@@ -85,7 +85,7 @@ def test_the_table_has_every_candidate():
             return any(kind.partition(" with ")[0] in cell and normal in cell for cell in cells)
         return any(title in cell and "normal matrix" not in cell for cell in cells)
 
-    assert [spec.title for spec in SPECS if not listed(spec.title)] == []
+    assert [candidate.title for candidate in CANDIDATES if not listed(candidate.title)] == []
 
 
 def test_the_table_has_the_names_that_precondition_takes():

@@ -7,8 +7,8 @@ from scipy.optimize import KrylovJacobian
 
 import randlin
 from randlin import gallery
-from randlin._analysis._probing import Prober, recover
 from randlin._operators import as_matrix
+from randlin._problem._probing import Prober, recover
 from tests import stencils
 from tests.stencils import box, diamond, star, stencil_matrix
 

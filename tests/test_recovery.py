@@ -10,10 +10,10 @@ from scipy.sparse.linalg import aslinearoperator
 
 import randlin
 from randlin import gallery
-from randlin._analysis import Analysis
-from randlin._analysis._probing import Prober
-from randlin._analysis._probing._diagonal import estimate_diagonal
 from randlin._operators import _composite, as_matrix
+from randlin._problem import Problem
+from randlin._problem._probing import Prober
+from randlin._problem._probing._diagonal import estimate_diagonal
 from tests.meshes import Hidden, laplacian, masked_grid, mesh, social_graph
 
 MESH = mesh(3000)
@@ -291,9 +291,9 @@ def test_a_noisy_singular_operator_conserves_the_sum(solver, columns, rtol):
 @pytest.mark.parametrize("shift", [0, 1e-6, 1e-5])
 def test_probing_tells_a_shift_from_noise(shift):
     A = sp.csr_array(free_grid(50, 1) + shift * sp.eye_array(2500))
-    facts = Analysis(as_matrix(with_noise(A, 1e-7)), np.random.default_rng(0))
-    assert facts.probe()
-    sums = facts.sparse.csr.sum(axis=1) / facts.A.scale
+    problem = Problem(as_matrix(with_noise(A, 1e-7)), np.random.default_rng(0))
+    assert problem.probe()
+    sums = problem.sparse.csr.sum(axis=1) / problem.A.scale
     assert abs(sums.mean() - shift) <= 0.3 * shift + 1e-14
 
 

@@ -8,12 +8,12 @@ from enum import Enum, auto
 from types import MethodType
 from typing import Any, ClassVar, NamedTuple
 
-from randlin._analysis import Analysis
-from randlin._analysis._work import measured
+from randlin._problem import Problem
+from randlin._problem._work import measured
 from randlin._system import Point, System
 from randlin._typing import Array
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._spec import Kind, Spec
+from randlin.preconditioners._candidate import Candidate, Kind
 
 
 class End(Enum):
@@ -56,8 +56,8 @@ class Recurrence(ABC):
         Its cost as a candidate without any.
     first_look : int
         The steps after which a forecast means something.
-    gain, patience : float
-        It has stalled if its level stays above `gain` times what it was for `patience` steps.
+    gain, stagnation_window : float
+        It has stalled if its level stays above `gain` times what it was for that many steps.
     most_needed : int
         The steps that it should be allowed, where the caller set no limit.
     from_x0 : bool
@@ -66,29 +66,29 @@ class Recurrence(ABC):
 
     name: str
     takes: ClassVar[tuple[Kind, ...]] = ()
-    alone: ClassVar[Spec | None] = None
+    alone: ClassVar[Candidate | None] = None
     first_look = 4
-    gain, patience = 0.9, math.inf
+    gain, stagnation_window = 0.9, math.inf
     most_needed = 1000
     from_x0 = False
 
-    def __init__(self, facts: Any, system: System, M: Preconditioner | None) -> None:
-        self.facts, self.system, self.M, self.A = facts, system, M, facts.known
+    def __init__(self, problem: Any, system: System, M: Preconditioner | None) -> None:
+        self.problem, self.system, self.M, self.A = problem, system, M, problem.known
 
     @staticmethod
     @abstractmethod
-    def suits(facts: Any) -> bool:
+    def suits(problem: Any) -> bool:
         """Tell whether A has what this recurrence needs. It is asked just before one is built."""
 
     @staticmethod
     @abstractmethod
-    def plain_work(facts: Any) -> float:
+    def plain_work(problem: Any) -> float:
         """Return the cost of a step, apart from the preconditioner."""
 
     @property
     def step_work(self) -> float:
         """The cost of a step."""
-        return self.plain_work(self.facts) + (self.M._work if self.M else 0.0)
+        return self.plain_work(self.problem) + (self.M._work if self.M else 0.0)
 
     @property
     def final(self) -> bool:
@@ -130,6 +130,6 @@ def weakly(method: Any) -> Callable[..., Any]:
     return MethodType(method.__func__, weakref.proxy(method.__self__))
 
 
-def vector_work(facts: Analysis, passes: float) -> float:
+def vector_work(problem: Problem, passes: float) -> float:
     """Return the cost of so many passes over a vector, with the Python around a step."""
-    return measured("vectors", passes * facts.A.shape[1] + 6000)
+    return measured("vectors", passes * problem.A.shape[1] + 6000)

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from randlin import _kernels
-from randlin._analysis import Analysis
 from randlin._krylov._base import End, Progress, Recurrence, vector_work
+from randlin._problem import Problem
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import epsilon, magnitude, norm
@@ -22,12 +22,12 @@ class BiCGSTAB(Recurrence):
     first_look = 20
 
     @staticmethod
-    def suits(facts: Analysis) -> bool:
-        return facts.general
+    def suits(problem: Problem) -> bool:
+        return problem.general
 
     @staticmethod
-    def plain_work(facts: Analysis) -> float:
-        return 2 * (facts.known.work + vector_work(facts, 2.5))
+    def plain_work(problem: Problem) -> float:
+        return 2 * (problem.known.work + vector_work(problem, 2.5))
 
     @property
     def step_work(self) -> float:

@@ -8,17 +8,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from randlin import _checks, _kernels
-from randlin._analysis._normal import NormalAnalysis
 from randlin._kernels import _slots as at
 from randlin._krylov._base import End, Progress, Recurrence, vector_work
 from randlin._operators import SparseMatrix
 from randlin._operators._equations import Equations, pass_work
+from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._system import Point, System
 from randlin._threads import GRAIN
 from randlin._typing import Array
 from randlin._vectors import combine, norm
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._spec import Cost, Kind, Spec
+from randlin.preconditioners._candidate import Candidate, Kind, Quote
 
 # A vector that keeps less of its length than this is orthogonalised again (Kahan and Parlett).
 _KEPT = 0.7
@@ -46,48 +46,50 @@ class Bidiagonal(Recurrence):
         With M on the left, the variables that stand for the damping. They outlast a restart.
     """
 
-    facts: NormalAnalysis
+    problem: LeastSquaresProblem
     takes: ClassVar[tuple[Kind, ...]] = ("normal", "sketch")
     first_look = 6
     basis_size = 0
 
-    def __init__(self, facts: NormalAnalysis, system: System, M: Preconditioner | None) -> None:
-        super().__init__(facts, system, M)
-        self.name = "lsmr" if facts.use_lsmr else "lsqr"
+    def __init__(
+        self, problem: LeastSquaresProblem, system: System, M: Preconditioner | None
+    ) -> None:
+        super().__init__(problem, system, M)
+        self.name = "lsmr" if problem.use_lsmr else "lsqr"
         self.left = M is not None and M._left
-        self.slack = np.zeros(facts.A.shape[0] * bool(self.left and facts.damp), system.dtype)
+        self.slack = np.zeros(problem.A.shape[0] * bool(self.left and problem.damp), system.dtype)
         self.from_x0 = self.slack.size > 0
         self._vectors = np.zeros((at.Z + 1, 0))
 
     @staticmethod
-    def suits(facts: NormalAnalysis) -> bool:
-        return facts.faithful
+    def suits(problem: LeastSquaresProblem) -> bool:
+        return problem.faithful
 
     @staticmethod
-    def plain_work(facts: NormalAnalysis) -> float:
-        return pass_work(facts.known) + vector_work(facts, 2) + _OVERHEAD
+    def plain_work(problem: LeastSquaresProblem) -> float:
+        return pass_work(problem.known) + vector_work(problem, 2) + _OVERHEAD
 
     @property
     def final(self) -> bool:
         unweighted = self.M is None or self.M._scaling_only
-        return bool(self.basis_size) or (self.facts.regularising and unweighted)
+        return bool(self.basis_size) or (self.problem.regularising and unweighted)
 
     @property
     def step_work(self) -> float:
         if self.M is not None or self.basis_size:
             return super().step_work
-        python = _OVERHEAD + _is_chained(self.A) * 0.9 * vector_work(self.facts, 0)
+        python = _OVERHEAD + _is_chained(self.A) * 0.9 * vector_work(self.problem, 0)
         return super().step_work - python
 
     def restart(self, point: Point) -> None:
-        facts, M = self.facts, self.M
-        self._equations: Any = copy.copy(facts.equations)
-        self._equations.working, self._damp, self._factor = self.A, facts.damp, M
+        problem, M = self.problem, self.M
+        self._equations: Any = copy.copy(problem.equations)
+        self._equations.working, self._damp, self._factor = self.A, problem.damp, M
         self._origin, self.first_norm = point.x, point.norm
         if self.slack.size and self.correction.size:
             self.slack += self.correction[point.x.size :]
         if M is not None and self.left:
-            self._equations = LeftEquations(self._equations, M, facts.damp)
+            self._equations = LeftEquations(self._equations, M, problem.damp)
             point, self._damp, self._factor = self._equations.start(point, self.slack), 0.0, None
         else:
             self._equations.restart(point.r)
@@ -95,13 +97,13 @@ class Bidiagonal(Recurrence):
         n, dtype = point.gradient.size, point.gradient.dtype
         self._vectors = vectors = np.zeros((at.Z + 1, n), dtype)
         self.state = state = np.zeros(at.STATE_SIZE)
-        self.variance = np.zeros(n if facts.wants_variance and not self.left else 0)
-        self._arguments = facts.use_lsmr, vectors, facts.norms, self.variance, state
+        self.variance = np.zeros(n if problem.wants_variance and not self.left else 0)
+        self._arguments = problem.use_lsmr, vectors, problem.norms, self.variance, state
         self._v, self._z, self._tail = vectors[at.V], vectors[at.Z], vectors[at.TAIL]
         self._y = self._v if self._factor is None else np.zeros(self._factor._rank, dtype)
         self._basis = np.empty((self.basis_size, n), dtype) if self.basis_size else None
 
-        vectors[at.OFFSET, : point.x.size] = point.x - facts.centre
+        vectors[at.OFFSET, : point.x.size] = point.x - problem.centre
         if self._damp:
             self._tail[:] = point.tail
         state[at.BETA] = state[at.R_NORM] = point.norm
@@ -110,11 +112,11 @@ class Bidiagonal(Recurrence):
         self._next_v()
         state[at.AR_NORM] = state[at.ALPHA] * point.norm
         vectors[at.W] = self._v
-        if facts.use_lsmr:
+        if problem.use_lsmr:
             self._step = partial(_kernels.lsmr.step, vectors, state)
         else:
             self._step = partial(_kernels.lsqr.step, vectors, self.variance, state)
-        self._measure = partial(_kernels.least_squares.measure, vectors, facts.norms, state)
+        self._measure = partial(_kernels.least_squares.measure, vectors, problem.norms, state)
         self._step()
         self._measure()
 
@@ -194,40 +196,42 @@ class Bidiagonal(Recurrence):
             np.conjugate(v, out=self._basis[k])
 
 
-def _basis_cost(facts: NormalAnalysis) -> Cost | None:
-    size, n = min(facts.A.shape), facts.A.shape[1]
+def _basis_cost(problem: LeastSquaresProblem) -> Quote | None:
+    size, n = min(problem.A.shape), problem.A.shape[1]
     # Its steps do not depend on the tolerance, so they count as set-up.
-    total = size * Reorthogonalised.plain_work(facts)
-    return Cost(total, 0, 0, 16 * size * n, 0.3)
+    total = size * Reorthogonalised.plain_work(problem)
+    return Quote(total, 0, 0, 16 * size * n, 0.3)
 
 
-def _require_room(facts: NormalAnalysis, _: object) -> None:
-    size = 16 * min(facts.A.shape) * facts.A.shape[1]
-    _checks.within_memory(size, "precondition='reorthogonalise'", facts.memory)
+def _require_room(problem: LeastSquaresProblem, _: object) -> None:
+    size = 16 * min(problem.A.shape) * problem.A.shape[1]
+    _checks.within_memory(size, "precondition='reorthogonalise'", problem.memory)
 
 
 class Reorthogonalised(Bidiagonal):
     """Orthogonalises each v against all before it, and so ends within ``min(m, n)`` steps."""
 
     takes = ()
-    alone = Spec(
+    alone = Candidate(
         "reorthogonalise",
         "reorthogonalisation",
         "steps",
         _basis_cost,
         _require_room,
-        keeps_invariants=True,
+        preserves_range=True,
         named=True,
     )
 
-    def __init__(self, facts: NormalAnalysis, system: System, M: Preconditioner | None) -> None:
-        super().__init__(facts, system, M)
-        self.basis_size = min(facts.A.shape)
+    def __init__(
+        self, problem: LeastSquaresProblem, system: System, M: Preconditioner | None
+    ) -> None:
+        super().__init__(problem, system, M)
+        self.basis_size = min(problem.A.shape)
         self.most_needed = max(self.most_needed, 4 * self.basis_size)
 
     @staticmethod
-    def plain_work(facts: NormalAnalysis) -> float:
-        return Bidiagonal.plain_work(facts) + _ENTRY * min(facts.A.shape) * facts.A.shape[1]
+    def plain_work(problem: LeastSquaresProblem) -> float:
+        return Bidiagonal.plain_work(problem) + _ENTRY * min(problem.A.shape) * problem.A.shape[1]
 
 
 class LeftEquations:

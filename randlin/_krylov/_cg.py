@@ -6,14 +6,14 @@ from collections.abc import Callable
 import numpy as np
 
 from randlin import _kernels
-from randlin._analysis import Analysis
 from randlin._krylov._base import End, Progress, Recurrence, vector_work
 from randlin._krylov._outliers import steps_past_outliers
+from randlin._problem import Problem
 from randlin._system import Point
 from randlin._threads import bound_to_range
 from randlin._typing import Apply, Array
 from randlin._vectors import epsilon, inner
-from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._candidate import Candidate, Quote
 
 
 class ConjugateGradient:
@@ -74,10 +74,10 @@ class ConjugateGradient:
         return self.move(alpha) if 0 < abs(alpha) < math.inf else None
 
 
-def _cost(facts: Analysis) -> Cost | None:
-    if not (facts.affords_diagonal() and facts.signed):
+def _cost(problem: Problem) -> Quote | None:
+    if not (problem.affords_diagonal() and problem.signed):
         return None
-    return Cost(3 * facts.known.work, 0, min(facts.steps / 2, 10 * facts.A.shape[0] ** 0.5))
+    return Quote(3 * problem.known.work, 0, min(problem.steps / 2, 10 * problem.A.shape[0] ** 0.5))
 
 
 class CG(Recurrence):
@@ -85,23 +85,23 @@ class CG(Recurrence):
 
     name = "cg"
     takes = ("definite", "exact")
-    alone = Spec("cg", "", "steps", _cost, keeps_invariants=True)
+    alone = Candidate("cg", "", "steps", _cost, preserves_range=True)
 
     @staticmethod
-    def suits(facts: Analysis) -> bool:
-        return facts.definite
+    def suits(problem: Problem) -> bool:
+        return problem.definite
 
     @staticmethod
-    def plain_work(facts: Analysis) -> float:
-        return facts.known.work + vector_work(facts, 2)
+    def plain_work(problem: Problem) -> float:
+        return problem.known.work + vector_work(problem, 2)
 
     def steps_to_gain(self, logarithms: float) -> float:
         steps = math.inf
         # A preconditioner spreads a dense matrix's ridge into a cluster that mimics one outlier.
-        if self.M is None or self.facts.sparse:
+        if self.M is None or self.problem.sparse:
             steps = steps_past_outliers(self._coefficients, logarithms)
-        if self.facts.surveyed and (self.M is None or self.M._scaling_only):
-            scaled, unscaled = self.facts.survey.conditions
+        if self.problem.has_dominance and (self.M is None or self.M._scaling_only):
+            scaled, unscaled = self.problem.dominance.conditions
             steps = min(steps, logarithms * math.sqrt(unscaled if self.M is None else scaled) / 2)
         return steps
 
@@ -116,7 +116,7 @@ class CG(Recurrence):
         # The residual of a definite system grows by at most the root of its condition number.
         self._leap = epsilon(point.r.dtype) ** -0.5
         self._growth = max(self._leap, 1e5)
-        self.patience = max(2 * len(point.x), 60)
+        self.stagnation_window = max(2 * len(point.x), 60)
 
     @property
     def growth(self) -> float:

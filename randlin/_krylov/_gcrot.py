@@ -52,11 +52,11 @@ class GCROT(GMRES):
     takes = ()
 
     def _make_cycle(self) -> Arnoldi:
-        plan = self._plan = self.facts.carried["recycling"]
+        plan = self._plan = self.problem.carried["recycling"]
         n, dtype = len(self.system.b), self.system.dtype
         room = max(first_room(plan.most, n), 1)
         self._left, self._right = None, self.M
-        self.name, self.patience = f"GCROT({plan.steps}, {plan.most})", 25 * plan.longest
+        self.name, self.stagnation_window = f"GCROT({plan.steps}, {plan.most})", 25 * plan.longest
         self._C, self._U = np.empty((2, room + 1, n), dtype)
         self._B = np.empty((first_room(plan.longest, n) + 1, room + 1), dtype)  # Rows C^H A z_j.
         self._count, self._closed, self._recurred = 0, True, math.inf

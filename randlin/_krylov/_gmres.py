@@ -5,14 +5,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from randlin._analysis import Analysis
 from randlin._krylov._arnoldi import Arnoldi
 from randlin._krylov._base import End, Progress, Recurrence, vector_work, weakly
+from randlin._problem import Problem
 from randlin._system import Point, System
 from randlin._typing import Array
 from randlin._vectors import epsilon, magnitude, norm
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._spec import Kind
+from randlin.preconditioners._candidate import Kind
 
 # SciPy's default length of a cycle, and ours under a preconditioner. Longer cycles take fewer
 # steps, each dearer.
@@ -39,8 +39,8 @@ class GMRES(Recurrence):
     gain = 1 - _LEAST_GAIN
     _priced_length: float = RESTART  # The longest cycle that `plain_work` covers.
 
-    def __init__(self, facts: Analysis, system: System, M: Preconditioner | None) -> None:
-        super().__init__(facts, system, M)
+    def __init__(self, problem: Problem, system: System, M: Preconditioner | None) -> None:
+        super().__init__(problem, system, M)
         self._left = M if M is not None and M._left else None
         self._right = None if self._left else M
         self.cycle = self._make_cycle()
@@ -51,7 +51,7 @@ class GMRES(Recurrence):
     def _make_cycle(self) -> Arnoldi:
         default = _PRECONDITIONED_RESTART if self._right else RESTART
         length = max(min(self.system.restart or default, len(self.system.b)), 1)
-        self.name, self.patience = f"GMRES({length})", _IDLE_CYCLES * length
+        self.name, self.stagnation_window = f"GMRES({length})", _IDLE_CYCLES * length
         return self._arnoldi(length, flexible=self._right is not None)
 
     def _arnoldi(self, length: int, *, flexible: bool) -> Arnoldi:
@@ -59,12 +59,12 @@ class GMRES(Recurrence):
         return Arnoldi(weakly(self._product), n, length, self.system.dtype, direction)
 
     @staticmethod
-    def suits(facts: Analysis) -> bool:
-        return facts.general and not facts.definite
+    def suits(problem: Problem) -> bool:
+        return problem.general and not problem.definite
 
     @staticmethod
-    def plain_work(facts: Analysis) -> float:
-        return facts.known.work + vector_work(facts, BASIS_ENTRY * (RESTART / 2 + 4))
+    def plain_work(problem: Problem) -> float:
+        return problem.known.work + vector_work(problem, BASIS_ENTRY * (RESTART / 2 + 4))
 
     @property
     def step_work(self) -> float:

@@ -42,10 +42,10 @@ class LGMRES(GMRES):
     _cycles_of_patience = 25
 
     def _make_cycle(self) -> Arnoldi:
-        self._plan: Augmentation = self.facts.carried.setdefault("augmentation", Augmentation())
+        self._plan: Augmentation = self.problem.carried.setdefault("augmentation", Augmentation())
         self._recycled: list[tuple[Array, Array | None]] = []
         self._known_image: Array | None = None
-        self.patience = self._cycles_of_patience * self._plan.steps
+        self.stagnation_window = self._cycles_of_patience * self._plan.steps
         return self._arnoldi(self._plan.longest, flexible=True)
 
     def _direction(self, j: int, V: Array, out: Array) -> None:

@@ -9,15 +9,15 @@ from collections import deque
 from typing import ClassVar
 
 from randlin import _kernels
-from randlin._analysis import Analysis
 from randlin._krylov._arnoldi import Arnoldi
 from randlin._krylov._base import End, Progress, vector_work, weakly
 from randlin._krylov._gmres import BASIS_ENTRY, GMRES, RESTART
 from randlin._krylov._sketched_arnoldi import SketchedArnoldi
+from randlin._problem import Problem
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import combine, norm
-from randlin.preconditioners._spec import Cost, Kind, Spec
+from randlin.preconditioners._candidate import Candidate, Kind, Quote
 
 # Up to this size a basis may span the whole space. Beyond it, orthogonalising is the main cost.
 _FULL_SIZE = 2048
@@ -27,30 +27,32 @@ _LONG, _LONGEST = 400, 1000
 _OUTER_VECTORS = 20
 
 
-def _is_full(facts: Analysis) -> bool:
+def _is_full(problem: Problem) -> bool:
     """Tell whether a whole basis is cheap enough, beside the products, to be kept orthogonal."""
-    n = facts.A.shape[0]
-    return n <= _FULL_SIZE or facts.known.work >= BASIS_ENTRY * n * _LONG
+    n = problem.A.shape[0]
+    return n <= _FULL_SIZE or problem.known.work >= BASIS_ENTRY * n * _LONG
 
 
-def _room(facts: Analysis) -> int:
+def _room(problem: Problem) -> int:
     """Return the vectors that fit, beside their directions, a triangle and the outer iteration."""
-    return int(facts.memory / (3 * max(facts.A.shape[0], 1) * max(facts.A.dtype.itemsize, 8)))
+    return int(problem.memory / (3 * max(problem.A.shape[0], 1) * max(problem.A.dtype.itemsize, 8)))
 
 
-def _cost(facts: Analysis) -> Cost | None:
-    if _room(facts) <= RESTART:
+def _cost(problem: Problem) -> Quote | None:
+    if _room(problem) <= RESTART:
         return None
-    n = facts.A.shape[0]
+    n = problem.A.shape[0]
     # Where entries can be had, a preconditioner is the better way.
-    steps = min(facts.steps / 3, n) if _is_full(facts) else max(facts.steps / 3, 10 * _LONG)
-    return Cost(RESTART * facts.known.work, 0, steps, wait=1.0 if facts.sparse is None else 20.0)
+    steps = min(problem.steps / 3, n) if _is_full(problem) else max(problem.steps / 3, 10 * _LONG)
+    return Quote(
+        RESTART * problem.known.work, 0, steps, wait=1.0 if problem.sparse is None else 20.0
+    )
 
 
-def _sketched_cost(facts: Analysis) -> Cost | None:
-    if _room(facts) <= RESTART or _is_full(facts) or facts.sparse:
+def _sketched_cost(problem: Problem) -> Quote | None:
+    if _room(problem) <= RESTART or _is_full(problem) or problem.sparse:
         return None
-    return Cost(RESTART * facts.known.work, 0, facts.steps / 2.5, wait=1.0)
+    return Quote(RESTART * problem.known.work, 0, problem.steps / 2.5, wait=1.0)
 
 
 class LongGMRES(GMRES):
@@ -58,26 +60,26 @@ class LongGMRES(GMRES):
 
     takes: ClassVar[tuple[Kind, ...]] = ("weak",)
     _recurred = 0.0
-    alone = Spec("long_cycles", "", "steps", _cost, keeps_invariants=True)
+    alone = Candidate("long_cycles", "", "steps", _cost, preserves_range=True)
     gain = 0.96
     _priced_length = math.inf
 
     def _make_cycle(self) -> Arnoldi:
-        n, full = len(self.system.b), _is_full(self.facts)
+        n, full = len(self.system.b), _is_full(self.problem)
         self._kept: deque[tuple[Array, Array]] = deque(maxlen=_OUTER_VECTORS)
         length = self._bounded(n if full else _LONG)
         self.name = "full GMRES" if length == n else f"GMRES({length})"
         return self._arnoldi(length, flexible=self._right is not None)
 
     def _bounded(self, length: int) -> int:
-        length = min(length, max(_room(self.facts), RESTART))
-        self.patience = 4 * length
+        length = min(length, max(_room(self.problem), RESTART))
+        self.stagnation_window = 4 * length
         return length
 
     @staticmethod
-    def plain_work(facts: Analysis) -> float:
-        length = min(facts.A.shape[0], _LONG, facts.steps)
-        return facts.known.work + vector_work(facts, BASIS_ENTRY * (length / 4 + 4))
+    def plain_work(problem: Problem) -> float:
+        length = min(problem.A.shape[0], _LONG, problem.steps)
+        return problem.known.work + vector_work(problem, BASIS_ENTRY * (length / 4 + 4))
 
     @property
     def midway(self) -> bool:
@@ -124,19 +126,21 @@ class SketchedGMRES(LongGMRES):
 
     name = "sketched GMRES"
     takes = ()
-    alone = Spec("sketched_cycles", "", "steps", _sketched_cost, keeps_invariants=True)
+    alone = Candidate("sketched_cycles", "", "steps", _sketched_cost, preserves_range=True)
 
     def _make_cycle(self) -> Arnoldi:
         n = len(self.system.b)
         self._kept = deque(maxlen=_OUTER_VECTORS)
         # Under strong convection little happens until a cycle has crossed the mesh.
         length = self._bounded(min(max(_LONG, 4 * math.isqrt(n)), _LONGEST))
-        return SketchedArnoldi(weakly(self._product), n, length, self.system.dtype, self.facts.rng)
+        return SketchedArnoldi(
+            weakly(self._product), n, length, self.system.dtype, self.problem.rng
+        )
 
     @staticmethod
-    def suits(facts: Analysis) -> bool:
-        return facts.general and not facts.hermitian  # MINRES searches the same space for less.
+    def suits(problem: Problem) -> bool:
+        return problem.general and not problem.hermitian  # MINRES searches the same space for less.
 
     @staticmethod
-    def plain_work(facts: Analysis) -> float:
-        return GMRES.plain_work(facts) + _LONG**2 / 8
+    def plain_work(problem: Problem) -> float:
+        return GMRES.plain_work(problem) + _LONG**2 / 8

@@ -5,22 +5,22 @@ from collections.abc import Generator
 
 import numpy as np
 
-from randlin._analysis import Analysis
 from randlin._krylov._base import End, Progress, Recurrence, weakly
 from randlin._krylov._smoothed import PLATEAU, Smoothed, SymmetricQMR
+from randlin._problem import Problem
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import combine, epsilon, inner, magnitude, norm
-from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._candidate import Candidate, Quote
 
 # Steps past a least-squares solution count only if they leave less than this share of its residual.
 _BETTER = 0.99
 
 
-def _cost(facts: Analysis) -> Cost | None:
-    if not facts.affords_diagonal() or facts.signed:
+def _cost(problem: Problem) -> Quote | None:
+    if not problem.affords_diagonal() or problem.signed:
         return None
-    return Cost(3 * facts.known.work, 0, facts.steps / 3)
+    return Quote(3 * problem.known.work, 0, problem.steps / 3)
 
 
 class MINRES(Recurrence):
@@ -31,7 +31,7 @@ class MINRES(Recurrence):
     """
 
     name = "MINRES"
-    alone = Spec("minres", "", "steps", _cost, keeps_invariants=True)
+    alone = Candidate("minres", "", "steps", _cost, preserves_range=True)
     first_look = Smoothed.first_look
     suits = staticmethod(SymmetricQMR.suits)
     plain_work = staticmethod(Smoothed.plain_work)
@@ -40,9 +40,9 @@ class MINRES(Recurrence):
         self._start, self._d = point, np.zeros_like(point.x)
         self._least_squares: tuple[Array, float] | None = None
         self._steps = weakly(self._lanczos)(point.r.copy())
-        self.patience = self._patience(len(point.x))
+        self.stagnation_window = self._stagnation_window(len(point.x))
 
-    def _patience(self, n: int) -> float:
+    def _stagnation_window(self, n: int) -> float:
         return PLATEAU * math.sqrt(n)
 
     def _orthogonal_enough(self) -> float:
@@ -130,7 +130,7 @@ class MINRES(Recurrence):
 class NamedMINRES(MINRES):
     """The MINRES that the caller asked for, which gives up no sooner than SciPy's."""
 
-    def _patience(self, n: int) -> float:
+    def _stagnation_window(self, n: int) -> float:
         return math.inf
 
     def _orthogonal_enough(self) -> float:

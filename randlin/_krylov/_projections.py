@@ -2,14 +2,14 @@
 
 import math
 
-from randlin._analysis._normal import NormalAnalysis
 from randlin._kernels import _slots as at
 from randlin._krylov._base import End, Progress, Recurrence
 from randlin._operators import DenseMatrix, SparseMatrix
+from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import epsilon, norm
-from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._candidate import Candidate, Quote
 
 # The method needs some 50 n rows on the easiest systems, so A must have more than that, and enough
 # entries for a failed attempt to go unnoticed.
@@ -20,37 +20,37 @@ _PER_COLUMN, _LEAST_ROUND = 2, 256
 _RATE = 0.7
 
 
-def _round(facts: NormalAnalysis) -> int:
-    return max(_PER_COLUMN * facts.A.shape[1], _LEAST_ROUND)
+def _round(problem: LeastSquaresProblem) -> int:
+    return max(_PER_COLUMN * problem.A.shape[1], _LEAST_ROUND)
 
 
-def _cost(facts: NormalAnalysis) -> Cost | None:
-    A, (m, n) = facts.A, facts.A.shape
+def _cost(problem: LeastSquaresProblem) -> Quote | None:
+    A, (m, n) = problem.A, problem.A.shape
     if not (isinstance(A, (DenseMatrix, SparseMatrix)) and A.by_rows and A.work >= _LEAST_WORK):
         return None
-    plain = not (facts.damp or facts.wants_variance) and facts.may_weigh
-    return Cost(0, 0, 0) if plain and m >= _ASPECT * max(n, _LEAST_ROUND) else None
+    plain = not (problem.damp or problem.wants_variance) and problem.may_weigh
+    return Quote(0, 0, 0) if plain and m >= _ASPECT * max(n, _LEAST_ROUND) else None
 
 
 class Projections(Recurrence):
     """A step is a round. They end as soon as one gains little."""
 
     name = "kaczmarz"
-    alone = Spec("kaczmarz", "", "sketch", _cost, keeps_invariants=True)
+    alone = Candidate("kaczmarz", "", "sketch", _cost, preserves_range=True)
     final = True
 
     @staticmethod
-    def suits(facts: NormalAnalysis) -> bool:
+    def suits(problem: LeastSquaresProblem) -> bool:
         return True
 
     @staticmethod
-    def plain_work(facts: NormalAnalysis) -> float:
-        return 2 * _round(facts) * facts.A.row_work()
+    def plain_work(problem: LeastSquaresProblem) -> float:
+        return 2 * _round(problem) * problem.A.row_work()
 
     def restart(self, point: Point) -> None:
         from randlin._projection._indexed import KaczmarzSteps
 
-        self._steps = KaczmarzSteps(self.system, self.facts.rng, "uniform")
+        self._steps = KaczmarzSteps(self.system, self.problem.rng, "uniform")
         self._x, self._estimate = point.x, 2 * point.norm
 
     def advance(self, steps: int, goal: Array) -> Progress:
@@ -63,7 +63,7 @@ class Projections(Recurrence):
         for _ in range(steps):
             x = self._x.copy()
             try:
-                estimate = self._steps.advance(x, _round(self.facts))
+                estimate = self._steps.advance(x, _round(self.problem))
             except (Halt, MemoryError):  # Whatever is wrong with A, a product will name it.
                 estimate = math.inf
             if not (estimate < _RATE * self._estimate and math.isfinite(norm(x))):

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from randlin import _kernels
-from randlin._analysis import Analysis
 from randlin._krylov._base import End, Progress, Recurrence, vector_work, weakly
 from randlin._krylov._cg import ConjugateGradient
+from randlin._problem import Problem
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import combine, epsilon, inner, magnitude, norm
-from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._candidate import Candidate, Quote
 
 # CG has nothing left to gain once its own residual has fallen to this many epsilons.
 _SPENT = 10
@@ -37,17 +37,17 @@ class Smoothed(Recurrence):
     def _source(self, r: Array) -> Source: ...
 
     @staticmethod
-    def suits(facts: Analysis) -> bool:
-        return facts.general and not facts.definite
+    def suits(problem: Problem) -> bool:
+        return problem.general and not problem.definite
 
     @staticmethod
-    def plain_work(facts: Analysis) -> float:
-        return facts.known.work + 2 * vector_work(facts, 2.5)
+    def plain_work(problem: Problem) -> float:
+        return problem.known.work + 2 * vector_work(problem, 2.5)
 
     def restart(self, point: Point) -> None:
         self._x, self._r, self._correction = point.x, point.r.copy(), np.zeros_like(point.x)
         self._points = weakly(self._source)(point.r.copy())
-        self.patience = self._plateau * math.sqrt(len(point.x))
+        self.stagnation_window = self._plateau * math.sqrt(len(point.x))
 
     def advance(self, steps: int, goal: float) -> Progress:
         sizes: list[float] = []
@@ -100,8 +100,8 @@ class SymmetricQMR(Smoothed):
     takes = ("absolute",)
 
     @staticmethod
-    def suits(facts: Analysis) -> bool:
-        return facts.general and facts.hermitian and not facts.signed
+    def suits(problem: Problem) -> bool:
+        return problem.general and problem.hermitian and not problem.signed
 
     def _source(self, r: Array) -> Source:
         assert self.M is not None
@@ -110,21 +110,23 @@ class SymmetricQMR(Smoothed):
             yield cg.x, cg.r
 
 
-def _last_resort(facts: Analysis) -> Cost:
-    return Cost(0, 0, 0 if facts.inconsistent else math.inf)
+def _last_resort(problem: Problem) -> Quote:
+    return Quote(0, 0, 0 if problem.inconsistent else math.inf)
 
 
 class NormalCG(Smoothed):
     """CG on ``A^H A d = A^H r``, which finds the least residual of an inconsistent system."""
 
     name = "CG on the normal equations"
-    alone = Spec("normal_equations", "", "steps", _last_resort)
+    alone = Candidate("normal_equations", "", "steps", _last_resort)
     final = from_x0 = True
     _plateau = 100  # Its steps are cheap, and near its positive limit the residual hardly moves.
 
     @staticmethod
-    def suits(facts: Analysis) -> bool:
-        return facts.known.stored and facts.general  # An operator is never asked for its adjoint.
+    def suits(problem: Problem) -> bool:
+        return (
+            problem.known.stored and problem.general
+        )  # An operator is never asked for its adjoint.
 
     def _source(self, r: Array) -> Source:
         A, s = self.A, r.astype(np.promote_types(r.dtype, np.float64))

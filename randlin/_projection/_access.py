@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from randlin._analysis._probing import recover
 from randlin._checks import MEMORY_CAP
 from randlin._operators import Matrix, MissingAccessError, as_matrix
 from randlin._operators._base import batches
+from randlin._problem._probing import recover
 from randlin._projection._steps import require_finite
 from randlin._typing import Array, Block
 from randlin._vectors import magnitude

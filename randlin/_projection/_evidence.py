@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from randlin._analysis._normal import NormalAnalysis
-from randlin._analysis._rounding import rounding
-from randlin._analysis._symmetry import is_hermitian
 from randlin._operators import Matrix
 from randlin._operators._equations import NORM_SAMPLES
+from randlin._problem._least_squares import LeastSquaresProblem
+from randlin._problem._rounding import rounding
+from randlin._problem._symmetry import is_hermitian
 from randlin._projection._steps import INDEFINITE
 from randlin._typing import Array
 from randlin._vectors import epsilon, gaussian, magnitude, norm, reciprocal
@@ -69,7 +69,7 @@ def indefiniteness(A: Matrix, v: Array) -> str | None:
 
 def wrong_adjoint(A: Matrix) -> str | None:
     """Return the complaint that ``rmatvec`` is not the adjoint, if that is so."""
-    if not A.has_adjoint() or NormalAnalysis(A, np.random.default_rng(0)).faithful:
+    if not A.has_adjoint() or LeastSquaresProblem(A, np.random.default_rng(0)).faithful:
         return None
     return "A.rmatvec is not the adjoint of A.matvec, as this method needs it to be."
 

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from randlin import _checks
-from randlin._analysis._symmetry import is_hermitian
 from randlin._operators import DenseMatrix, Matrix, SparseMatrix, as_matrix
+from randlin._problem._symmetry import is_hermitian
 from randlin._threads import interruptible, superlu
 from randlin._typing import Array, MatrixLike
 from randlin._vectors import epsilon

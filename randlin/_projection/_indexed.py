@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from randlin import _kernels
-from randlin._analysis._symmetry import is_hermitian
 from randlin._kernels._moves import COLUMN, COORDINATE, ROW
 from randlin._operators import Matrix, SparseMatrix
+from randlin._problem._symmetry import is_hermitian
 from randlin._projection._blocks import Blocks, uncouple
 from randlin._projection._farthest import Farthest
 from randlin._projection._reader import RowReader, runs_along

@@ -2,7 +2,7 @@
 
 import math
 
-from randlin._monitor._projected import ProjectedCriterion
+from randlin._convergence._projected import ProjectedCriterion
 from randlin._projection._steps import Steps
 from randlin._projection._watch import Watch
 from randlin._typing import Array

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from randlin._monitor import Monitor
-from randlin._monitor._box import Box
-from randlin._monitor._projected import ProjectedCriterion
-from randlin._monitor._ruled import BoundedCriterion, QuantileCriterion, StationaryCriterion
+from randlin._convergence import Monitor
+from randlin._convergence._box import Box
+from randlin._convergence._projected import ProjectedCriterion
+from randlin._convergence._ruled import BoundedCriterion, QuantileCriterion, StationaryCriterion
 from randlin._system import System
 from randlin._typing import Array
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from randlin import _kernels
+from randlin._convergence._box import Box
+from randlin._convergence._ruled import share
 from randlin._lazy import lazy
-from randlin._monitor._box import Box
-from randlin._monitor._ruled import share
 from randlin._operators._base import BLOCK_ENTRIES
 from randlin._projection._reader import RowReader
 from randlin._typing import Array

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from randlin._monitor._ruled import share
+from randlin._convergence._ruled import share
 from randlin._typing import Array
 
 # The fewest rows in a window. More steady the quantile, but make it lag behind the residual.

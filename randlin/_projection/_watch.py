@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from randlin._monitor._least_squares import ratio
-from randlin._monitor._projected import ProjectedCriterion
+from randlin._convergence._least_squares import ratio
+from randlin._convergence._projected import ProjectedCriterion
 from randlin._projection import _evidence
 from randlin._projection._steps import Steps
 from randlin._result import Status

@@ -2,8 +2,8 @@
 
 from numpy.typing import ArrayLike
 
+from randlin._convergence import Monitor
 from randlin._krylov._bicgstab import BiCGSTAB
-from randlin._monitor import Monitor
 from randlin._result import Result
 from randlin._solvers._named import analysed, start_with
 from randlin._typing import Callback, MatrixLike, Seed
@@ -62,7 +62,7 @@ def bicgstab(
     >>> info, np.allclose(x, 1)
     (0, True)
     """
-    system, facts = analysed(A, b, x0, M, precondition, rng, memory)
+    system, problem = analysed(A, b, x0, M, precondition, rng, memory)
     limit = 10 * len(system.b) if maxiter is None else maxiter
     monitor = Monitor(system, maxiter=limit, callback=callback, progress=progress)
-    return start_with(BiCGSTAB, facts, monitor, precondition, rtol, atol)
+    return start_with(BiCGSTAB, problem, monitor, precondition, rtol, atol)

@@ -3,14 +3,14 @@
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._analysis import Analysis
-from randlin._escalation._driver import Escalation
-from randlin._escalation._residual_judge import ResidualJudge
+from randlin._convergence import Monitor, ResidualCriterion
+from randlin._driver._plan import Driver
 from randlin._krylov._cg import CG
 from randlin._krylov._gmres import GMRES
 from randlin._krylov._truncated_cg import TruncatedCG
-from randlin._monitor import Monitor, ResidualCriterion
+from randlin._problem import Problem
 from randlin._result import Result
+from randlin._stopping._residual import ResidualTest
 from randlin._system import make_system
 from randlin._typing import Callback, MatrixLike, Seed
 from randlin._vectors import norm
@@ -95,9 +95,9 @@ def cg(
     (True, True)
     """
     system = make_system(A, b, x0, M, square=True)
-    facts = Analysis(system.A, _checks.generator(rng), memory=memory, assume="pos")
+    problem = Problem(system.A, _checks.generator(rng), memory=memory, assume="pos")
     if radius is None:
-        escalation = Escalation(facts, (CG, GMRES), precondition, named_under=(CG,))
+        driver = Driver(problem, (CG, GMRES), precondition, named_under=(CG,))
     else:
         if _checks.nonnegative(radius, "radius") == 0:
             raise ValueError("radius must be positive, got 0")
@@ -105,8 +105,8 @@ def cg(
         if system.x0 is not None and norm(system.x0) > system.radius * (1 + 1e-6):
             raise ValueError("x0 lies outside the trust region that radius gives")
         named = None if str(precondition) == "auto" else precondition
-        escalation = Escalation(facts, (TruncatedCG,), named)
+        driver = Driver(problem, (TruncatedCG,), named)
     limit = 10 * len(system.b) if maxiter is None else maxiter
     with Monitor(system, maxiter=limit, callback=callback, progress=progress) as monitor:
         criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)
-        return escalation.solve(ResidualJudge(criterion, facts))
+        return driver.solve(ResidualTest(criterion, problem))

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from randlin import _checks
-from randlin._escalation._driver import Escalation
-from randlin._escalation._panel import advance_together, suits_panels
-from randlin._escalation._residual_judge import ResidualJudge
-from randlin._monitor import Monitor, ResidualCriterion
+from randlin._convergence import Monitor, ResidualCriterion
+from randlin._driver._panel import advance_together, suits_panels
+from randlin._driver._plan import Driver
 from randlin._operators import Matrix
 from randlin._result import Result
 from randlin._solvers._recurrences import choose_first
+from randlin._stopping._residual import ResidualTest
 from randlin._system import System, make_system
 from randlin._threads import spread
 from randlin._typing import Array, Callback, MatrixLike
@@ -54,20 +54,22 @@ def split_columns(b: Any, x0: Any, shape: tuple[int, int]) -> list[Column]:
 
 
 def solve_square(
-    plan: Escalation, columns: list[Column], M: MatrixLike, request: Request
+    plan: Driver, columns: list[Column], M: MatrixLike, request: Request
 ) -> list[Result]:
     """Solve for each column. Once one has settled the set-up, CG takes the rest in panels."""
-    facts, results, steps = plan.facts, list[Result](), 0
+    problem, results, steps = plan.problem, list[Result](), 0
 
     def criterion_for(column: Column) -> ResidualCriterion:
-        system = make_system(facts.A, *column, M)
+        system = make_system(problem.A, *column, M)
         monitor = request.monitor(system, _ITERATIONS * len(system.b))
         return ResidualCriterion(monitor, rtol=request.rtol, atol=request.atol)
 
     def finish(criterion: ResidualCriterion) -> None:
         choose_first(plan)
         with criterion.monitor:
-            results.append(plan.solve(ResidualJudge(criterion, facts), len(columns) - len(results)))
+            results.append(
+                plan.solve(ResidualTest(criterion, problem), len(columns) - len(results))
+            )
 
     while left := columns[len(results) :]:
         if steps and len(left) > PANEL_WIDTH // 2 and request.callback is None:
@@ -82,7 +84,7 @@ def solve_square(
     return results
 
 
-def _in_panels(plan: Escalation, criteria: list[ResidualCriterion], steps: int) -> None:
+def _in_panels(plan: Driver, criteria: list[ResidualCriterion], steps: int) -> None:
     """Take up to so many steps for all columns, and verify where each has got to."""
     panels = [slice(k, k + PANEL_WIDTH) for k in range(0, len(criteria), PANEL_WIDTH)]
     starts = [criterion.start() for criterion in criteria]  # The caller's A may not be thread-safe.
@@ -90,7 +92,7 @@ def _in_panels(plan: Escalation, criteria: list[ResidualCriterion], steps: int) 
     def advance(k: int) -> list[Array | None]:
         return advance_together(plan, criteria[panels[k]], starts[panels[k]], steps)
 
-    if (A := plan.facts.sparse) is None:
+    if (A := plan.problem.sparse) is None:
         parts = [advance(k) for k in range(len(panels))]
     else:
         before, parts = A.products, spread(advance, len(panels))

@@ -5,8 +5,8 @@ import warnings
 from numpy.typing import ArrayLike
 
 from randlin import _checks
+from randlin._convergence._cycles import CycleMonitor
 from randlin._krylov._gmres import GMRES, RESTART
-from randlin._monitor._cycles import CycleMonitor
 from randlin._result import Result
 from randlin._solvers._named import analysed, start_with
 from randlin._typing import Callback, MatrixLike, Seed
@@ -113,7 +113,7 @@ def gmres(
         )
         callback_type = "legacy"
     restart = None if restart is None else _checks.count(restart, "restart", least=1)
-    system, facts = analysed(A, b, x0, M, precondition, rng, memory)
+    system, problem = analysed(A, b, x0, M, precondition, rng, memory)
     n, system.restart = len(system.b), restart
     monitor = CycleMonitor(
         system,
@@ -123,4 +123,4 @@ def gmres(
         callback_type=callback_type,
         progress=progress,
     )
-    return start_with(GMRES, facts, monitor, precondition, rtol, atol)
+    return start_with(GMRES, problem, monitor, precondition, rtol, atol)

@@ -3,14 +3,14 @@
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._analysis import Analysis
-from randlin._escalation._driver import Escalation
-from randlin._escalation._newton_judge import NewtonJudge
+from randlin._convergence import Monitor, ResidualCriterion
+from randlin._driver._plan import Driver
 from randlin._krylov._lgmres import NewtonLGMRES
-from randlin._monitor import Monitor, ResidualCriterion
 from randlin._operators import as_square
+from randlin._problem import Problem
 from randlin._result import Result
 from randlin._solvers._recurrences import CG_FIRST
+from randlin._stopping._newton import NewtonTest
 from randlin._stored import State, Stored, pack, unpack
 from randlin._system import make_system
 from randlin._typing import Array, MatrixLike, Seed
@@ -75,7 +75,7 @@ class InnerSolver(Stored):
         self._assume = _checks.choice(assume, (None, "pos", "sym", "gen"), "assume")
         self._pattern, self._rng = pattern, _checks.generator(rng)
         self._memory = _checks.memory(memory)
-        self._plan: Escalation | None = None
+        self._plan: Driver | None = None
         self._last: tuple[MatrixLike, Array, float] | None = None  # A, b and the step's share.
 
     def _to_stored(self) -> State:
@@ -122,21 +122,24 @@ class InnerSolver(Stored):
         matrix = as_square(A)
         maxiter = _checks.count(maxiter, "maxiter", least=1)
         plan, system = self._plan, make_system(matrix, b, None, M)
-        if plan is None or (plan.facts.A.shape, plan.facts.A.dtype) != (matrix.shape, matrix.dtype):
+        if plan is None or (plan.problem.A.shape, plan.problem.A.dtype) != (
+            matrix.shape,
+            matrix.dtype,
+        ):
             given = {"memory": self._memory, "assume": self._assume, "pattern": self._pattern}
-            plan = self._plan = Escalation(
-                Analysis(matrix, self._rng, **given), (NewtonLGMRES, *CG_FIRST)
+            plan = self._plan = Driver(
+                Problem(matrix, self._rng, **given), (NewtonLGMRES, *CG_FIRST)
             )
             self._last = None
         else:
             plan.update(matrix)
         monitor = Monitor(system, maxiter=_FREE_ITERATIONS * maxiter)
-        judge = NewtonJudge(ResidualCriterion(monitor, rtol=rtol, atol=0.0), plan.facts)
+        test = NewtonTest(ResidualCriterion(monitor, rtol=rtol, atol=0.0), plan.problem)
         b = system.b / system.b_scale
-        judge.cycles, judge.share = maxiter, self._share(A, b)
-        result = plan.solve(judge, _STEPS_AHEAD)
+        test.cycles, test.share = maxiter, self._share(A, b)
+        result = plan.solve(test, _STEPS_AHEAD)
         # Without the noise of finite differences, the same b again need not come from Newton.
-        self._last = (A, b, judge.share) if plan.facts.prober.noise and b.any() else None
+        self._last = (A, b, test.share) if plan.problem.prober.noise and b.any() else None
         return result
 
     def _share(self, A: MatrixLike, b: Array) -> float:

@@ -9,27 +9,27 @@ from scipy.linalg import LinAlgWarning
 from scipy.sparse.linalg import MatrixRankWarning
 
 from randlin import _checks, _kernels
-from randlin._analysis import Analysis
-from randlin._analysis._ordering import structurally_singular
-from randlin._escalation._driver import Escalation
-from randlin._escalation._residual_judge import ResidualJudge
-from randlin._escalation._track import Track
+from randlin._convergence import Monitor, ResidualCriterion
+from randlin._convergence._backward import BackwardError
+from randlin._driver._plan import Driver
 from randlin._krylov._base import Progress
 from randlin._krylov._cg import CG
 from randlin._krylov._gmres import GMRES
-from randlin._monitor import Monitor, ResidualCriterion
-from randlin._monitor._backward import BackwardError
+from randlin._krylov._run import Run
 from randlin._operators import SparseMatrix
+from randlin._problem import Problem
+from randlin._problem._ordering import structurally_singular
 from randlin._solvers._refinement import ACCEPTED, Refinement
+from randlin._stopping._residual import ResidualTest
 from randlin._system import make_system
 from randlin._typing import Array, Seed
 from randlin._vectors import epsilon, magnitude, noise, norm, unit_scale
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._equilibration import balance, times_two_to
-from randlin.preconditioners._factor_methods import narrow_band
-from randlin.preconditioners._factorization import PivotedFactorization
-from randlin.preconditioners._lapack import band_factors
-from randlin.preconditioners._substitution import triangular_solve
+from randlin.preconditioners._direct._factor_methods import narrow_band
+from randlin.preconditioners._direct._factorization import PivotedFactorization
+from randlin.preconditioners._direct._lapack import band_factors
+from randlin.preconditioners._direct._substitution import triangular_solve
+from randlin.preconditioners._relaxation._equilibration import balance, times_two_to
 
 # The backward error that an iteration aims at. What it leaves is smoother than rounding errors, and
 # so harms x more.
@@ -63,15 +63,15 @@ class _Factored(Exception):
     """The driver has built the factorization that is its argument."""
 
 
-class _UntilFactored(ResidualJudge):
+class _UntilFactored(ResidualTest):
     """Ends a solve once A is factored or looks singular, after which steps would be wasted."""
 
-    def step(self, track: Track, steps: int) -> Progress:
-        if self.facts.null_space or self.facts.partial.get("singular"):
+    def step(self, run: Run, steps: int) -> Progress:
+        if self.problem.null_space or self.problem.partial.get("singular"):
             raise _Declined
-        if track.exact:
-            raise _Factored(track.method.M)
-        return super().step(track, steps)
+        if run.exact:
+            raise _Factored(run.method.M)
+        return super().step(run, steps)
 
 
 class Inverse:
@@ -144,19 +144,19 @@ class Inverse:
     def _take_driver(self) -> bool:
         if structurally_singular(self.A.csr):
             raise np.linalg.LinAlgError("A is singular whatever the values of its entries")
-        facts = Analysis(self.A, _checks.generator(self._rng), memory=self._memory)
-        recurrences = (CG, GMRES) if facts.definite else (GMRES, CG)
-        self._plan = Escalation(facts, recurrences, expected=_EXPECTED)
+        problem = Problem(self.A, _checks.generator(self._rng), memory=self._memory)
+        recurrences = (CG, GMRES) if problem.definite else (GMRES, CG)
+        self._plan = Driver(problem, recurrences, expected=_EXPECTED)
         self._factors, self._regular = None, False
         return True
 
     def _take_pivoted(self) -> bool:
-        facts = self._plan.facts
-        cap, facts.memory = facts.memory, self._cap
+        problem = self._plan.problem
+        cap, problem.memory = problem.memory, self._cap
         try:
-            M = PivotedFactorization(facts)
+            M = PivotedFactorization(problem)
         finally:
-            facts.memory = cap
+            problem.memory = cap
         self._adopt(M)
         self._plan.kept, self.doubt = None, _SINGULAR if M._singular else None
         return True
@@ -181,7 +181,7 @@ class Inverse:
         """Solve for a random b. A singular A may reach the caller's, but it cannot reach that."""
         if not self._regular:
             n = self.A.shape[0]
-            b, rtol = noise(self._plan.facts.rng, n, self.A.dtype), 1e-3 / math.sqrt(n)
+            b, rtol = noise(self._plan.problem.rng, n, self.A.dtype), 1e-3 / math.sqrt(n)
             self._iterate(b, rtol, self._solves, enough=rtol)
             self._regular = True
 
@@ -254,13 +254,13 @@ class Inverse:
 
     def _iterate(self, r: Array, rtol: float, solves: int, enough: float = _USELESS) -> Array:
         """Return the driver's solution, and keep any factors that it built."""
-        plan, facts, system = self._plan, self._plan.facts, make_system(self.A, r)
+        plan, problem, system = self._plan, self._plan.problem, make_system(self.A, r)
         criterion = ResidualCriterion(Monitor(system, maxiter=_MOST_STEPS), rtol=rtol, atol=0.0)
         try:
-            result = plan.solve(_UntilFactored(criterion, facts), solves)
+            result = plan.solve(_UntilFactored(criterion, problem), solves)
         except _Factored as built:
             return self._adopt(*built.args)(r[None])[0]
-        self._regular = (facts.null_known() or self._regular) and not facts.null_space
-        if facts.null_space or not (result.converged or result.residual_norm <= enough * norm(r)):
+        self._regular = (problem.null_known() or self._regular) and not problem.null_space
+        if problem.null_space or not (result.converged or result.residual_norm <= enough * norm(r)):
             raise _Declined
         return result.x

@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._analysis._normal import NormalAnalysis
-from randlin._escalation._driver import Escalation
-from randlin._escalation._least_squares_judge import LeastSquaresJudge
+from randlin._convergence import Monitor
+from randlin._convergence._stopping_codes import CodeCriterion, TableMonitor
+from randlin._driver._plan import Driver
 from randlin._krylov._bidiagonal import Bidiagonal, Reorthogonalised
 from randlin._krylov._projections import Projections
-from randlin._monitor import Monitor
-from randlin._monitor._stopping_codes import CodeCriterion, TableMonitor
 from randlin._operators import ChunkedMatrix, as_matrix
+from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._result import Result
+from randlin._stopping._least_squares import LeastSquaresTest
 from randlin._system import System, make_system
 from randlin._typing import Callback, MatrixLike, Seed
 
@@ -207,9 +207,9 @@ def _solve(
     damp = _checks.nonnegative(damp, "damp", finite=True)
     if limit is not None and limit <= _EARLY_STOP and str(precondition) == "auto":
         precondition = None
-    facts = NormalAnalysis(as_matrix(A), _checks.generator(rng), memory=memory)
-    escalation, facts.use_lsmr = least_squares_escalation(facts, precondition), use_lsmr
-    system, (m, n) = least_squares_system(facts, b, x0, 0), facts.A.shape
+    problem = LeastSquaresProblem(as_matrix(A), _checks.generator(rng), memory=memory)
+    driver, problem.use_lsmr = least_squares_driver(problem, precondition), use_lsmr
+    system, (m, n) = least_squares_system(problem, b, x0, 0), problem.A.shape
     # As in SciPy, the answer is in single precision only if x0 is too.
     single = getattr(x0, "dtype", None) in (np.float32, np.complex64)
     kind = TableMonitor if _checks.flag(reports.pop("show"), "show") else Monitor
@@ -217,24 +217,26 @@ def _solve(
     with kind(system, maxiter=default if limit is None else limit, **reports) as monitor:
         monitor.extensible = limit is None and precondition is not None
         answer_type = system.given_type if single else system.dtype
-        criterion = CodeCriterion(monitor, facts, answer_type, damp=damp, **tests)
-        if precondition == "auto" and facts.may_weigh:
-            facts.negligible = min(criterion.atol, 1e-3) / 2
+        criterion = CodeCriterion(monitor, problem, answer_type, damp=damp, **tests)
+        if precondition == "auto" and problem.may_weigh:
+            problem.negligible = min(criterion.atol, 1e-3) / 2
         if isinstance(monitor, TableMonitor):
             monitor.head(criterion)
-        return escalation.solve(LeastSquaresJudge(criterion, facts))
+        return driver.solve(LeastSquaresTest(criterion, problem))
 
 
-def least_squares_escalation(facts: NormalAnalysis, precondition: str | None) -> Escalation:
+def least_squares_driver(problem: LeastSquaresProblem, precondition: str | None) -> Driver:
     """Set the driver up for least squares."""
-    expected = _EXPECTED_IF_CHUNKED if isinstance(facts.A, ChunkedMatrix) else _EXPECTED
+    expected = _EXPECTED_IF_CHUNKED if isinstance(problem.A, ChunkedMatrix) else _EXPECTED
     recurrences = Bidiagonal, Reorthogonalised, Projections
-    return Escalation(facts, recurrences, precondition, expected=expected)
+    return Driver(problem, recurrences, precondition, expected=expected)
 
 
-def least_squares_system(facts: NormalAnalysis, b: Any, x0: Any, products_before: int) -> System:
+def least_squares_system(
+    problem: LeastSquaresProblem, b: Any, x0: Any, products_before: int
+) -> System:
     """Check the right-hand side and the starting point, and bring them to the units of A."""
-    facts.calibrate()
-    system = make_system(facts.A, b, x0, dtype=np.float64, in_place=True)
+    problem.calibrate()
+    system = make_system(problem.A, b, x0, dtype=np.float64, in_place=True)
     system.products_before = products_before
     return system

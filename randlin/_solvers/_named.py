@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._analysis import Analysis
-from randlin._escalation._driver import Escalation
-from randlin._escalation._residual_judge import ResidualJudge
+from randlin._convergence import Monitor, ResidualCriterion
+from randlin._driver._plan import Driver
 from randlin._krylov._base import Recurrence
-from randlin._monitor import Monitor, ResidualCriterion
+from randlin._problem import Problem
 from randlin._result import Result
 from randlin._solvers._recurrences import GENERAL, GMRES_FIRST
+from randlin._stopping._residual import ResidualTest
 from randlin._system import System, make_system
 from randlin._typing import Array, MatrixLike, Seed
 
@@ -25,17 +25,17 @@ def analysed(
     precondition: str | None,
     rng: Seed,
     memory: float | None,
-) -> tuple[System, Analysis]:
+) -> tuple[System, Problem]:
     """Check the arguments, and return the system with the facts about its matrix."""
     # Only our own set-up squares the entries, and so needs to know an operator's units.
     builds = precondition is not None and M is None and not hasattr(A, "psolve")
     system = make_system(A, b, x0, M, square=True, calibrate=builds)
-    return system, Analysis(system.A, _checks.generator(rng), memory=memory, assume="gen")
+    return system, Problem(system.A, _checks.generator(rng), memory=memory, assume="gen")
 
 
 def start_with(
     first: type[Recurrence],
-    facts: Analysis,
+    problem: Problem,
     monitor: Monitor,
     precondition: str | None,
     rtol: float,
@@ -47,11 +47,11 @@ def start_with(
     With `single`, the answer is in single precision, whatever the system's.
     """
     others = (R for R in GMRES_FIRST if R is not first and (R.takes or not issubclass(first, R)))
-    escalation = Escalation(facts, (first, *others), precondition, named_under=GENERAL)
+    driver = Driver(problem, (first, *others), precondition, named_under=GENERAL)
     with monitor:
         criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)
         criterion.single = single
-        return escalation.solve(ResidualJudge(criterion, facts))
+        return driver.solve(ResidualTest(criterion, problem))
 
 
 def recycled(pairs: Any, name: str, system: System, optional: int) -> list[Any]:

@@ -1,8 +1,8 @@
 """The public face of probing."""
 
 from randlin import _checks
-from randlin._analysis._probing import Prober, ProbingError
 from randlin._operators import as_matrix
+from randlin._problem._probing import Prober, ProbingError
 from randlin._typing import MatrixLike, Seed, Sparse
 
 

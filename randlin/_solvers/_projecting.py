@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._monitor import Monitor
+from randlin._convergence import Monitor
 from randlin._operators import Matrix, MissingAccessError
 from randlin._projection._access import Need, WithAdjoint, readable
 from randlin._projection._evidence import asymmetry

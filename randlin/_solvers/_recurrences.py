@@ -1,12 +1,12 @@
 """The recurrences among which the solvers for square systems may move."""
 
-from randlin._analysis import Analysis
-from randlin._escalation._driver import Escalation, names
+from randlin._driver._plan import Driver, names
 from randlin._krylov._cg import CG
 from randlin._krylov._gmres import GMRES
 from randlin._krylov._long_gmres import LongGMRES, SketchedGMRES
 from randlin._krylov._minres import MINRES
 from randlin._krylov._smoothed import NormalCG, SweptCG, SymmetricQMR
+from randlin._problem import Problem
 
 GENERAL = (GMRES, LongGMRES, SketchedGMRES, MINRES, SymmetricQMR, SweptCG, NormalCG)
 GMRES_FIRST = (GMRES, CG, *GENERAL[1:])
@@ -16,20 +16,22 @@ CG_FIRST = (CG, *GENERAL)
 _EXPECTED = 60
 
 
-def square_escalation(facts: Analysis, precondition: str | None) -> Escalation:
+def square_driver(problem: Problem, precondition: str | None) -> Driver:
     """Set the driver up for a square system that no one has named a method for."""
-    escalation = Escalation(facts, CG_FIRST, precondition, expected=_EXPECTED)
-    if facts.assume is not None:
-        allowed = (CG,) if facts.assume == "pos" else GENERAL
+    driver = Driver(problem, CG_FIRST, precondition, expected=_EXPECTED)
+    if problem.assume is not None:
+        allowed = (CG,) if problem.assume == "pos" else GENERAL
         if precondition not in names(allowed):
-            raise ValueError(f"precondition={precondition!r} does not suit assume={facts.assume!r}")
-        escalation.named_under = allowed
-    return escalation
+            raise ValueError(
+                f"precondition={precondition!r} does not suit assume={problem.assume!r}"
+            )
+        driver.named_under = allowed
+    return driver
 
 
-def choose_first(escalation: Escalation) -> None:
+def choose_first(driver: Driver) -> None:
     """Let CG go first if A may be definite, and GMRES otherwise."""
-    escalation.prepare()
-    facts = escalation.facts
-    definite = facts.definite if facts.assume is None else facts.assume == "pos"
-    escalation.recurrences = CG_FIRST if definite else GMRES_FIRST
+    driver.prepare()
+    problem = driver.problem
+    definite = problem.definite if problem.assume is None else problem.assume == "pos"
+    driver.recurrences = CG_FIRST if definite else GMRES_FIRST

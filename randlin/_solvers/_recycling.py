@@ -5,9 +5,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from randlin import _checks
+from randlin._convergence._cycles import OuterMonitor
 from randlin._krylov._gcrot import GCROT, Recycling
 from randlin._krylov._lgmres import LGMRES, Augmentation
-from randlin._monitor._cycles import OuterMonitor
 from randlin._result import Result
 from randlin._solvers._named import analysed, recycled, start_with
 from randlin._system import System
@@ -82,10 +82,10 @@ def lgmres(
     >>> info, len(kept)
     (0, 3)
     """
-    system, facts = analysed(A, b, x0, M, precondition, rng, memory)
+    system, problem = analysed(A, b, x0, M, precondition, rng, memory)
     _multiply_start(system, x0)
     scale = system.A.scale * (system.M.scale if system.M else 1.0)
-    plan = facts.carried["augmentation"] = Augmentation(
+    plan = problem.carried["augmentation"] = Augmentation(
         min(_checks.count(inner_m, "inner_m", least=1), max(len(system.b), 1)),
         _checks.count(outer_k, "outer_k"),
         _checks.flag(prepend_outer_v, "prepend_outer_v"),
@@ -95,7 +95,7 @@ def lgmres(
     monitor = OuterMonitor(
         system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
     )
-    result = start_with(LGMRES, facts, monitor, precondition, rtol, atol)
+    result = start_with(LGMRES, problem, monitor, precondition, rtol, atol)
     if outer_v is not None:
         outer_v[:] = [(v, _times(image, 1 / scale)) for v, image in plan.vectors]
     return result
@@ -170,11 +170,11 @@ def gcrotmk(
     >>> randlin.gcrotmk(A, 2 * np.ones(900), CU=CU).iterations
     0
     """
-    system, facts = analysed(A, b, x0, M, precondition, rng, memory)
+    system, problem = analysed(A, b, x0, M, precondition, rng, memory)
     _multiply_start(system, x0)
     discard, scale = _checks.flag(discard_C, "discard_C"), system.A.scale
     m, n = _checks.count(m, "m", least=1), max(len(system.b), 1)
-    plan = facts.carried["recycling"] = Recycling(
+    plan = problem.carried["recycling"] = Recycling(
         min(m, n),
         min(m if k is None else _checks.count(k, "k"), n),
         _checks.choice(truncate, ("oldest", "smallest"), "truncate") == "oldest",
@@ -183,7 +183,7 @@ def gcrotmk(
     monitor = OuterMonitor(
         system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
     )
-    result = start_with(GCROT, facts, monitor, precondition, rtol, atol)
+    result = start_with(GCROT, problem, monitor, precondition, rtol, atol)
     if CU is not None and system.b_norm:
         x = result.x
         # A solve that needs no step of GCROT has dropped neither surplus nor repeated vectors.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from randlin._monitor._backward import BackwardError
+from randlin._convergence._backward import BackwardError
 from randlin._typing import Array
 
 # The backward error that is accepted from a first solve, or once corrections have stopped gaining.

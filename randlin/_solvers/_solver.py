@@ -6,17 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._analysis import Analysis
-from randlin._analysis._normal import NormalAnalysis
-from randlin._escalation._driver import Escalation
-from randlin._escalation._least_squares_judge import LeastSquaresJudge
-from randlin._monitor._least_squares import NormalCriterion
+from randlin._convergence._least_squares import NormalCriterion
+from randlin._driver._plan import Driver
 from randlin._operators import ChunkedMatrix, Matrix, as_matrix
 from randlin._operators._chunks import with_known_chunks
+from randlin._problem import Problem
+from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._result import Result
 from randlin._solvers._columns import Column, Request, merged, solve_square, split_columns
-from randlin._solvers._least_squares import least_squares_escalation, least_squares_system
-from randlin._solvers._recurrences import square_escalation
+from randlin._solvers._least_squares import least_squares_driver, least_squares_system
+from randlin._solvers._recurrences import square_driver
+from randlin._stopping._least_squares import LeastSquaresTest
 from randlin._typing import Callback, MatrixLike, Seed
 
 
@@ -81,20 +81,20 @@ class Solver:
         self._A = as_matrix(A)
         self._plan = self._new_plan(self._A)
 
-    def _new_plan(self, A: Matrix) -> Escalation:
+    def _new_plan(self, A: Matrix) -> Driver:
         # GMRES would gather the entries of a chunked matrix.
         by_passes = (
             isinstance(A, ChunkedMatrix) and self._assume in (None, "gen") and self._M is None
         )
         if A.shape[0] == A.shape[1] and not by_passes:
             given = {"memory": self._memory, "assume": self._assume, "pattern": self._pattern}
-            return square_escalation(Analysis(A, self._rng, **given), self._precondition)
+            return square_driver(Problem(A, self._rng, **given), self._precondition)
         assume = None if self._assume == "gen" else self._assume
         for name, value in {"assume": assume, "M": self._M, "pattern": self._pattern}.items():
             if value is not None:
                 raise ValueError(f"{name} needs a square A, got shape {A.shape}")
-        facts = NormalAnalysis(A, self._rng, memory=self._memory)
-        return least_squares_escalation(facts, self._precondition)
+        problem = LeastSquaresProblem(A, self._rng, memory=self._memory)
+        return least_squares_driver(problem, self._precondition)
 
     def update(self, A: MatrixLike) -> None:
         """Replace the matrix by one of the same shape.
@@ -179,7 +179,7 @@ class Solver:
             shape = b.shape if hasattr(b, "shape") else np.shape(b)  # NumPy may compute a lazy b.
             several = len(shape) == 2 and shape[0] == A.shape[0] and shape[1] != 1
             columns = split_columns(b, x0, A.shape) if several else [(b, x0)]
-            if isinstance(plan.facts, NormalAnalysis):
+            if isinstance(plan.problem, LeastSquaresProblem):
                 counts = zip(columns, range(len(columns), 0, -1), strict=True)
                 results = [_least_squares(plan, request, *pair) for pair in counts]
             else:
@@ -190,14 +190,14 @@ class Solver:
         return f"<Solver shape={self._A.shape}, method={self._plan.method or None!r}>"
 
 
-def _least_squares(plan: Escalation, request: Request, column: Column, solves: int) -> Result:
-    facts = plan.facts
-    assert isinstance(facts, NormalAnalysis)
-    system = least_squares_system(facts, *column, facts.A.products)
-    with request.monitor(system, 10 * min(facts.A.shape)) as monitor:
+def _least_squares(plan: Driver, request: Request, column: Column, solves: int) -> Result:
+    problem = plan.problem
+    assert isinstance(problem, LeastSquaresProblem)
+    system = least_squares_system(problem, *column, problem.A.products)
+    with request.monitor(system, 10 * min(problem.A.shape)) as monitor:
         monitor.extensible = request.maxiter is None
-        criterion = NormalCriterion(monitor, facts, request.rtol, request.atol)
-        return plan.solve(LeastSquaresJudge(criterion, facts), solves)
+        criterion = NormalCriterion(monitor, problem, request.rtol, request.atol)
+        return plan.solve(LeastSquaresTest(criterion, problem), solves)
 
 
 def solve(

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from randlin._analysis._null_space import NullSpace
 from randlin._operators import Matrix
 from randlin._operators._batches import each_vector
 from randlin._operators._stored import StoredOperator
+from randlin._problem._null_space import NullSpace
 from randlin._stored import State
 from randlin._typing import Array
 from randlin._vectors import combine, inner

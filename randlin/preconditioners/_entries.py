@@ -2,16 +2,16 @@
 
 import math
 
-from randlin._analysis import Analysis
-from randlin._analysis._reading import sample_rows
-from randlin._analysis._survey import Survey
-from randlin._analysis._work import LOOK
 from randlin._checks import UnsuitableError
 from randlin._operators import ChunkedMatrix, DenseMatrix, ImplicitMatrix, SparseMatrix
 from randlin._operators._composite import Expression, expression
 from randlin._operators._gram import GramMatrix
+from randlin._problem import Problem
+from randlin._problem._dominance import DominanceAnalysis
+from randlin._problem._reading import sample_rows
+from randlin._problem._work import LOOK
 from randlin._vectors import epsilon, gaussian, norm
-from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._candidate import Candidate, Quote
 
 # The products that probing should take, before anything is known of the operator.
 _PROBES = 16
@@ -32,84 +32,86 @@ _STEPS_AFTER = 25
 _READABLE = 30_000
 
 
-def definite_survey(facts: Analysis) -> Survey:
+def definite_dominance(problem: Problem) -> DominanceAnalysis:
     """Return the survey of the sparse entries, whose diagonal must have one sign."""
-    facts.require_entries()
-    if not facts.survey.sign:
+    problem.require_entries()
+    if not problem.dominance.sign:
         raise UnsuitableError("A is not definite: its diagonal has entries of both signs")
-    facts.null_known()
-    return facts.survey
+    problem.null_known()
+    return problem.dominance
 
 
-def _forming_cost(facts: Analysis) -> Cost | None:
-    A, n = facts.known, facts.A.shape[0]
+def _forming_cost(problem: Problem) -> Quote | None:
+    A, n = problem.known, problem.A.shape[0]
     if not (isinstance(A, GramMatrix) and A.has_rows and n * n <= A.work):
         return None
     # Its products are so much cheaper that the steps afterwards count for a few of today's.
-    return Cost(A.forming_work(), 0, 1 + 50 * 0.4 * n * n / A.work, n * n * A.dtype.itemsize)
+    return Quote(A.forming_work(), 0, 1 + 50 * 0.4 * n * n / A.work, n * n * A.dtype.itemsize)
 
 
-def _form(facts: Analysis, _: object) -> None:
-    assert isinstance(facts.known, GramMatrix)
-    facts.adopt(DenseMatrix(facts.known.formed(), rescale=False), "the formed Gram matrix")
+def _form(problem: Problem, _: object) -> None:
+    assert isinstance(problem.known, GramMatrix)
+    problem.adopt(DenseMatrix(problem.known.formed(), rescale=False), "the formed Gram matrix")
 
 
-def _copying_cost(facts: Analysis) -> Cost | None:
-    A = facts.known
-    readable = isinstance(A, (DenseMatrix, ImplicitMatrix)) and not facts.products_only
+def _copying_cost(problem: Problem) -> Quote | None:
+    A = problem.known
+    readable = isinstance(A, (DenseMatrix, ImplicitMatrix)) and not problem.products_only
     if not readable or A.shape[0] != A.shape[1]:
         return None
-    if "copy" not in facts.partial:
-        if not facts.affords(LOOK + 8 * A.row_work()):
+    if "copy" not in problem.partial:
+        if not problem.affords(LOOK + 8 * A.row_work()):
             return None
-        facts.partial["copy"] = sample_rows(A)
-    entries, sparse = facts.partial["copy"]
+        problem.partial["copy"] = sample_rows(A)
+    entries, sparse = problem.partial["copy"]
     if not (sparse or A.stored):
         A.work = max(A.work, 0.4 * entries)
     steps = _STEPS_AFTER * min((entries + 4 * A.shape[0]) / A.work, 0.5)
-    return Cost(10 * A.work + 2 * LOOK, 0, steps, 24 * entries) if sparse else None
+    return Quote(10 * A.work + 2 * LOOK, 0, steps, 24 * entries) if sparse else None
 
 
-def _expression(facts: Analysis) -> Expression | None:
-    if "expression" not in facts.partial:
-        A, facts.partial["expression"] = facts.known, None
-        if isinstance(A, ImplicitMatrix) and facts.products_only:
-            facts.partial["expression"] = expression(A.source, facts.memory)
-    found: Expression | None = facts.partial["expression"]
+def _expression(problem: Problem) -> Expression | None:
+    if "expression" not in problem.partial:
+        A, problem.partial["expression"] = problem.known, None
+        if isinstance(A, ImplicitMatrix) and problem.products_only:
+            problem.partial["expression"] = expression(A.source, problem.memory)
+    found: Expression | None = problem.partial["expression"]
     return found
 
 
-def _opening_cost(facts: Analysis) -> Cost | None:
-    if (found := _expression(facts)) is None:
+def _opening_cost(problem: Problem) -> Quote | None:
+    if (found := _expression(problem)) is None:
         return None
     steps = _STEPS_AFTER / 2  # Nothing is at risk, so it need not promise as much as a probe.
-    return Cost(4 * facts.known.work + LOOK, 0, steps, 3 * found.entries * facts.A.dtype.itemsize)
+    return Quote(
+        4 * problem.known.work + LOOK, 0, steps, 3 * found.entries * problem.A.dtype.itemsize
+    )
 
 
-def _open(facts: Analysis, _: object) -> None:
-    A, found = facts.A, _expression(facts)
+def _open(problem: Problem, _: object) -> None:
+    A, found = problem.A, _expression(problem)
     assert found is not None
-    facts.partial["expression"] = None
+    problem.partial["expression"] = None
     try:
         block = found.form().astype(A.dtype, casting="same_kind", copy=False)
         block = block if A.scale == 1 else block * A.scale
         entries = (DenseMatrix if found.dense else SparseMatrix)(block, A.name, rescale=False)
     except (ValueError, TypeError) as error:
         raise UnsuitableError(str(error)) from None
-    x = gaussian(facts.rng, A.shape[1], A.dtype)
+    x = gaussian(problem.rng, A.shape[1], A.dtype)
     y = A.matvec(x)
     allowed = epsilon(A.dtype) ** 0.6 * norm(y)
     if entries.shape != A.shape or not norm(y - entries.matvec(x)) <= allowed:
         raise UnsuitableError("they do not give the products of A")
-    facts.adopt(entries, OPENED.title)
+    problem.adopt(entries, OPENED.title)
 
 
-def _probing_cost(facts: Analysis) -> Cost | None:
-    if not facts.products_only or _expression(facts) is not None:
+def _probing_cost(problem: Problem) -> Quote | None:
+    if not problem.products_only or _expression(problem) is not None:
         return None
-    prober, work = facts.prober, facts.known.work
-    attempts = facts.carried.get("failed probes", 0)
-    if not prober.knows_pattern and max(_probing_budget(facts), 0) < prober.needs < math.inf:
+    prober, work = problem.prober, problem.known.work
+    attempts = problem.carried.get("failed probes", 0)
+    if not prober.knows_pattern and max(_probing_budget(problem), 0) < prober.needs < math.inf:
         return None
     if attempts:
         products, wait = _SECOND_PROBING * 4.0 ** (attempts - 1), 1.0
@@ -118,55 +120,62 @@ def _probing_cost(facts: Analysis) -> Cost | None:
     else:
         products, wait = _PROBES, 0.75
     steps = _STEPS_AFTER * (not prober.knows_pattern)
-    return Cost(products * (work + 15_000) + LOOK, 0, steps, 200 * max(facts.A.shape), wait)
+    return Quote(products * (work + 15_000) + LOOK, 0, steps, 200 * max(problem.A.shape), wait)
 
 
-def _probing_budget(facts: Analysis) -> int:
+def _probing_budget(problem: Problem) -> int:
     """Return the products that probing may still take. If it fails, they must be a small share."""
-    A, spent = facts.A, facts.prober.spent
-    behind = facts.earlier_products + A.products - spent
+    A, spent = problem.A, problem.prober.spent
+    behind = problem.earlier_products + A.products - spent
     per_step = 1 if A.shape[0] == A.shape[1] else 2
-    ahead = min(facts.ahead / max(facts.step_work / per_step, A.work), max(A.shape))
+    ahead = min(problem.ahead / max(problem.step_work / per_step, A.work), max(A.shape))
     trusted = max(min(ahead, _TRUSTED - behind), min(ahead / _GLOOM, _FORESIGHT * behind))
     budget = int(_SPARE_PROBES + _PROBING_SHARE * (behind + trusted)) - spent
-    if facts.prober.on_course(A):  # To stop now would waste all that it has taken.
-        return max(budget, int(min(_LAST_ROUNDS * facts.prober.needs, ahead)))
+    if problem.prober.on_course(A):  # To stop now would waste all that it has taken.
+        return max(budget, int(min(_LAST_ROUNDS * problem.prober.needs, ahead)))
     return budget
 
 
-def search_is_dear(facts: Analysis) -> bool:
+def search_is_dear(problem: Problem) -> bool:
     """Tell whether the entries of an operator are out of reach, or will be for a long time."""
-    if not facts.products_only:
+    if not problem.products_only:
         return False
-    prober = facts.prober
+    prober = problem.prober
     reach = _SPARE_PROBES + _PROBING_SHARE * _TRUSTED
-    return not prober.knows_pattern and prober.taken(facts.A) + prober.needs > reach
+    return not prober.knows_pattern and prober.taken(problem.A) + prober.needs > reach
 
 
-def _probe(facts: Analysis, _: object) -> None:
-    prober = facts.prober
-    budget = max(_probing_budget(facts), 0)
+def _probe(problem: Problem, _: object) -> None:
+    prober = problem.prober
+    budget = max(_probing_budget(problem), 0)
     if prober.knows_pattern and prober.needs < math.inf:
         budget = max(budget, int(prober.needs) + 1)
-    if not facts.probe(budget):
+    if not problem.probe(budget):
         if prober.needs == math.inf:
-            facts.carried["failed probes"] = facts.carried.get("failed probes", 0) + 1
+            problem.carried["failed probes"] = problem.carried.get("failed probes", 0) + 1
         raise UnsuitableError(prober.reason)
 
 
-def _reading_cost(facts: Analysis) -> Cost | None:
-    A, n = facts.known, facts.A.shape[1]
-    if facts.known.stored or isinstance(A, ChunkedMatrix) or n > _READABLE or facts.assume == "pos":
+def _reading_cost(problem: Problem) -> Quote | None:
+    A, n = problem.known, problem.A.shape[1]
+    if (
+        problem.known.stored
+        or isinstance(A, ChunkedMatrix)
+        or n > _READABLE
+        or problem.assume == "pos"
+    ):
         return None
-    if "noisy" in facts.carried:  # Columns would be no better than the probed entries were.
+    if "noisy" in problem.carried:  # Columns would be no better than the probed entries were.
         return None
     # Long cycles end within as many products, unless nothing converges at all.
-    dear = not facts.products_only or (n <= 2048 and facts.steps < 10 * n)
-    return Cost(n * A.work, 0, math.inf if dear else _STEPS_AFTER, wait=1.0)
+    dear = not problem.products_only or (n <= 2048 and problem.steps < 10 * n)
+    return Quote(n * A.work, 0, math.inf if dear else _STEPS_AFTER, wait=1.0)
 
 
-FORMED = Spec("formed", "the formed Gram matrix", "entries", _forming_cost, _form)
-COPIED = Spec("copied", "a sparse copy", "entries", _copying_cost, lambda facts, _: facts.read())
-OPENED = Spec("opened", "the matrices inside", "entries", _opening_cost, _open)
-PROBED = Spec("probed", "probed entries", "entries", _probing_cost, _probe, repeats=True)
-READ = Spec("read", "all columns", "entries", _reading_cost, lambda facts, _: facts.read())
+FORMED = Candidate("formed", "the formed Gram matrix", "entries", _forming_cost, _form)
+COPIED = Candidate(
+    "copied", "a sparse copy", "entries", _copying_cost, lambda problem, _: problem.read()
+)
+OPENED = Candidate("opened", "the matrices inside", "entries", _opening_cost, _open)
+PROBED = Candidate("probed", "probed entries", "entries", _probing_cost, _probe, repeats=True)
+READ = Candidate("read", "all columns", "entries", _reading_cost, lambda problem, _: problem.read())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from randlin._analysis import Analysis
+from randlin._problem import Problem
 from randlin._vectors import noise, norm
 from randlin.preconditioners._base import Preconditioner
 
@@ -11,10 +11,10 @@ from randlin.preconditioners._base import Preconditioner
 _UNSTABLE = 1e4
 
 
-def stable(M: Preconditioner, facts: Analysis, limit: float = _UNSTABLE) -> bool:
+def stable(M: Preconditioner, problem: Problem, limit: float = _UNSTABLE) -> bool:
     """Tell whether ``A M`` magnifies a random vector by at most `limit`."""
-    A = facts.known
-    v = A.matvec(noise(facts.rng, A.shape[0], A.dtype))  # It has the units of the equations.
+    A = problem.known
+    v = A.matvec(noise(problem.rng, A.shape[0], A.dtype))  # It has the units of the equations.
     z = np.empty_like(v)
     with np.errstate(all="ignore"):
         M._apply(v, z)

@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from randlin import _checks
-from randlin._analysis._rounding import rounding
 from randlin._operators import Matrix, SparseMatrix
+from randlin._problem._rounding import rounding
 from randlin._threads import superlu
 from randlin._typing import Array, Sparse
 from randlin._vectors import combine, gaussian, inner, norm

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.linalg
 
 from randlin import _checks
-from randlin._analysis._symmetry import is_hermitian
 from randlin._lazy import lazy
 from randlin._operators import Matrix, as_matrix, as_square
 from randlin._operators._base import batches
+from randlin._problem._symmetry import is_hermitian
 from randlin._projection._geometry import checked_geometry
 from randlin._projection._pseudoinverse import dense
 from randlin._threads import interruptible

@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from randlin import gallery
 from randlin import preconditioners as P
-from randlin._analysis import analyse
-from randlin.preconditioners import _incomplete_cholesky, _incomplete_lu, _multigrid, _saddle_point
+from randlin._problem import as_problem
+from randlin.preconditioners._composed import _saddle_point
+from randlin.preconditioners._incomplete_factors import _incomplete_cholesky, _incomplete_lu
+from randlin.preconditioners._multilevel import _multigrid
 from tests.candidates.problems import beam, flow, gaussian, shuffled, steps
 
 CASES = {
@@ -30,12 +32,12 @@ each_case = pytest.mark.parametrize(("build", "spec", "A"), CASES.values(), ids=
 
 
 @each_case
-def test_the_cost_foretells_steps_work_and_memory(build, spec, A):
-    spec.build(analyse(A), None)  # Compiling takes memory too.
-    facts = analyse(A)
-    cost = spec.cost(facts)
+def test_the_cost_foretells_steps_work_and_memory(build, candidate, A):
+    candidate.build(as_problem(A), None)  # Compiling takes memory too.
+    problem = as_problem(A)
+    cost = candidate.cost(problem)
     tracemalloc.start()
-    M = spec.build(facts, None)
+    M = candidate.build(problem, None)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 1 / 3 < steps(A, M) / cost.steps < 3
@@ -44,16 +46,16 @@ def test_the_cost_foretells_steps_work_and_memory(build, spec, A):
 
 
 @each_case
-def test_pricing_waits_until_a_look_is_affordable(build, spec, A):
-    facts = analyse(A)
-    facts.allowance = 0
-    spec.cost(facts)
-    assert not facts.partial
-    assert "survey" not in vars(facts)
+def test_pricing_waits_until_a_look_is_affordable(build, candidate, A):
+    problem = as_problem(A)
+    problem.allowance = 0
+    candidate.cost(problem)
+    assert not problem.partial
+    assert "dominance" not in vars(problem)
 
 
 @each_case
-def test_repeats_and_leaves_its_input_and_the_global_generator_alone(build, spec, A):
+def test_repeats_and_leaves_its_input_and_the_global_generator_alone(build, candidate, A):
     A, b = sp.csr_array(A, copy=True), gaussian(A.shape[0])
     for values in (A.data, A.indices, A.indptr, b):
         values.flags.writeable = False
@@ -64,14 +66,14 @@ def test_repeats_and_leaves_its_input_and_the_global_generator_alone(build, spec
 
 @each_case
 @pytest.mark.parametrize("scale", [-1.0, 2.0**-600, 2.0**600])
-def test_follows_sign_and_units(build, spec, A, scale):
+def test_follows_sign_and_units(build, candidate, A, scale):
     b = gaussian(A.shape[0])
     expected = build(A) @ b
     assert_allclose(scale * (build(scale * A) @ b), expected, atol=1e-8 * abs(expected).max())
 
 
 @each_case
-def test_other_types_and_formats(build, spec, A):
+def test_other_types_and_formats(build, candidate, A):
     b, M = gaussian(A.shape[0]), build(A)
     assert_allclose(M @ (1j * b), 1j * (M @ b), atol=1e-9)
     assert_allclose(build(sp.csc_array(A)) @ b, M @ b, atol=1e-9)
@@ -81,7 +83,7 @@ def test_other_types_and_formats(build, spec, A):
 
 
 @each_case
-def test_nan_is_refused(build, spec, A):
+def test_nan_is_refused(build, candidate, A):
     A = sp.csr_array(A, copy=True)
     A.data[5] = np.nan
     with pytest.raises(ValueError, match="NaN"):

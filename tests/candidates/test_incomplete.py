@@ -8,10 +8,11 @@ from scipy.sparse.csgraph import structural_rank
 
 import randlin
 from randlin import gallery
-from randlin._analysis import analyse
-from randlin.preconditioners import IncompleteCholesky, IncompleteLU, _incomplete, _matching
-from randlin.preconditioners._incomplete_cholesky import INCOMPLETE_CHOLESKY
-from randlin.preconditioners._incomplete_lu import INCOMPLETE_LU
+from randlin._problem import as_problem
+from randlin.preconditioners import IncompleteCholesky, IncompleteLU
+from randlin.preconditioners._incomplete_factors import _incomplete, _matching
+from randlin.preconditioners._incomplete_factors._incomplete_cholesky import INCOMPLETE_CHOLESKY
+from randlin.preconditioners._incomplete_factors._incomplete_lu import INCOMPLETE_LU
 from tests.candidates.problems import dense, flow, gaussian, shuffled, steps, with_phases
 
 GRID = gallery.diffusion((7, 8))
@@ -129,12 +130,14 @@ def test_cholesky_refuses_what_is_far_from_definite():
         IncompleteCholesky(np.array([[1.0, 100], [100, 1]]))
 
 
-@pytest.mark.parametrize("spec", [INCOMPLETE_CHOLESKY, INCOMPLETE_LU], ids=lambda spec: spec.name)
-def test_each_attempt_is_tighter_until_none_is_left(spec):
+@pytest.mark.parametrize(
+    "spec", [INCOMPLETE_CHOLESKY, INCOMPLETE_LU], ids=lambda candidate: candidate.name
+)
+def test_each_attempt_is_tighter_until_none_is_left(candidate):
     A = gallery.poisson((40, 40))
-    facts, counts = analyse(A), []
-    while spec.cost(facts) is not None:
-        counts.append(steps(A, spec.build(facts, None)))
+    problem, counts = as_problem(A), []
+    while candidate.cost(problem) is not None:
+        counts.append(steps(A, candidate.build(problem, None)))
     assert len(counts) > 2
     assert counts == sorted(counts, reverse=True)
     assert counts[-1] < counts[0] / 4
@@ -149,12 +152,12 @@ def exploding_fill():
 
 
 def test_a_factor_far_over_its_quote_is_given_up_and_quoted_higher():
-    facts = analyse(exploding_fill()[0])
-    facts.ahead = facts.allowance = 1e8
-    quote = INCOMPLETE_LU.cost(facts).setup
+    problem = as_problem(exploding_fill()[0])
+    problem.ahead = problem.allowance = 1e8
+    quote = INCOMPLETE_LU.cost(problem).setup
     with pytest.raises(ValueError, match="far more than was expected"):
-        INCOMPLETE_LU.build(facts, None)
-    assert INCOMPLETE_LU.cost(facts).setup > 5 * quote
+        INCOMPLETE_LU.build(problem, None)
+    assert INCOMPLETE_LU.cost(problem).setup > 5 * quote
 
 
 def test_fill_that_gets_out_of_hand_gives_way_to_a_complete_factor():

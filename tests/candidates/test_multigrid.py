@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from randlin import cg, gallery, preconditioners
-from randlin._analysis import analyse
-from randlin.preconditioners import _coarsening
-from randlin.preconditioners._mesh import Nodes, mesh
+from randlin._problem import as_problem
+from randlin._problem._mesh import Nodes, mesh
+from randlin.preconditioners._multilevel import _coarsening
 from tests.candidates.problems import beam, dense, gaussian, permuted, shuffled, steps, with_phases
 
 Multigrid = partial(preconditioners.Multigrid, method=None)
@@ -57,10 +57,10 @@ def test_the_adjoint_of_a_nonsymmetric_cycle_is_refused():
 @pytest.mark.parametrize("cells", [(48, 12), (18, 6, 6)])
 def test_elasticity(cells):
     (A, modes), size = beam(*cells), len(cells)
-    assert mesh(analyse(A)).nodes == Nodes(size)
-    assert mesh(analyse(A.astype(np.float32))).nodes == Nodes(size)
-    assert mesh(analyse(A + sp.eye_array(A.shape[0]))).nodes == Nodes(size)
-    assert mesh(analyse(stacked(A, size))).nodes == Nodes(size, stacked=True)
+    assert mesh(as_problem(A)).nodes == Nodes(size)
+    assert mesh(as_problem(A.astype(np.float32))).nodes == Nodes(size)
+    assert mesh(as_problem(A + sp.eye_array(A.shape[0]))).nodes == Nodes(size)
+    assert mesh(as_problem(stacked(A, size))).nodes == Nodes(size, stacked=True)
     found = steps(A, Multigrid(A))
     assert steps(A, Multigrid(A, near_null=modes)) < found < steps(A, Multigrid(A, block_size=1))
     assert found < 30
@@ -70,7 +70,7 @@ def test_elasticity(cells):
 @pytest.mark.parametrize("shape", [(60,), (12, 12), (6, 6, 6), (2, 3, 30)])
 def test_scalar_problems_have_no_blocks(shape):
     for A in (gallery.poisson(shape), shuffled(gallery.diffusion(shape))):
-        assert mesh(analyse(A)).nodes == Nodes()
+        assert mesh(as_problem(A)).nodes == Nodes()
 
 
 def test_a_complex_vector_is_kept():
@@ -118,7 +118,7 @@ def test_the_product_pauses_and_obeys_its_limit(monkeypatch):
 
 
 def test_coarsening_ends_before_a_level_is_dense(monkeypatch):
-    monkeypatch.setattr("randlin.preconditioners._multigrid._DENSEST", 0.1)
+    monkeypatch.setattr("randlin.preconditioners._multilevel._multigrid._DENSEST", 0.1)
     A = gallery.poisson((12, 12)).toarray()
     expected = np.linalg.inv(np.triu(A)) * 4 @ np.linalg.inv(np.tril(A))
     assert_allclose(dense(Multigrid(A)), expected, atol=1e-12)

@@ -52,7 +52,9 @@ def test_the_true_limits_come_before_any_allocation():
 def test_the_automatic_choice_goes_on_without(monkeypatch):
     A, b = gallery.diffusion((60, 60), decades=4), np.ones(3600)
     monkeypatch.setattr(_positions, "_BITS", 10)
-    monkeypatch.setattr("randlin.preconditioners._factorization.methods", lambda *_: iter(()))
+    monkeypatch.setattr(
+        "randlin.preconditioners._direct._factorization.methods", lambda *_: iter(())
+    )
     result = randlin.cg(A, b, rtol=1e-8)
     assert "Went on without approximate Cholesky" in result.message
     assert "at most 1,023" in result.message

@@ -1,13 +1,13 @@
-"""A new preconditioner is one class, one `Spec` and one line in the list."""
+"""A new preconditioner is one class, one `Candidate` and one line in the list."""
 
 import numpy as np
 import pytest
 from scipy import fft, sparse
 
 import randlin
-from randlin._escalation import _candidates
+from randlin._driver import _candidates
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._spec import Cost, Spec
+from randlin.preconditioners._candidate import Candidate, Quote
 
 SIDE = 100
 
@@ -17,8 +17,8 @@ class SineTransform(Preconditioner):
 
     _hermitian = True
 
-    def __init__(self, facts):
-        super().__init__(facts.known)
+    def __init__(self, problem):
+        super().__init__(problem.known)
         line = 2 - 2 * np.cos(np.pi * np.arange(1, SIDE + 1) / (SIDE + 1))
         self._eigenvalues, self._work = line + line[:, None], 20 * SIDE**2
 
@@ -28,11 +28,13 @@ class SineTransform(Preconditioner):
 
 
 def register(monkeypatch, setup=1e4, build=SineTransform):
-    def cost(facts):
-        return Cost(setup, step=20 * SIDE**2, steps=2) if facts.A.shape[0] == SIDE**2 else None
+    def cost(problem):
+        return Quote(setup, step=20 * SIDE**2, steps=2) if problem.A.shape[0] == SIDE**2 else None
 
-    spec = Spec("sine", "sine transform", "definite", cost, lambda f, _: build(f), named=True)
-    monkeypatch.setattr(_candidates, "SPECS", [spec, *_candidates.SPECS])
+    candidate = Candidate(
+        "sine", "sine transform", "definite", cost, lambda f, _: build(f), named=True
+    )
+    monkeypatch.setattr(_candidates, "CANDIDATES", [candidate, *_candidates.CANDIDATES])
 
 
 def solve(solver=randlin.cg, **options):
@@ -58,7 +60,7 @@ def test_a_dear_one_runs_only_by_name(monkeypatch):
 
 
 def test_one_that_runs_out_of_memory_is_passed_over(monkeypatch):
-    def build(facts):
+    def build(problem):
         raise MemoryError
 
     register(monkeypatch, build=build)

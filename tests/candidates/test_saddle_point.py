@@ -6,10 +6,10 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from randlin import gallery
-from randlin._analysis import analyse
+from randlin._problem import as_problem
+from randlin._problem._constraints import constraints
 from randlin.preconditioners import SaddlePoint
-from randlin.preconditioners._constraints import constraints
-from randlin.preconditioners._saddle_point import SADDLE_POINT, VISCOUS_SADDLE_POINT
+from randlin.preconditioners._composed._saddle_point import SADDLE_POINT, VISCOUS_SADDLE_POINT
 from tests.candidates.problems import dense, flow, gaussian, permuted, shuffled, steps, with_phases
 
 
@@ -24,7 +24,7 @@ def chain(corner=0.0, lower=1.0):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_constraints_are_found_in_any_order(corner, sign):
     order = np.random.default_rng(0).permutation(39)
-    assert_array_equal(constraints(analyse(sign * permuted(chain(corner), order))), order >= 20)
+    assert_array_equal(constraints(as_problem(sign * permuted(chain(corner), order))), order >= 20)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +60,9 @@ def test_each_kind_has_one_price():
         (flow(12), [False, True]),
         (gallery.poisson((9, 9)), [False, False]),
     ]:
-        costs = [spec.cost(analyse(A)) for spec in (SADDLE_POINT, VISCOUS_SADDLE_POINT)]
+        costs = [
+            candidate.cost(as_problem(A)) for candidate in (SADDLE_POINT, VISCOUS_SADDLE_POINT)
+        ]
         assert [cost is not None for cost in costs] == priced
 
 

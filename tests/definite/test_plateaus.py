@@ -9,9 +9,9 @@ import scipy.sparse.linalg as sla
 
 import randlin
 from randlin import gallery
-from randlin._analysis import analyse
 from randlin._krylov._cg import ConjugateGradient
 from randlin._krylov._outliers import _ritz_values, steps_past_outliers
+from randlin._problem import as_problem
 from tests.answers.problems import wide_ridge
 from tests.definite.problems import gaussian, residual
 
@@ -64,7 +64,7 @@ def test_a_spectrum_that_reaches_down_to_zero_has_no_outliers(steps):
     ],
 )
 def test_random_graphs_expand_and_meshes_do_not(make, expected):
-    assert analyse(make()).survey.expands is expected
+    assert as_problem(make()).dominance.expands is expected
 
 
 @pytest.mark.parametrize("degree", [5, 10, 20])

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import randlin
 from randlin import gallery
 from randlin import preconditioners as P
-from randlin.preconditioners._blocks import coupled_blocks
+from randlin.preconditioners._relaxation._blocks import coupled_blocks
 from tests.definite.problems import Counted, N, T, gaussian, residual, shuffled, with_spectrum
 
 BUILDERS = {

@@ -11,11 +11,12 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_limits
 
-from randlin._analysis import Analysis, analyse
 from randlin._checks import UnsuitableError
 from randlin._operators import as_square
-from randlin.preconditioners import Factorization, _factor_methods, _factorization, _rslab, _superlu
-from randlin.preconditioners._factorization import FACTORIZATION, PivotedFactorization
+from randlin._problem import Problem, as_problem
+from randlin.preconditioners import Factorization
+from randlin.preconditioners._direct import _factor_methods, _factorization, _rslab, _superlu
+from randlin.preconditioners._direct._factorization import FACTORIZATION, PivotedFactorization
 
 from .systems import REGULAR, SINGULAR, band, laplacian, plus, summed
 
@@ -68,9 +69,9 @@ def error(x, exact):
 @pytest.mark.parametrize("name", REGULAR)
 def test_it_inverts_and_so_does_its_adjoint(name, form):
     A = REGULAR[name]()
-    facts = analyse(form(A))
-    M, x = Factorization(facts), vectors(A.shape[0])
-    assert facts.null_complete
+    problem = as_problem(form(A))
+    M, x = Factorization(problem), vectors(A.shape[0])
+    assert problem.null_complete
     assert not M._singular
     assert error(M @ (A @ x), x) < 1e-4
     assert error(M.H @ (A.conj().T @ x), x) < 1e-4
@@ -84,10 +85,10 @@ def test_it_inverts_and_so_does_its_adjoint(name, form):
 @pytest.mark.parametrize("name", SINGULAR)
 def test_a_singular_matrix_keeps_its_range(name, form):
     A = SINGULAR[name]()
-    facts = analyse(form(A))
-    M = Factorization(facts)
+    problem = as_problem(form(A))
+    M = Factorization(problem)
     assert M._singular
-    assert not facts.null_complete
+    assert not problem.null_complete
     x = A @ vectors(A.shape[0], dtype=A.dtype)
     assert error(refined(A, M, A @ x), x) < 1e-5
 
@@ -168,8 +169,8 @@ def test_poor_factors_of_a_definite_matrix_lead_to_the_shift_without_pivoting(mo
         _factorization, "_trial", lambda S, *a, **k: trial(S, *a, **k) if S.shift.any() else "poor"
     )
     monkeypatch.setattr(_factor_methods, "pivoted_lu", lambda *_, **__: pytest.fail("it pivoted"))
-    facts = Analysis(as_square(REGULAR["definite"]()), np.random.default_rng(0), assume="pos")
-    assert Factorization(facts)._singular
+    problem = Problem(as_square(REGULAR["definite"]()), np.random.default_rng(0), assume="pos")
+    assert Factorization(problem)._singular
 
 
 def test_the_method_suits_the_matrix():
@@ -182,16 +183,16 @@ def test_the_method_suits_the_matrix():
     assert Factorization(definite.toarray())._title == "Cholesky (LAPACK)"
     assert Factorization(-definite.toarray())._title == "Cholesky (LAPACK)"
     assert Factorization(general.toarray())._title == "LU (LAPACK)"
-    facts = analyse(band(5000))
-    assert Factorization(facts)._title == "banded LU (LAPACK)"
-    assert not facts.carried
+    problem = as_problem(band(5000))
+    assert Factorization(problem)._title == "banded LU (LAPACK)"
+    assert not problem.carried
 
 
 @pytest.mark.parametrize("name", ["saddle", "skew saddle", "complex saddle", "bordered"])
 def test_a_saddle_point_needs_no_pivoting(name):
-    facts = analyse(REGULAR[name]())
-    Factorization(facts)
-    assert set(facts.carried) == {"ordering"}
+    problem = as_problem(REGULAR[name]())
+    Factorization(problem)
+    assert set(problem.carried) == {"ordering"}
 
 
 @pytest.mark.parametrize("n", [0, 1])
@@ -241,11 +242,11 @@ def test_the_cap_on_memory_holds(form):
 def test_the_cap_holds_for_the_pivoted_fallback_too():
     A = plus(laplacian(25, 25) - sparse.diags_array(laplacian(25, 25).diagonal()), 1e-11)
     A.data *= np.random.default_rng(0).uniform(-1, 1, A.nnz)
-    facts = analyse(A)
-    facts.memory = FACTORIZATION.cost(facts).bytes
+    problem = as_problem(A)
+    problem.memory = FACTORIZATION.cost(problem).bytes
     with pytest.raises(UnsuitableError, match="memory"):
-        Factorization(facts)
-    assert "column ordering" in facts.carried
+        Factorization(problem)
+    assert "column ordering" in problem.carried
 
 
 @pytest.mark.parametrize("shape", ["one row", "five rows", "rows and columns", "singular"])
@@ -275,29 +276,29 @@ def test_pivoted_factors_stay_within_their_price(shape, monkeypatch):
 
 def test_a_memory_map_is_not_copied(tmp_path):
     np.save(tmp_path / "A.npy", np.eye(30))
-    facts = analyse(np.load(tmp_path / "A.npy", mmap_mode="r"))
-    assert FACTORIZATION.cost(facts) is None
+    problem = as_problem(np.load(tmp_path / "A.npy", mmap_mode="r"))
+    assert FACTORIZATION.cost(problem) is None
     with pytest.raises(UnsuitableError, match="memory map"):
-        Factorization(facts)
+        Factorization(problem)
 
 
 def test_the_cost_looks_no_further_than_it_may():
-    assert FACTORIZATION.cost(analyse(aslinearoperator(band()))) is None
-    facts = analyse(laplacian(25, 25, 25))
-    work = facts.A.work
+    assert FACTORIZATION.cost(as_problem(aslinearoperator(band()))) is None
+    problem = as_problem(laplacian(25, 25, 25))
+    work = problem.A.work
     for limits in (10 * work, math.inf), (math.inf, work):
-        facts.allowance, facts.ahead = limits
-        assert FACTORIZATION.cost(facts) is None
-        assert not facts.carried
-    facts.ahead = 100 * work
-    assert FACTORIZATION.cost(facts) is None
-    assert not facts.carried["ordering"].complete
-    facts.ahead = math.inf
-    cost = FACTORIZATION.cost(facts)
+        problem.allowance, problem.ahead = limits
+        assert FACTORIZATION.cost(problem) is None
+        assert not problem.carried
+    problem.ahead = 100 * work
+    assert FACTORIZATION.cost(problem) is None
+    assert not problem.carried["ordering"].complete
+    problem.ahead = math.inf
+    cost = FACTORIZATION.cost(problem)
     assert cost.setup > 100 * work
-    facts.update(as_square(2 * laplacian(25, 25, 25)))
-    facts.allowance = 10 * facts.A.work
-    assert FACTORIZATION.cost(facts) == cost
+    problem.update(as_square(2 * laplacian(25, 25, 25)))
+    problem.allowance = 10 * problem.A.work
+    assert FACTORIZATION.cost(problem) == cost
 
 
 def test_the_extra_repeats_its_bits_and_can_be_switched_off(rslab, monkeypatch):
@@ -333,7 +334,8 @@ def test_the_extra_survives_its_first_thread_and_a_fork(rslab):
 import os, signal, threading
 import numpy as np
 from scipy import sparse
-from randlin.preconditioners import Factorization, _rslab
+from randlin.preconditioners import Factorization
+from randlin.preconditioners._direct import _rslab
 
 priced = _rslab.supernodal
 _rslab.supernodal = lambda *a: priced(*a)._replace(cost=priced(*a).cost._replace(setup=0.0))

@@ -5,9 +5,9 @@ import pytest
 from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
-from randlin._analysis import _ordering, analyse
-from randlin._analysis._ordering import ordering, structurally_singular
 from randlin._operators import as_square
+from randlin._problem import _ordering, as_problem
+from randlin._problem._ordering import ordering, structurally_singular
 
 from .systems import bordered, laplacian, plus, shuffled
 
@@ -32,7 +32,7 @@ def random_pattern(seed):
 def test_the_counts_are_exact(pivoting):
     for seed in range(150):
         pattern = random_pattern(seed)
-        found = ordering(analyse(sparse.csr_array(pattern * 1.0)), pivoting=pivoting)
+        found = ordering(as_problem(sparse.csr_array(pattern * 1.0)), pivoting=pivoting)
         assert sorted(found.order) == list(range(len(pattern)))
         counts = eliminated(pattern.T @ pattern if pivoting else pattern, found.order).sum(axis=0)
         assert found.entries == counts.sum()
@@ -52,16 +52,16 @@ def test_a_tree_has_no_fill():
     n = 2000
     parents = np.random.default_rng(0).integers(0, np.arange(1, n))
     tree = sparse.coo_array((np.ones(n - 1), (np.arange(1, n), parents)), shape=(n, n))
-    assert ordering(analyse(shuffled(tree))).entries == n - 1
+    assert ordering(as_problem(shuffled(tree))).entries == n - 1
 
 
 def test_a_mesh_fills_like_n_log_n():
-    assert ordering(analyse(laplacian(100, 100))).entries < 1.5 * 10_000 * np.log2(10_000)
+    assert ordering(as_problem(laplacian(100, 100))).entries < 1.5 * 10_000 * np.log2(10_000)
 
 
 def test_dense_rows_go_last_and_are_counted_where_they_reach():
     A = sparse.csr_array(sparse.block_diag([bordered(), bordered()]))
-    found = ordering(analyse(A))
+    found = ordering(as_problem(A))
     assert set(found.order[-2:]) == set(np.flatnonzero(np.diff(A.indptr) > 600))
     entries = eliminated(A.toarray() != 0, found.order).sum()
     assert entries <= found.entries <= entries + 1
@@ -69,19 +69,19 @@ def test_dense_rows_go_last_and_are_counted_where_they_reach():
 
 def test_an_abandoned_ordering_resumes_to_the_same_end(monkeypatch):
     A = laplacian(14, 14, 14)
-    whole = ordering(analyse(A))
+    whole = ordering(as_problem(A))
     monkeypatch.setattr(_ordering, "_VISITS", 1000)
-    facts = analyse(A)
-    part = ordering(facts, whole.flops / 100)
+    problem = as_problem(A)
+    part = ordering(problem, whole.flops / 100)
     assert not part.complete
     assert whole.flops / 100 < part.flops < whole.flops
-    assert ordering(facts) is part
+    assert ordering(problem) is part
     assert np.array_equal(part.order, whole.order)
 
 
 def test_a_full_pool_is_compacted(monkeypatch):
     A = laplacian(10, 10, 10)
-    roomy = ordering(analyse(A))
+    roomy = ordering(as_problem(A))
     whole = _ordering._sum_graph
 
     def cramped(A):
@@ -89,14 +89,14 @@ def test_a_full_pool_is_compacted(monkeypatch):
         return nodes, pool[: free + len(nodes) + 50], free
 
     monkeypatch.setattr(_ordering, "_sum_graph", cramped)
-    assert np.array_equal(ordering(analyse(A)).order, roomy.order)
+    assert np.array_equal(ordering(as_problem(A)).order, roomy.order)
 
 
 def test_an_update_keeps_the_ordering_only_for_the_same_pattern():
     A = laplacian(12, 12)
-    facts = analyse(A)
-    first = ordering(facts)
-    facts.update(as_square(plus(A, 1.0)))
-    assert ordering(facts) is first
-    facts.update(as_square(A @ A))
-    assert ordering(facts).entries > first.entries
+    problem = as_problem(A)
+    first = ordering(problem)
+    problem.update(as_square(plus(A, 1.0)))
+    assert ordering(problem) is first
+    problem.update(as_square(A @ A))
+    assert ordering(problem).entries > first.entries

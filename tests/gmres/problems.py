@@ -5,14 +5,16 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from randlin import gallery
-from randlin._escalation import _candidates
+from randlin._driver import _candidates
 
 
 def without_factors(monkeypatch):
     """Leave the candidates that serve a matrix too large to factor, even in part."""
-    others = [spec for spec in _candidates.SPECS if spec.gives != "exact"]
-    others = [spec for spec in others if not spec.name.startswith(("incomplete", "saddle"))]
-    monkeypatch.setattr(_candidates, "SPECS", others)
+    others = [candidate for candidate in _candidates.CANDIDATES if candidate.gives != "exact"]
+    others = [
+        candidate for candidate in others if not candidate.name.startswith(("incomplete", "saddle"))
+    ]
+    monkeypatch.setattr(_candidates, "CANDIDATES", others)
 
 
 def gaussian(shape, seed=0, dtype=float):

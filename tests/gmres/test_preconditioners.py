@@ -8,9 +8,9 @@ from scipy.sparse import linalg as sla
 
 from randlin import gallery
 from randlin._operators import as_matrix
-from randlin.preconditioners._diagonal_ilu import DiagonalILU
-from randlin.preconditioners._equilibration import Equilibration, equilibrate
-from randlin.preconditioners._kaczmarz import KaczmarzSweep
+from randlin.preconditioners._relaxation._diagonal_ilu import DiagonalILU
+from randlin.preconditioners._relaxation._equilibration import Equilibration, equilibrate
+from randlin.preconditioners._relaxation._kaczmarz import KaczmarzSweep
 from tests.gmres import problems
 from tests.gmres.problems import Counted, gaussian, residual
 

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import randlin
-from randlin._analysis._normal import NormalAnalysis
-from randlin._analysis._normal_matrix import NormalMatrix
 from randlin._operators import as_matrix
 from randlin._operators._equations import Equations
+from randlin._problem._least_squares import LeastSquaresProblem
+from randlin._problem._normal_matrix import NormalMatrix
 from tests.least_squares.common import both, error, gaussian, graded, truth
 
 TOLERANCES = {"atol": 1e-11, "btol": 1e-11}
@@ -76,9 +76,9 @@ PROBLEMS = {
 
 
 def normal_matrix(A):
-    facts = NormalAnalysis(as_matrix(A), np.random.default_rng(0))
-    facts.equations = Equations(facts.A, np.zeros(A.shape[0]))
-    return NormalMatrix(facts)
+    problem = LeastSquaresProblem(as_matrix(A), np.random.default_rng(0))
+    problem.equations = Equations(problem.A, np.zeros(A.shape[0]))
+    return NormalMatrix(problem)
 
 
 @each_name
@@ -245,7 +245,7 @@ def test_dense_lines_are_set_aside():
     assert normal.dense_rows.tolist() == [m - 2, m - 1]
     assert {n - 3, n - 2, n - 1} <= set(normal.dense_columns)
     assert normal.whole.sparse.csr.nnz < 15 * n
-    assert normal.reduced.survey.foreign == 0
+    assert normal.reduced.dominance.positive_couplings == 0
 
 
 def test_a_normal_matrix_that_does_not_fit_is_not_formed():

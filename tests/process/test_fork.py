@@ -154,7 +154,7 @@ def test_a_child_leaves_the_rslab_of_its_parent_alone(early):
         {early}
 
         def report():
-            from randlin.preconditioners import _rslab
+            from randlin.preconditioners._direct import _rslab
 
             print(_rslab.available(), flush=True)
 

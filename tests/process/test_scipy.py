@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 import randlin
 from randlin import gallery, preconditioners
 from randlin._operators import as_matrix
-from randlin.preconditioners import _supernodal
+from randlin.preconditioners._direct import _supernodal
 
 rng = np.random.default_rng(0)
 TALL, GRID = rng.standard_normal((40, 9)), gallery.poisson((6, 6))

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import randlin
 from randlin import gallery
-from randlin._escalation._track import Method
+from randlin._krylov._run import Method
 from randlin._krylov._smoothed import NormalCG
 from tests.definite.problems import gaussian, residual, shuffled
 

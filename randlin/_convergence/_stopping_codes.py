@@ -1,0 +1,207 @@
+"""SciPy's stopping codes for ``lsqr`` and ``lsmr``, their tuples, and their printed table."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from randlin import _checks
+from randlin._convergence._base import Monitor
+from randlin._convergence._least_squares import LeastSquaresCriterion, ratio
+from randlin._kernels import _slots as at
+from randlin._operators import ImplicitMatrix
+from randlin._problem._least_squares import LeastSquaresProblem
+from randlin._result import Result, Status
+from randlin._system import Point, System
+from randlin._typing import Array
+from randlin._vectors import epsilon, norm
+
+# Roundings that a recomputed residual may carry and still count as machine precision.
+_ROUNDINGS = 4
+# Estimated column norms may be off, so the scaled tests must then hold by this factor.
+_ESTIMATE_MARGIN = 0.5
+# At a caller's limit they may miss by this factor, so that a limit which suits SciPy is enough.
+_AT_LIMIT = 10
+# The square of a damping beyond this, in the units of A, could overflow.
+_LARGEST_DAMP = 1e140
+
+_MEANINGS = {
+    1: "Ax = b holds within atol and btol.",
+    2: "x is a least-squares solution within atol.",
+    4: "Ax = b holds as closely as the machine's precision allows.",
+    5: "x is a least-squares solution as closely as the machine's precision allows.",
+}
+
+
+class TableMonitor(Monitor):
+    """A monitor that prints, for ``show=True``."""
+
+    criterion: "CodeCriterion"
+
+    def __init__(self, system: System, **options: Any) -> None:
+        super().__init__(system, **options)
+        self.watched = True
+
+    def head(self, criterion: "CodeCriterion") -> None:
+        """Print the problem and the head of the table."""
+        self.criterion, problem, (m, n) = criterion, criterion.problem, self.system.A.shape
+        damp = problem.damp / problem.A.scale
+        print(
+            f"{'LSMR' if problem.use_lsmr else 'LSQR'}: least squares with {m} rows and {n} columns"
+        )
+        print(f"damp = {damp:.2e}   atol = {criterion.atol:.2e}   btol = {criterion.btol:.2e}")
+        print(f"conlim = {problem.conlim:.2e}   iteration limit = {self.maxiter}\n")
+        print(f"{'itn':>6} {'x[0]':>13} {'norm r':>11} {'norm A':>10} {'cond A':>10}")
+
+    def _show(self, residual_norm: float, iterate: Callable[[], Array]) -> None:
+        super()._show(residual_norm, iterate)
+        k, system = self.iterations, self.system
+        if k <= 40 or k % 10 == 0 or k == self.maxiter:
+            first, size = system.to_caller(iterate()[:1])[0], residual_norm / system.b_scale
+            A_norm, condition = self.criterion.A_norm / system.A.scale, self.criterion.condition
+            print(f"{k:6d} {first:13.5e} {size:11.3e} {A_norm:10.1e} {condition:10.1e}")
+
+    def note(self, sentence: str) -> None:
+        super().note(sentence)
+        print(sentence)
+
+    def result(self, *arguments: Any, **options: Any) -> Result:
+        result = super().result(*arguments, **options)
+        print(f"\n{result.method} finished. {self.reason}")
+        scalars = (item for item in arguments[0].items() if np.ndim(item[1]) == 0)
+        print("   ".join(f"{name} = {value:.6g}" for name, value in scalars))
+        return result
+
+
+class CodeCriterion(LeastSquaresCriterion):
+    """Success by the tests of Paige and Saunders, which must hold with unit columns as well."""
+
+    def __init__(
+        self,
+        monitor: Monitor,
+        problem: LeastSquaresProblem,
+        answer_type: np.dtype[Any],
+        *,
+        damp: float,
+        atol: float,
+        btol: float,
+        conlim: float,
+        calc_var: bool,
+    ) -> None:
+        super().__init__(monitor, problem, answer_type)
+        # Any x meets a tolerance of one, so nothing is lost by keeping infinity out.
+        self.atol = min(_checks.nonnegative(atol, "atol"), 1e100)
+        self.btol = min(_checks.nonnegative(btol, "btol"), 1e100)
+        self.tolerance = max(self.atol, self.btol)
+        problem.conlim = _checks.nonnegative(conlim, "conlim") or math.inf
+        if (damp := damp * problem.A.scale) > _LARGEST_DAMP:
+            if problem.norms.any():
+                raise ValueError(f"damp is over {_LARGEST_DAMP:.0e} times the entries of A")
+            del problem.norms
+            damp = 1.0  # For a zero matrix every damping gives x0.
+        problem.damp, problem.wants_variance = damp, _checks.flag(calc_var, "calc_var")
+        self.variance = np.zeros(problem.x0.size) if calc_var else None
+        # Here x tends to zero, unless A has a null space. Only full accuracy tells which.
+        self._homogeneous = not (self.system.b_norm or damp)
+        if problem.use_lsmr and not self._homogeneous:
+            problem.centre = np.zeros_like(problem.x0)
+        self._code = 0
+
+    def verify(self, x: Array) -> Point:
+        if self._homogeneous and norm(x) <= math.sqrt(epsilon(x.dtype)) * norm(self.problem.x0):
+            x = np.zeros_like(x)
+        return super().verify(x)
+
+    def goal(self, gain: float | None) -> Array:
+        goal, b_norm = np.zeros(at.GOAL_SIZE), self.system.b_norm
+        if self._homogeneous:
+            return goal
+        if gain is None:
+            goal[at.R], goal[at.R_AX], goal[at.G_AR] = self.btol * b_norm, self.atol, self.atol
+        else:
+            goal[at.R], goal[at.G_R] = gain * self.tolerance * b_norm, gain * self.atol
+        return goal
+
+    def judge(self, point: Point, settled: bool = False) -> float:
+        misses = self._misses(point, settled)
+        # Estimated column norms are worth more products only where they alone stand in the way.
+        while min(misses.values()) > 1 and self._passes_unscaled(point) and self.problem.sharpen():
+            misses = self._misses(point, settled)
+        for code, miss in misses.items():
+            if miss <= 1:
+                self._code = code
+                self._accept(point, _MEANINGS[code])
+                break
+        return min(misses.values())
+
+    def _passes_unscaled(self, point: Point) -> bool:
+        allowed, r = self.atol * self.A_norm, point.norm
+        reach = self.btol * self.system.b_norm + allowed * norm(point.x - self.problem.centre)
+        return r <= reach or norm(point.gradient) <= allowed * r
+
+    def _misses(self, point: Point, settled: bool) -> dict[int, float]:
+        problem, b_norm, r = self.problem, self.system.b_norm, point.norm
+        while settled and problem.sharpen():
+            pass
+        norms = problem.norms
+        if problem.rough:  # The first gradient is a second sample of the columns, and a free one.
+            first = abs(self.origin.gradient)
+            norms = np.hypot(norms, first * ratio(problem.frobenius, norm(first))) / math.sqrt(2)
+        filled = norms > 0
+        unit_norm = math.sqrt(np.count_nonzero(filled))
+        if problem.estimated:
+            unit_norm *= _ESTIMATE_MARGIN
+        if settled and not self.regularised:
+            self.A_norm = problem.frobenius
+        unit_gradient = norm(point.gradient / np.where(filled, norms, math.inf))
+        at_limit = self.monitor.status is Status.MAX_ITERATIONS and not self.monitor.extensible
+        lenient_norm = unit_norm * (_AT_LIMIT if at_limit else 1)
+        slope = max(ratio(norm(point.gradient), self.A_norm), ratio(unit_gradient, lenient_norm))
+        if self.regularised:  # Both tests could pass with x far from the solution.
+            return {1: ratio(r, self.btol * b_norm)}
+        x = point.x - problem.centre
+        reach = min(self.A_norm * norm(x), lenient_norm * norm(norms * x))
+        misses = {
+            1: ratio(r, self.btol * b_norm + self.atol * reach),
+            2: ratio(slope, self.atol * r),
+        }
+        if settled:
+            size = max(norm(norms * point.x), norm(norms * x))
+            noise = _ROUNDINGS * self._rounding() * (b_norm + unit_norm * size)
+            misses |= {4: ratio(r, noise), 5: ratio(slope, noise)}
+        return misses
+
+    def _rounding(self) -> float:
+        A, own = self.system.A, epsilon(self._answer_type)
+        return max(own, epsilon(A.dtype)) if isinstance(A, ImplicitMatrix) else own
+
+    def _istop(self) -> int:
+        if self.monitor.status is Status.CONVERGED:
+            return self._code
+        if self.monitor.status is Status.ILL_CONDITIONED:
+            return 3 if self.condition >= self.problem.conlim else 6
+        return 7
+
+    def finish(self, point: Point, method: str) -> Result:
+        point, a, b = self._final(point), self.system.A.scale, self.system.b_scale
+        entries: dict[str, Any] = {
+            "x": self._answer(point.x),
+            "istop": self._istop(),
+            "itn": self.monitor.iterations,
+        }
+        r, gradient, A_norm = point.norm / b, norm(point.gradient) / a / b, self.A_norm / a
+        if self.problem.use_lsmr:
+            entries |= {"normr": r, "normar": gradient, "normA": A_norm}
+            entries |= {"condA": max(self.condition, 1.0), "normx": norm(entries["x"])}
+        else:
+            entries |= {"r1norm": point.residual_norm / b, "r2norm": r, "anorm": A_norm}
+            entries |= {"acond": self.condition, "arnorm": gradient}
+            entries["xnorm"] = norm(point.x - self.problem.x0) * (a / b)
+            entries["var"] = np.zeros(point.x.size)
+            if self.variance is not None:
+                with np.errstate(over="ignore"):
+                    entries["var"] = self.variance * a * a
+        result = self.monitor.result(entries, method, point.residual_norm)
+        result.info = self._info()
+        return result

@@ -1,0 +1,247 @@
+"""The normal matrix of a sparse least-squares problem: its size, its entries and its graph."""
+
+import copy
+import math
+import weakref
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from randlin import _kernels
+from randlin._lazy import lazy
+from randlin._operators import Compressed, SparseMatrix
+from randlin._problem._base import Problem
+from randlin._problem._least_squares import LeastSquaresProblem
+from randlin._problem._null_space import NullSpace
+from randlin._problem._work import LOOK, measured
+from randlin._threads import interruptible
+from randlin._typing import Array, Sparse
+from randlin._vectors import epsilon
+
+# The rows, and the columns, that are set aside at most. Each costs a solve and a dense vector.
+_MOST_ASIDE = 64
+# A row is dense if it is this many times longer than the root of the width, and than the mean row.
+_DENSE_ROW = 4
+# A column is dense if it reaches this share of the rows.
+_DENSE_COLUMN = 0.05
+# Rows of the normal matrix that are counted to predict its size, one to each bit of a word.
+_SAMPLE = 64
+# The golden ratio spreads them over the places within a row.
+_GOLDEN = (5**0.5 - 1) / 2
+# The work of forming it for each multiplication and each entry; and an entry's words at the peak.
+_PRODUCT, _ENTRY, _WORDS = 4, 15, 3
+# The least work that any candidate spends on an entry of it.
+_LEAST_USE = 40
+# With more multiplications it is formed beside the main thread, which then sees Ctrl-C.
+_LONG = 3e7
+# The relative shift that stands in for a smaller damping, or for dense rows. Less lets more
+# rounding into a null space, and more blurs the lowest modes.
+SHIFT = math.sqrt(epsilon(np.float64))
+# A row that cancels to within this many roundings does not see a vector.
+_ROUNDINGS = 1000
+# Gains beyond this factor, up or down, would take the scaled matrix out of range.
+_LARGEST_GAIN = 1e50
+
+
+class Graph(NamedTuple):
+    """Rows with two entries: scaling the columns by `gain` makes them an incidence matrix.
+
+    `null_space` has a vector for each component that no row with one entry ties down.
+    """
+
+    gain: Array
+    null_space: NullSpace
+
+
+class NormalMatrix:
+    """``B^H B + shift I``, where B is A, or the adjoint of a wide A, without its dense rows.
+
+    Attributes
+    ----------
+    left : bool
+        Whether B is the adjoint.
+    norms : ndarray
+        Those of the columns of B, with the dense rows and the damping.
+    dense_rows : ndarray
+        Their indices in B.
+    factored : bool
+        Whether it has had a complete factor, which no other preconditioner would improve on.
+    """
+
+    factored = False
+
+    def __init__(self, problem: LeastSquaresProblem) -> None:
+        assert problem.sparse is not None
+        self._problem, self._A = problem, problem.sparse
+        self.left = problem.A.shape[0] < problem.A.shape[1]
+        self.norms = problem.row_norms if self.left else problem.norms
+        self.dtype = np.promote_types(problem.A.dtype, np.float64)
+        self._all = self._A.csc.T.conj(copy=False) if self.left else self._A.csr
+        lengths = np.diff(self._all.indptr)
+        typical = max(math.sqrt(self.norms.size), self._all.nnz / max(lengths.size, 1))
+        self.dense_rows = _longest(lengths, _DENSE_ROW * typical)
+        lengths[self.dense_rows] = 0
+        self._lengths = lengths.astype(np.float64)
+        self._products = float(np.square(self._lengths).sum())
+
+    @lazy
+    def _B(self) -> Sparse:
+        B = self._all[self._lengths > 0] if self.dense_rows.size else self._all
+        return B.astype(self.dtype, copy=False)
+
+    def dense_block(self) -> Array:
+        """Return the dense rows."""
+        return np.asarray(self._all[self.dense_rows].toarray(), self.dtype)
+
+    @lazy
+    def typical(self) -> float:
+        """The median of the diagonal, empty columns apart."""
+        filled = self.norms[self.norms > 0]
+        return float(np.median(filled)) ** 2 if filled.size else 1.0
+
+    @property
+    def shift(self) -> float:
+        """The square of the damping, raised to where a factor can bear it."""
+        damp = self._problem.damp
+        return max(damp * damp, SHIFT * self.typical) if damp or self.dense_rows.size else 0.0
+
+    @lazy
+    def entries(self) -> float:
+        """Predict the entries from a few rows, which are picked by their share of the products."""
+        B, n = self._B, self.norms.size
+        if not self._products:
+            return float(n)
+        places = np.arange(_SAMPLE)
+        squares = np.square(np.diff(B.indptr), dtype=np.float64).cumsum()
+        rows = np.searchsorted(squares, (places + 0.5) / _SAMPLE * squares[-1])
+        offsets = places * _GOLDEN % 1 * (B.indptr[rows + 1] - B.indptr[rows])
+        picked = B.indices[B.indptr[rows] + offsets.astype(np.intp)]
+        (bits, reached), products = np.zeros((2, n), np.uint64), np.zeros(n)
+        bits[picked] = np.uint64(1) << places.astype(np.uint64)
+        _kernels.normal.reach(*Compressed.of(B)[:2], bits, reached, products)
+        reached = reached[reached > 0]
+        counts = np.array([np.count_nonzero(reached & bit) for bit in bits[picked]])
+        return min(float(np.mean(counts / products[picked])) * self._products + n, float(n) * n)
+
+    @property
+    def bytes(self) -> float:
+        """The peak memory of forming it."""
+        held = (self.dtype.itemsize + 4) * (_WORDS * self.entries + self._B.nnz)
+        return float(held + 3 * self.dtype.itemsize * self.dense_rows.size * self.norms.size)
+
+    def affordable(self) -> bool:
+        """Tell whether it may be formed now. The dearer tests come only after the cheaper."""
+        problem = self._problem
+        if "whole" in vars(self):
+            return True
+        work = _PRODUCT * self._products + 10 * self._A.work + 8 * LOOK
+        if not problem.affords(measured("normal matrix", work)) or self.bytes > problem.memory:
+            return False
+        work = measured("normal matrix", work + _ENTRY * self.entries)
+        return problem.affords(work) and work + _LEAST_USE * self.entries < problem.ahead
+
+    @lazy
+    def whole(self) -> Problem:
+        """The facts about the matrix itself."""
+        form = partial(_product, self._B)
+        N = interruptible(form) if self._products > _LONG else form()
+        # An empty column stays out of every step, whatever stands on its diagonal.
+        if (added := np.where(self.norms > 0, self.shift, self.typical)).any():
+            N = N + sparse.diags_array(added, format="csr")
+        problem = self._analysis(N, "normal matrix")
+        if self.graph is not None and self.graph.null_space and not self.shift:
+            problem.null_space = copy.copy(self.graph.null_space)  # Its survey may add to it.
+            problem.null_complete = not self.dense_columns.size
+        return problem
+
+    @lazy
+    def dense_columns(self) -> Array:
+        """The indices of the few columns that hide the structure of the others."""
+        B = self._B
+        if self._lengths.max(initial=0) <= 2:
+            return np.empty(0, np.intp)
+        counts = np.bincount(B.indices, minlength=B.shape[1])
+        least = max(_DENSE_COLUMN * B.shape[0], _DENSE_ROW * B.nnz / B.shape[1])
+        return _longest(counts, least)
+
+    @lazy
+    def sparse_columns(self) -> Array:
+        """The indices of the others."""
+        return np.delete(np.arange(self.norms.size), self.dense_columns)
+
+    @lazy
+    def reduced(self) -> Problem:
+        """The facts about the sparse columns' part, scaled to a Laplacian if it has a `graph`."""
+        graph, kept, whole = self.graph, self.sparse_columns, self.whole
+        if not self.dense_columns.size and (graph is None or (graph.gain == 1).all()):
+            return whole
+        N = whole.dominance.A.csr
+        if self.dense_columns.size:
+            N = N[kept][:, kept]
+        if graph is not None:
+            gain = graph.gain[kept]
+            data = N.data * (np.repeat(gain, np.diff(N.indptr)) * gain[N.indices])
+            N = sparse.csr_array((data, N.indices, N.indptr), N.shape)
+        return self._analysis(N, "reduced normal matrix")
+
+    def _analysis(self, N: Sparse, name: str) -> Problem:
+        outer = self._problem
+        matrix = SparseMatrix(N, f"the {name} of {outer.A.name}", rescale=False)
+        problem = Problem(matrix, outer.rng, memory=outer.memory, assume="pos")
+        problem.hermitian, problem.carried = True, outer.carried.setdefault(name, {})
+        return problem
+
+    @lazy
+    def graph(self) -> Graph | None:
+        """The structure of real rows that have at most two entries outside the dense columns."""
+        B, n = self._B, self.norms.size
+        if self.dtype.kind == "c" or self._lengths.max(initial=0) > 2 + self.dense_columns.size:
+            return None
+        aside, root, gain = np.zeros(n, bool), np.arange(n), np.ones(n)
+        aside[self.dense_columns] = True
+        if not _kernels.normal.balance(*Compressed.of(B), aside, root, gain):
+            return None
+        if not ((abs(gain) < _LARGEST_GAIN) & (abs(gain) > 1 / _LARGEST_GAIN)).all():
+            return None
+        gain[aside] = 0
+        sizes = abs(B)
+        seen = abs(B @ gain) > _ROUNDINGS * epsilon(self.dtype) * (sizes @ abs(gain))
+        if (B[seen].astype(bool) @ (gain != 0).astype(np.intp) > 1).any():
+            return None  # The gains round some cycle do not multiply to one.
+        free = np.ones(n, bool)
+        free[root[(sizes.T @ seen.astype(np.float64) > 0) & ~aside]] = False
+        null_space, vector = NullSpace(), gain * free[root]
+        if vector.any() and not self.dense_rows.size:
+            label = np.cumsum(root == np.arange(n))[root] - 1
+            null_space.add_components(label, int(label.max()) + 1, vector)
+        return Graph(gain, null_space)
+
+    def share_null_space(self) -> None:
+        """Tell the facts about A what the graph shows of its null space."""
+        problem, graph = self._problem, self.graph
+        if graph is None or self.left or self.dense_rows.size or problem.null_complete:
+            return
+        if not problem.null_space:
+            problem.null_space = graph.null_space
+            problem.null_complete = not self.dense_columns.size
+
+
+def _product(B: Sparse) -> Sparse:
+    """Return ``B^H B``. Its transpose comes unsorted, and transposing that sorts it."""
+    return (B.T.tocsr() @ B.conj(copy=False)).T.tocsr()
+
+
+def _longest(lengths: Array, least: float) -> Array:
+    """Return the indices of the lines that are longer than `least`, or the longest of those."""
+    long = np.flatnonzero(lengths > least)
+    return np.sort(long[np.argsort(-lengths[long], kind="stable")[:_MOST_ASIDE]])
+
+
+def normal_matrix(problem: LeastSquaresProblem) -> NormalMatrix:
+    """Return the normal matrix of the sparse entries. Nothing is formed until it is asked for."""
+    if "normal matrix" not in problem.partial:
+        problem.partial["normal matrix"] = NormalMatrix(weakref.proxy(problem))
+    found: NormalMatrix = problem.partial["normal matrix"]
+    return found

@@ -1,0 +1,1 @@
+"""What keeps a small residual from hiding a poor x."""

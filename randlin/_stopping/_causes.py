@@ -1,0 +1,191 @@
+"""Why the residual of a square system misleads, or has stopped falling."""
+
+import math
+
+import numpy as np
+
+from randlin._convergence import Monitor, ResidualCriterion
+from randlin._krylov._cg import ConjugateGradient
+from randlin._problem import Problem, _rounding
+from randlin._problem._symmetry import DIFFERENCE_NOISE, is_hermitian
+from randlin._result import Status
+from randlin._system import Point, System
+from randlin._typing import Array
+from randlin._vectors import epsilon, evening, gaussian, inner, noise, norm
+from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._relaxation._equilibration import equilibrate
+
+# A relative asymmetry beyond this is neither rounding nor the noise of finite differences.
+ASYMMETRIC = 1e-2
+# A residual within this many roundings of the terms of A x is at the floor.
+_ROUNDINGS = 10
+# A residual is orthogonal to the range of A if A^H shrinks it to this multiple of sqrt(epsilon).
+_ORTHOGONAL = 10
+# The bytes that equilibrating takes for each unit of `Matrix.work`, at most.
+_COPIES = 32
+# Rows count as they are up to this many times a small one.
+_EVEN = 10
+# A row, or an entry of b, is huge from this many times the typical one.
+_HUGE = 1e3
+# Entries of b that are looked at to tell whether a few of them dominate.
+_SAMPLE = 64
+
+_LEVEL = "The relative residual stagnated"
+SINGULAR_M = "M is singular or indefinite. Try without it."
+
+
+def huge_rows(problem: Problem) -> tuple[Array, float]:
+    """Return the norm of each row that is huge, with zero for the others, and the typical norm."""
+    A, n = problem.known, problem.A.shape[0]
+    if A.stored:
+        sizes = np.sqrt(A.row_squares())
+    else:
+        sizes = abs(A.matvec(noise(problem.rng, n, A.dtype))).astype(np.float64)
+    typical = float(np.median(sizes[:: 1 + n // 1024]))
+    return np.where(
+        (sizes > _HUGE * typical) & (sizes < math.inf) & (typical > 0), sizes, 0
+    ), typical
+
+
+def hiding_rows(problem: Problem, system: System) -> tuple[Array, float] | None:
+    """If huge rows dominate b, return their norms, and that of b with them at the typical size."""
+    b = system.b
+    sample = np.sort(abs(b[:: 1 + len(b) // _SAMPLE]))
+    if _HUGE * float(sample[len(sample) // 4]) * math.sqrt(len(b)) > system.b_norm:
+        return None
+    sizes, typical = huge_rows(problem)
+    rest = norm(np.divide(typical, sizes, out=np.ones(len(b)), where=sizes > 0) * b)
+    return (sizes, rest) if 0 < rest < system.b_norm / 10 else None
+
+
+def rounding(problem: Problem, x: Array) -> float:
+    """Return the size of the rounding errors in ``A x``."""
+    # Random factors keep the terms from cancelling, whatever the units of the unknowns.
+    return epsilon(x.dtype) * norm(problem.known.matvec(x * noise(problem.rng, len(x), x.dtype)))
+
+
+def nonlinearity(problem: Problem, x: Array) -> float:
+    """Return the noise in an operator's ``A x``, which shows in what it loses of linearity."""
+    return 0.0 if problem.A.stored else _rounding.rounding(problem.A, x).error / 4
+
+
+def at_floor(problem: Problem, criterion: ResidualCriterion) -> bool:
+    """Tell whether rounding, or noise in the products, explains the best residual."""
+    level = max(rounding(problem, criterion.best.x), nonlinearity(problem, criterion.best.x))
+    return criterion.huge_rows is None and criterion.best.norm <= _ROUNDINGS * level
+
+
+def spread(problem: Problem) -> float:
+    """Estimate the norm of the largest row over that of a typical one."""
+    A = problem.known
+    least = float(evening(abs(A.matvec(noise(problem.rng, A.shape[1], A.dtype)))).min())
+    return 1 / least if least else math.inf
+
+
+def asymmetry_met(problem: Problem, cg: ConjugateGradient) -> float:
+    """Return the asymmetry of A, or 0 if `cg` moves in a subspace on which A is Hermitian.
+
+    That is so when rows of the identity fix some unknowns, and x0 has their values already.
+    """
+    if problem.asymmetry <= ASYMMETRIC:
+        return problem.asymmetry
+    p = cg.p / (norm(cg.p) or 1.0)
+    size = norm(image := problem.known.matvec(p)) or 1.0
+    defect = abs(inner(p, problem.known.matvec(image / size)) / size - 1)
+    return problem.asymmetry if not defect <= ASYMMETRIC**2 else 0.0
+
+
+def lower_under(M: Preconditioner, point: Point, other: Point) -> bool:
+    """Tell whether `point` has the lower residual after a product with `M`."""
+    images = np.empty((2, len(point.r)), point.r.dtype)
+    M._apply(point.r, images[0])
+    M._apply(other.r, images[1])
+    return norm(images[0]) <= norm(images[1])
+
+
+def unreachable(problem: Problem, floor: float, criterion: ResidualCriterion) -> bool:
+    """Tell whether the part of b in the null space is beyond the tolerance, rounding and noise."""
+    system = criterion.system
+    return floor > max(
+        criterion.trigger, (100 * epsilon(system.dtype) + problem.noise) * system.b_norm
+    )
+
+
+def is_orthogonal(problem: Problem, r: Array) -> bool:
+    """Tell whether a residual is orthogonal to the range of A, as far as can be seen.
+
+    An operator is not asked for its adjoint: a residual in its null space blocks GMRES as well.
+    """
+    A, entries = problem.known, problem.sparse or problem.dense
+    product, share = A.rmatvec if A.stored else A.matvec, _ORTHOGONAL * epsilon(r.dtype) ** 0.5
+    # In units that make some rows or columns huge, a residual can look orthogonal and not be.
+    if entries is not None and _COPIES * entries.work <= problem.memory:
+        rows, columns = equilibrate(entries)
+        return norm(columns * product(r)) <= share * norm(r / rows)
+    sizes = abs(product(gaussian(problem.rng, len(r), r.dtype)))
+    weights = np.minimum(_EVEN * evening(sizes), 1)
+    typical = float(np.median((weights * sizes)[sizes > 0])) if sizes.any() else 0.0
+    return norm(weights * product(r)) <= share * typical * norm(r)
+
+
+def not_definite(problem: Problem) -> str:
+    """Say what CG has found wrong with A, if anything."""
+    if problem.asymmetry > ASYMMETRIC:
+        return "A is not symmetric (Hermitian), which CG needs. Use gmres."
+    if problem.indefinite:
+        return "A is indefinite, and CG needs a positive definite matrix. Use gmres."
+    return ""
+
+
+def note_asymmetric_m(monitor: Monitor) -> None:
+    """Name the caller's M as the cause of a failure, if it lacks the symmetry that is needed."""
+    M, slow = monitor.system.M, monitor.status in (Status.MAX_ITERATIONS, Status.STAGNATED)
+    if M is not None and slow and monitor.iterations and not is_hermitian(M, DIFFERENCE_NOISE):
+        monitor.note("M is not symmetric (Hermitian), which this method needs. Use gmres.")
+
+
+def fill_in_level(monitor: Monitor, point: Point) -> None:
+    """Make the message quote the residual of the point that is returned."""
+    relative = point.residual_norm / (monitor.system.b_norm or 1.0)
+    monitor.reason = monitor.reason.replace(_LEVEL, f"{_LEVEL} at {relative:.1e}")
+
+
+def stop_at_floor(criterion: ResidualCriterion) -> None:
+    """End a solve that rounding or noise holds up."""
+    criterion.monitor.stop(
+        Status.STAGNATED,
+        f"{_LEVEL}, the floor set by the precision of {criterion.system.dtype} or by "
+        "noise in the products. Loosen the tolerance, or compute more precisely.",
+    )
+
+
+def stop_inconsistent(problem: Problem, criterion: ResidualCriterion) -> None:
+    """End a solve that has reached the least residual, unless an earlier x did clearly better."""
+    best = criterion.best
+    # Rounding lets an x that has run off along the null space seem a little better.
+    if criterion.latest.norm > (1 + 1e-4) * best.norm + rounding(problem, best.x):
+        stop_at_floor(criterion)
+    else:
+        criterion.best = criterion.latest
+    criterion.monitor.stop(
+        Status.INCONSISTENT,
+        "The system is inconsistent: A is singular and b has a part in its null space. "
+        "x is the least-squares solution.",
+    )
+
+
+def explain(problem: Problem, criterion: ResidualCriterion, floor: float, automatic: bool) -> None:
+    """Stop a solve that no method can take further, with the most likely cause."""
+    monitor = criterion.monitor
+    if at_floor(problem, criterion):
+        stop_at_floor(criterion)
+    elif problem.assume == "pos" and (cause := not_definite(problem)):
+        monitor.stop(Status.BREAKDOWN, cause)
+    elif unreachable(problem, floor, criterion) or is_orthogonal(problem, criterion.best.r):
+        monitor.stop(Status.INCONSISTENT)
+    else:
+        advice = "Pass a preconditioner as M" if automatic else "Use precondition='auto' without M"
+        monitor.stop(
+            Status.STAGNATED,
+            f"{_LEVEL}. {advice}. If A is singular the system may be inconsistent: use lsqr.",
+        )

@@ -1,0 +1,440 @@
+"""Watching a run on a square system."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from randlin._convergence import ResidualCriterion
+from randlin._krylov._base import End, Progress
+from randlin._krylov._cg import CG
+from randlin._krylov._gmres import GMRES
+from randlin._krylov._minres import MINRES
+from randlin._krylov._run import Run, stalled
+from randlin._problem import Problem
+from randlin._problem._base import MILD_ASYMMETRY
+from randlin._problem._null_space import NullSpace, ObliqueNullSpace
+from randlin._result import Status
+from randlin._safeguards._null_space import vet_entries
+from randlin._stopping import _causes
+from randlin._stopping._base import ConvergenceTest, Verdict
+from randlin._system import Point
+from randlin._typing import Array
+from randlin._vectors import combine, epsilon, gaussian, norm
+from randlin.preconditioners._direct._factorization import Factorization
+
+# Verifications that belie the estimates without halving the residual, after which a run has ended.
+# More of them squeeze out a last fraction of a digit.
+_STRIKES = 3
+# Steps without progress after which the cause is looked for.
+_IDLE = 60
+# A run that has no more directions is repeated only if it gained this fraction.
+_WORTH_REPEATING = 1e-3
+# The error in x that is accepted, over the tolerance. Plain steps leave about as many times the
+# tolerance as they number, so their forecast sets it, within these bounds.
+_LEAST_AMPLIFICATION, _MOST_AMPLIFICATION = 10, 1000
+# A floor above this share of b ends only the method that met it.
+_CREDIBLE_FLOOR = 0.05
+# An operator whose residual is this many times its estimate is checked for noise at once.
+_BELIED = 10
+# An estimate this many times smaller than the rounding in a product means nothing.
+_FICTION = 300
+# The error in a null vector from the audit is taken to be below this.
+_ROUGH = 1e-5
+# Null vectors that are found by breakdown, at one CG run each, before giving up.
+_MOST_VECTORS = 8
+
+_STOPS = {
+    End.BOUNDARY: (Status.BOUNDARY, "Stopped at the boundary of the trust region."),
+    End.NEGATIVE_CURVATURE: (Status.NEGATIVE_CURVATURE, "Stopped on nonpositive curvature."),
+}
+
+
+class ResidualTest(ConvergenceTest):
+    """Steers by the residual, and goes on where a small one could hide a poor x.
+
+    The part of a residual in a known null space is out of reach, so a run runs without it. Its
+    norm is `Run.floor`.
+    """
+
+    criterion: ResidualCriterion
+    problem: Problem
+    _tried_constant = _looked_at_rows = False
+    _best_step: Point | None = None
+    _misled: Run | None = None  # One whose preconditioner inverts noise.
+
+    def start(self) -> Point | None:
+        point, self.problem.inconsistent = self.criterion.start(), False
+        if self.criterion.accepted and self.monitor.running and point.x.any():
+            point = self._past_huge_rows() or point
+            if point.norm > self.criterion.trigger:
+                return point
+        return point if self.monitor.running and not self.criterion.accepted else None
+
+    def begin(self, run: Run, start: Callable[[], Point]) -> None:
+        built = run.method.M is not None and not run.plain
+        if built and self.careful and self.problem.in_doubt() and not vet_entries(self, run):
+            self.monitor.note("A is singular, and noise has made its probed entries regular.")
+            self.problem.discard_entries()
+            self._misled = run
+        self._restart(run, start(), afresh=True)
+
+    def _restart(self, run: Run, point: Point, afresh: bool = False) -> None:
+        point, run.floor = self._reachable(run, point)
+        run.recurrence.restart(point)
+        run.notes = point.norm
+        if afresh:
+            run.lows, run.misses = [point.norm], []
+
+    def _null_space(self, run: Run) -> NullSpace:
+        """Return what takes the null part out of this run's residuals and steps."""
+        return (self.problem.null_drift and _shown_by_factors(run)) or self.problem.null_space
+
+    def _reachable(self, run: Run, point: Point) -> tuple[Point, float]:
+        if not (null := self._null_space(run)):
+            return point, 0.0
+        r = point.r.copy()
+        null.remove(r)
+        floor = math.sqrt(combine(-1.0, r, 1.0, point.r.copy()))
+        if floor > self.criterion.trigger:
+            null.remove(r)  # One pass leaves the rounding of a large part.
+        return point._replace(r=r, norm=norm(r)), floor
+
+    def _nearest(self, run: Run) -> Array:
+        x, null = run.recurrence.iterate(), self._null_space(run)
+        return null.nearest(x, self.criterion.system.start()) if null else x
+
+    def _goal(self, run: Run) -> float:
+        trigger, floor, system = self.criterion.trigger, run.floor, self.criterion.system
+        if 0 < floor < trigger:
+            trigger = math.sqrt(trigger**2 - floor**2)
+        elif floor:  # Least squares: measure against the part of b that can be reached.
+            reachable = math.sqrt(max(1 - (floor / system.b_norm) ** 2, 0))
+            trigger = max(trigger * reachable, 10 * epsilon(system.dtype) * floor)
+        return trigger * run.tightening
+
+    def _barred(self, run: Run) -> bool:
+        """Tell whether it would stray. Noise may end a solve before any audit could show that."""
+        return run is self._misled or (self.problem.null_drift and not run.preserves_range)
+
+    def step(self, run: Run, steps: int) -> Progress:
+        recurrence, monitor, run.target = run.recurrence, self.monitor, self._goal(run)
+        # The inverse takes a step even from a point that passes, whose error may still be large.
+        done = run.notes <= (0.0 if run.exact else run.target) and len(run.lows) == 1
+        done |= self._barred(run)
+        progress = Progress([], End.GOAL) if done else recurrence.advance(steps, run.target)
+        sizes = progress.residuals
+        run.record(sizes)
+        if run.plain and run.method.M is not None:
+            monitor.weight = getattr(recurrence, "weight", 1.0) / run.method.M.matrix.scale
+        shown = [math.hypot(size, run.floor) for size in sizes] if run.floor else sizes
+        monitor.record(shown, lambda: self._nearest(run))
+        if run.plain and progress.end in (End.CYCLE, End.SPENT):
+            monitor.end_cycle(recurrence.iterate)
+        return progress
+
+    def check(self, run: Run, progress: Progress) -> Verdict:
+        end, monitor = progress.end, self.monitor
+        if self._barred(run):
+            return Verdict.FAILED
+        if end is End.NONFINITE and self._runs_callers_code(run):
+            monitor.stop(Status.NONFINITE, overrule=True)
+            return Verdict.OVER
+        if end in _STOPS:
+            monitor.stop(*_STOPS[end], overrule=True)
+            self.criterion.verify(run.recurrence.iterate())
+            return Verdict.OVER
+        if end in (End.BREAKDOWN, End.DIVERGENCE, End.SIGN_CHANGE, End.NONFINITE):
+            if (verdict := self._diagnose(run, end)) is not Verdict.GO_ON or monitor.running:
+                return verdict
+        elif end is End.STEPS and monitor.running:
+            return self._idle(run)
+        point = self.criterion.verify(self._nearest(run))
+        if point.norm < (self._best_step.norm if self._best_step else math.inf) and point.x.any():
+            self._best_step = point
+        if point is self.criterion.accepted:
+            return self._passed(run, point, end)
+        if not monitor.running:
+            return Verdict.GO_ON
+        estimate = progress.residuals[-1] if progress.residuals else 0.0
+        verdict = self._missed(run, point, end, estimate)
+        return self._idle(run) if verdict is Verdict.GO_ON and end is End.CYCLE else verdict
+
+    def _runs_callers_code(self, run: Run) -> bool:
+        """Tell whether NaN is the fault of A or M. Otherwise our own arithmetic has overflowed."""
+        self.problem.A.require_finite()
+        if run.method.M is not None:
+            return run.plain
+        return not (self.careful and run.recurrence.A.stored)
+
+    def tighten(self, run: Run, factor: float) -> Verdict:
+        point = self.criterion.latest
+        run.tightening *= max(factor, epsilon(point.x.dtype) / self.criterion.tolerance)
+        run.target = self._goal(run)
+        if not isinstance(run.recurrence, CG):
+            self._restart(run, point)
+        return Verdict.GO_ON
+
+    def _passed(self, run: Run, point: Point, end: End) -> Verdict:
+        """Accept a success, unless x is in doubt and can still be improved."""
+        criterion = self.criterion
+        if not (self.careful and self.monitor.running):
+            return Verdict.SOLVED
+        if (unhidden := self._past_huge_rows()) is not None and unhidden.norm > criterion.trigger:
+            self._restart(run, unhidden, afresh=True)
+            return Verdict.GO_ON
+        if criterion.huge_rows is not None and point.norm > criterion.trigger and unhidden is None:
+            return self._missed(run, point, end, min(run.lows[-1], point.norm))
+        if end is not End.GOAL and run.target < min(run.lows[-1], point.norm / 2):
+            return self._missed(run, point, end, run.lows[-1])  # Its goal has been tightened.
+        if (doubt := self._doubt(run, point)) <= 1 or point.norm > 2 * run.lows[-1]:
+            return Verdict.SOLVED
+        run.tightening *= max(point.norm / (2 * doubt), epsilon(point.x.dtype) * run.lows[0])
+        run.tightening /= run.target
+        if self._goal(run) > point.norm / 2:
+            return Verdict.SOLVED
+        if end is not End.GOAL:
+            self._restart(run, point)
+        return Verdict.GO_ON
+
+    def _past_huge_rows(self) -> Point | None:
+        """Look once for huge rows that hide the others, and if there are any, aim lower."""
+        if self._looked_at_rows or not self.careful:
+            return None
+        self._looked_at_rows = True
+        found = _causes.hiding_rows(self.problem, self.criterion.system)
+        return None if found is None else self.criterion.look_past(*found)
+
+    def _doubt(self, run: Run, point: Point) -> float:
+        """Return the factor by which ``M r``, which is near the error, exceeds plain steps' own."""
+        candidate, M = run.method.candidate, run.method.M
+        if candidate is None or M is None or candidate.gives not in ("definite", "general"):
+            return 0.0
+        error = np.empty_like(point.r)
+        M._apply(point.r, error)
+        self.problem.null_space.remove(error)
+        amplification = min(max(self.problem.steps, _LEAST_AMPLIFICATION), _MOST_AMPLIFICATION)
+        accepted = amplification * self.criterion.tolerance * norm(point.x)
+        return norm(error) / accepted if accepted else 0.0
+
+    def _missed(self, run: Run, point: Point, end: End, estimate: float) -> Verdict:
+        """Go on from a point that is no success, unless the estimates keep being wrong."""
+        criterion, recurrence, before = self.criterion, run.recurrence, run.notes
+        reached = self._reachable(run, point)[0].norm
+        if _causes.unreachable(self.problem, run.floor, criterion) and (
+            reached <= 2 * run.target or len(run.misses) >= _STRIKES
+        ):
+            _causes.stop_inconsistent(self.problem, criterion)
+            return Verdict.OVER
+        if reached <= 2 * estimate and end is End.GOAL:  # A near miss needs no fresh start.
+            run.tightening *= min(estimate / run.target, 1.0) * 0.7
+            run.misses += [] if reached > estimate / 2 and run.tightening > 0.01 else [reached] * 2
+            if not stalled(run.misses, _STRIKES, 0.5):
+                return Verdict.GO_ON
+        elif reached > 2 * estimate:
+            if not self.problem.A.stored and reached > _BELIED * estimate and self._at_floor():
+                return self._failed(run, at_floor=True)
+            run.misses.append(min([reached, *run.misses[-1:]]))
+            run.tightening = min(run.tightening, 0.5) if end is End.GOAL else run.tightening
+        elif reached > (1 - _WORTH_REPEATING) * before and (
+            end is End.SPENT or (end is End.CYCLE and not run.plain)
+        ):
+            return self._failed(run)
+        if (
+            recurrence.A is not self.problem.A
+            and not recurrence.from_x0
+            and stalled(run.misses, 1, 0.5)
+        ):
+            recurrence.A = self.problem.A  # The entries can take it no further.
+        elif stalled(run.misses, _STRIKES - 1, 0.5):
+            return self._failed(run)
+        # Estimates that ran on far below the true residual would make every later step look idle.
+        outrun = reached < before / 2 and 0 < run.lows[-1] < epsilon(point.r.dtype) * reached
+        self._restart(run, point, afresh=outrun)
+        return Verdict.GO_ON
+
+    def _failed(self, run: Run, at_floor: bool = False) -> Verdict:
+        """End a run, and the solve too if rounding would stop any other at the same point."""
+        criterion = self.criterion
+        if criterion.accepted is criterion.latest and criterion.huge_rows is None:
+            return Verdict.SOLVED
+        if run.recurrence.from_x0 and _causes.is_orthogonal(self.problem, criterion.latest.r):
+            criterion.best = criterion.latest  # Only rounding lets a longer x seem better.
+            self.monitor.stop(Status.INCONSISTENT)
+            return Verdict.OVER
+        if at_floor or self._at_floor():
+            _causes.stop_at_floor(criterion)
+            return Verdict.OVER
+        self.problem.inconsistent |= run.exact
+        return Verdict.FAILED
+
+    def _at_floor(self) -> bool:
+        # An x that has run off along a null space makes rounding as large as b.
+        gained = self.criterion.best.norm < _CREDIBLE_FLOOR * self.criterion.system.b_norm
+        return gained and _causes.at_floor(self.problem, self.criterion)
+
+    def _fictitious(self, run: Run) -> bool:
+        """Tell whether CG's estimates have left the true residual far behind, at its floor."""
+        if run.plain or not isinstance(run.recurrence, CG) or run.steps <= _IDLE:
+            return False
+        level, rounding = (
+            _FICTION * run.lows[-1],
+            _causes.rounding(self.problem, run.recurrence.iterate()),
+        )
+        if self.criterion.huge_rows is not None or not level < rounding:
+            return False
+        return level / 10 < self.criterion.verify(self._nearest(run)).norm < _FICTION * rounding
+
+    def _idle(self, run: Run) -> Verdict:
+        """End a run that has stalled for good."""
+        recurrence, problem = run.recurrence, self.problem
+        if not run.stalled(min(_IDLE, run.stagnation_window, problem.A.shape[0])):
+            if self._fictitious(run):
+                return self._failed(run, at_floor=True)
+            return Verdict.GO_ON
+        # As in SciPy, the CG that the caller asked for runs on through any plateau.
+        hopeless = run.stalled(run.stagnation_window) and not (
+            run.plain and problem.assume == "pos"
+        )
+        floored = False
+        if isinstance(recurrence, CG):
+            if self._found_null_vector(run, last_chance=False):
+                return Verdict.GO_ON
+            rounding = _causes.rounding(problem, recurrence.state.x)
+            floored = run.target < rounding / 10 and run.lows[-1] < 100 * rounding
+            hopeless |= _causes.asymmetry_met(problem, recurrence.state) > MILD_ASYMMETRY
+        if not (hopeless or floored):
+            return Verdict.GO_ON
+        self.criterion.verify(self._nearest(run))
+        problem.indefinite |= isinstance(recurrence, CG) and not floored and problem.assume != "pos"
+        return self._failed(run, at_floor=floored)
+
+    def _diagnose(self, run: Run, end: End) -> Verdict:
+        """Find the cause of trouble that a definite A would not give."""
+        recurrence, problem = run.recurrence, self.problem
+        if end is End.NONFINITE:
+            return Verdict.FAILED
+        if not isinstance(recurrence, CG):
+            if run.plain:
+                self.monitor.stop(Status.BREAKDOWN, _causes.SINGULAR_M)
+            return Verdict.OVER if run.plain else Verdict.FAILED
+        state, last_chance = recurrence.state, end is End.BREAKDOWN or recurrence.growth > 1
+        unsound = run.method.M is not None and not state.rho * (state.pq or 1) > 0
+        if unsound and last_chance and (state.rho == 0 or not run.plain):
+            if run.plain:
+                self.monitor.stop(Status.BREAKDOWN, _causes.SINGULAR_M)
+            return Verdict.OVER if run.plain else Verdict.FAILED
+        if self._found_null_vector(run, last_chance):
+            return Verdict.GO_ON
+        scaling = end is End.DIVERGENCE and (
+            recurrence.growth <= 1 or recurrence.growth < _causes.spread(problem)
+        )
+        if scaling and _causes.asymmetry_met(problem, state) <= _causes.ASYMMETRIC:
+            return Verdict.GO_ON  # Rows of uneven sizes alone can do this.
+        problem.indefinite |= not problem.null_space
+        # As in SciPy, the CG that the caller asked for goes on through indefinite curvature.
+        asked_for = problem.assume == "pos" and (run.plain or not self.careful)
+        return Verdict.GO_ON if end is End.SIGN_CHANGE and asked_for else Verdict.FAILED
+
+    def _found_null_vector(self, run: Run, last_chance: bool) -> bool:
+        """Look for what has led CG astray, and if it is a null vector start again without it."""
+        problem, recurrence, null = self.problem, run.recurrence, self.problem.null_space
+        assert isinstance(recurrence, CG)
+        if problem.asymmetry > _causes.ASYMMETRIC or len(null.vectors) >= _MOST_VECTORS:
+            return False
+        problem.null_known()
+        tried, self._tried_constant = self._tried_constant, True
+        direction = recurrence.state.p.copy()
+        for _ in range(2 * run.exact):  # Inverse iteration leaves only the null part.
+            assert recurrence.M is not None
+            recurrence.M._apply(direction / (norm(direction) or 1.0), direction)
+        found = (
+            (bool(null) and not run.floor and not tried)
+            or (
+                not tried and null.consider(problem.A, np.ones_like(recurrence.state.p), exact=True)
+            )
+            or null.consider(problem.A, direction, lenient=last_chance and run.steps > 0)
+        )
+        if found:
+            self._restart(run, self.criterion.best, afresh=True)
+        return found
+
+    def conclude(self, run: Run) -> Point:
+        criterion, monitor = self.criterion, self.monitor
+        if criterion.accepted is not None:
+            if criterion.huge_rows is not None and criterion.best.residual_norm <= criterion.target:
+                criterion.accepted = criterion.best
+            # Shifted factors magnify their own rounding in the null space, past a tight tolerance.
+            if not self._null_space(run) and (null := _shown_by_factors(run)):
+                criterion.verify(null.nearest(criterion.accepted.x, criterion.system.start()))
+            return criterion.accepted
+        if monitor.running:
+            _causes.explain(self.problem, criterion, run.floor, automatic=self.careful)
+        if run.plain and isinstance(run.recurrence, (CG, MINRES)):
+            _causes.note_asymmetric_m(monitor)
+        point = self._best_failure(run)
+        _causes.fill_in_level(monitor, point)
+        return point
+
+    def _best_failure(self, run: Run) -> Point:
+        """Return the best point of a solve that has failed, in its method's own measure."""
+        problem, status, M = self.problem, self.monitor.status, run.method.M
+        latest, best = self.criterion.latest, self.criterion.best
+        if status in (Status.BOUNDARY, Status.NEGATIVE_CURVATURE):
+            return latest
+        if status is Status.INCONSISTENT and latest.norm <= (1 + 1e-4) * best.norm:
+            return latest  # The least-squares solution, which is the shorter.
+        is_cg = isinstance(run.recurrence, CG)
+        if status is Status.MAX_ITERATIONS and is_cg and (problem.indefinite or run.stalled(5)):
+            if cause := _causes.not_definite(problem):
+                self.monitor.note(cause)
+            is_cg = not cause
+        # The last iterate should be the best in the norm that a definite A or the given M defines.
+        cut_short = status in (Status.MAX_ITERATIONS, Status.CALLBACK) and latest is not best
+        given = M if run.plain else None
+        if (
+            cut_short and given and isinstance(run.recurrence, GMRES)
+        ):  # An M that varies can spoil it.
+            cut_short = _causes.lower_under(given, latest, best)
+        if cut_short and (is_cg or given):
+            return latest
+        # Noise can make every step look worse than none, and Newton's method cannot use none.
+        step = self._best_step
+        if step is None or best.x.any() or problem.A.stored or status is Status.BREAKDOWN:
+            return best
+        noisy = _causes.nonlinearity(problem, step.x) > _BELIED * _causes.rounding(problem, step.x)
+        return step if self.noisy or noisy else best
+
+    def random_point(self) -> tuple[Array, Array]:
+        # Huge rows would fill the first residual, and all else would seem to be a null space.
+        sizes, typical = _causes.huge_rows(self.problem)
+        weights, b = np.maximum(sizes / (typical or 1.0), 1), self.criterion.system.b
+        wide = np.promote_types(b.dtype, np.float64)  # Single could not tell a null vector.
+        return gaussian(self.problem.rng, len(b), wide) / weights, weights
+
+    def homogeneous(self, x: Array) -> tuple[Point, float]:
+        size = norm(r := self.problem.known.matvec(-x))
+        return Point(x, r, size, size), 10 * epsilon(x.dtype) * size
+
+    @property
+    def may_project(self) -> bool:
+        return self.problem.hermitian
+
+    def needs(self, direction: Array) -> bool:
+        system = self.criterion.system
+        along = abs(np.sum(direction.conj() * system.b)) / norm(direction)
+        return bool(along > max(_BELIED * self.criterion.trigger, _ROUGH * system.b_norm))
+
+    def project(self) -> bool:
+        criterion = self.criterion
+        assert criterion.accepted is not None
+        x = self.problem.null_space.nearest(criterion.accepted.x, criterion.system.start())
+        return criterion.verify(x) is criterion.accepted
+
+
+def _shown_by_factors(run: Run) -> NullSpace | None:
+    """Return the null space, if the run runs under the factors of a singular A and a shift."""
+    M = run.method.M
+    if run.exact and isinstance(M, Factorization) and M._singular:
+        return ObliqueNullSpace(M._apply, M._shift)
+    return None

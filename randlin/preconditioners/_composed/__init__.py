@@ -1,0 +1,1 @@
+"""Preconditioners that are put together from others."""

@@ -1,0 +1,1 @@
+"""Factors from which small entries are dropped."""

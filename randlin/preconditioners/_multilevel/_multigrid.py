@@ -1,0 +1,302 @@
+"""Algebraic multigrid: a hierarchy of coarser matrices, and a cycle of sweeps through it."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from randlin import _checks, _kernels
+from randlin._operators import Compressed
+from randlin._positions import require_positions
+from randlin._problem import Problem, as_problem
+from randlin._problem._mesh import Nodes, affordable_mesh, mesh
+from randlin._stored import State
+from randlin._typing import Array, MatrixLike, Seed, Sparse
+from randlin.preconditioners._base import Preconditioner, frozen
+from randlin.preconditioners._candidate import Candidate, Quote
+from randlin.preconditioners._entries import definite_dominance
+from randlin.preconditioners._multilevel import _coarsening
+from randlin.preconditioners._relaxation._jacobi import inverse_diagonal
+from randlin.preconditioners._relaxation._symmetric_sweep import _part
+from randlin.preconditioners._stability import stable
+
+# Unknowns on the level that is solved densely: this many, or that multiple of the cube root of
+# the entries of A. More save steps, and cost their cube.
+_COARSEST, _COARSEST_GROWTH = 60, 2.0
+# Eigenvalues of that level below this, relative to its diagonal, count as a null space.
+_NULL = 1e-10
+# So does a coarse unknown whose diagonal entry has cancelled to this share of its terms.
+_CANCELLED = 1e-13
+# Coarsening ends before a level has this many times the entries of A, as on graphs with hubs.
+_DENSEST = 8
+# Bytes for each entry of A that the set-up usually takes at its peak.
+_BYTES = 50
+
+
+class _Split(NamedTuple):
+    """``A = L + D + U^H``, and the prolongation from the level below if there is one."""
+
+    L: tuple[Array, ...]
+    U: tuple[Array, ...]
+    weights: Array
+    P: Compressed | None = None
+
+
+class Multigrid(Preconditioner):
+    """One V-cycle of algebraic multigrid.
+
+    Each level takes a forward sweep of coordinate descent on the way down, and a backward one on
+    the way up. The set-up is repeatable and leaves NumPy's global generator alone.
+
+    Elasticity in two or three dimensions is recognised from the matrix, whether a node's unknowns
+    are adjacent or each component is stored in one piece. All components are then interpolated
+    alike, by weights that nearly reproduce rotations too. Giving the rigid-body modes saves a
+    third of the steps or more, but more than doubles the set-up, so it pays over several solves.
+
+    Parameters
+    ----------
+    A : array, sparse matrix or operator
+        Hermitian and semidefinite, of either sign; or near an M-matrix. An operator is read by
+        rows or probed.
+    method : {"classical", "aggregation", None}, optional
+        Ruge-Stuben coarsening, for real matrices, which copes with convection and anisotropy; or
+        smoothed aggregation, which suits elasticity. None chooses as the solvers do: the first for
+        scalar nonsymmetric problems. `near_null`, or a `block_size` above 1, selects aggregation.
+    near_null : array of shape (n,) or (n, k), optional
+        Vectors that `A` nearly annihilates, such as rigid-body modes. Aggregation then keeps them
+        on every level. By default they are the constants of each component.
+    block_size : int, optional
+        The adjacent unknowns that belong to one node. By default it is found from `A`.
+    rng : seed or Generator, optional
+        The source of randomness for probing.
+    memory : float, optional
+        The most bytes that the set-up may take, by default 2 GiB.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import cg
+    >>> from randlin import gallery, preconditioners
+    >>> A = gallery.poisson((50, 50))
+    >>> cg(A, np.ones(2500), M=preconditioners.Multigrid(A), maxiter=10)[1]
+    0
+
+    >>> from pyamg.gallery import linear_elasticity
+    >>> K, modes = linear_elasticity((30, 30))
+    >>> preconditioners.Multigrid(K, near_null=modes)
+    <Multigrid n=1800, dtype=float64, method=aggregation, levels=3, block_size=2>
+    """
+
+    _stored_as = "preconditioners.Multigrid"
+    _stored_names = ("_hermitian", "_method", "_coarsest", "_sign")
+    _other_names = ("_levels", "_nodes", "_wide")
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        *,
+        method: str | None = "classical",
+        near_null: ArrayLike | None = None,
+        block_size: int | None = None,
+        rng: Seed = 0,
+        memory: float | None = None,
+    ) -> None:
+        _checks.choice(method, ["classical", "aggregation", None], "method")
+        problem = as_problem(A, rng, memory)
+        dominance = definite_dominance(problem)
+        super().__init__(dominance.A)
+        self._hermitian, self._null_space = problem.hermitian, problem.null_space
+        self._nodes = _given_nodes(problem, block_size)
+        self._wide = np.promote_types(self.dtype, np.float64)
+        B = None if near_null is None else _vectors(near_null, self.shape[0], self._wide)
+        if B is not None or (block_size or 1) > 1:
+            method = "aggregation"
+        if method == "classical" and self.dtype.kind == "c":
+            raise TypeError("A is complex, which only method='aggregation' takes")
+        scalar = B is None and self._nodes.size == 1
+        flows = scalar and not self._hermitian and self.dtype.kind != "c"
+        self._method = method or ("classical" if flows else "aggregation")
+        if scalar and self._method == "aggregation" and dominance.best.v is not None:
+            B = _vectors(dominance.best.v, self.shape[0], self._wide)
+        csr, self._sign = dominance.A.csr, dominance.sign
+        what = "a multigrid hierarchy of A"
+        require_positions(max(csr.nnz, self.shape[0] if B is None else B.size), what)
+        _checks.within_memory(_bytes(problem), what, problem.memory)
+        data = (csr.data if self._sign > 0 else -csr.data).astype(self._wide, copy=False)
+        indices = (index.astype(np.int32, copy=False) for index in (csr.indices, csr.indptr))
+        with np.errstate(all="ignore"):
+            self._build(sparse.csr_array((data, *indices), shape=csr.shape), B, problem.memory)
+
+    def _build(self, A: Sparse, B: Array | None, memory: float) -> None:
+        n, entry, densest = A.shape[0], A.dtype.itemsize + 4, _DENSEST * A.nnz
+        coarsest = min(max(_COARSEST, _COARSEST_GROWTH * A.nnz ** (1 / 3)), n // 2 + 1)
+        size = 1 if self._nodes.stacked else self._nodes.size
+        terms = abs(A.diagonal())
+        self._levels: list[_Split] = []
+        self._coarsest, self._work = None, 0.0
+        while True:
+            _checks.finite(A.data, "a multigrid level of A")
+            # A whole component of a Laplacian can shrink to one unknown, which holds only noise.
+            diagonal = A.diagonal()
+            weights = inverse_diagonal(diagonal * (diagonal.real > _CANCELLED * terms))
+            self._levels.append(_level(A, weights, self._hermitian))
+            self._work += 1.8 * A.nnz + 12 * A.shape[0] + 10_000
+            if A.shape[0] <= coarsest:
+                self._coarsest = _pseudoinverse(A, weights, self._hermitian)
+                return
+            memory -= entry * A.nnz
+            limit = min(densest, memory / entry / 3)
+            try:
+                P, B = self._prolongation(A, B, size, limit)
+                if not P.nnz or P.shape[1] > 0.8 * P.shape[0]:
+                    return  # Little is coupled strongly, so sweeps will do.
+                R = P.T.tocsr().conj(copy=False)
+                A = _coarsening.product(R, _coarsening.product(A, P, limit), limit)
+            except _coarsening.TooDenseError:
+                _checks.within_memory(3 * entry * densest, "a multigrid level of A", max(memory, 0))
+                return
+            self._levels[-1] = self._levels[-1]._replace(P=Compressed.of(P))
+            self._work += 2 * P.nnz + 6 * P.shape[0]
+            size, terms = size if B is None else B.shape[1], abs(R) ** 2 @ terms
+
+    def _prolongation(
+        self, A: Sparse, B: Array | None, size: int, limit: float
+    ) -> tuple[Sparse, Array | None]:
+        if B is not None:
+            return _coarsening.fitted(A, B, size, limit)
+        trace = self._nodes.trace(A)
+        if self._method == "classical":
+            return self._nodes.each(_coarsening.classical(trace)), None
+        return self._nodes.each(_coarsening.aggregation(trace, limit)), None
+
+    def _to_stored(self) -> State:
+        levels = [(L, U, weights, P and tuple(P)) for L, U, weights, P in self._levels]
+        return super()._to_stored() | {"levels": levels, "nodes": tuple(self._nodes)}
+
+    def _from_stored(self, state: State) -> None:
+        super()._from_stored(state)
+        self._nodes, self._wide = Nodes(*state["nodes"]), np.promote_types(self.dtype, np.float64)
+        self._levels = [
+            _Split(frozen(L), frozen(U), weights, P and Compressed(*frozen(P)))
+            for L, U, weights, P in state["levels"]
+        ]
+
+    def _apply(self, r: Array, out: Array) -> None:
+        if r.dtype != self._wide:
+            self._apply_as(self._wide, r, out)
+        else:
+            self._cycle(0, r * self._sign, out)
+
+    def _cycle(self, depth: int, b: Array, x: Array) -> None:
+        """Write the approximate solution on this level into `x`, and overwrite `b`."""
+        L, U, weights, P = self._levels[depth]
+        if P is None and self._coarsest is not None:
+            np.matmul(self._coarsest, b, out=x)
+            return
+        r = np.zeros_like(b)
+        _kernels.sweeps.descend_halves(L, U, False, weights, b, x, r)
+        if P is not None:
+            coarse_b, correction = np.zeros((2, len(self._levels[depth + 1].weights)), b.dtype)
+            _kernels.sparse.scatter(0, len(b), *P, r.conj(), coarse_b)
+            self._cycle(depth + 1, coarse_b.conj(), correction)
+            _kernels.sparse.gather(0, len(b), *P, correction, r)
+            x += r
+        _kernels.sweeps.descend_halves(L, U, True, weights, b, x, b)
+
+    def _details(self) -> dict[str, Any]:
+        blocks = {"block_size": self._nodes.size} if self._nodes.size > 1 else {}
+        return {"method": self._method, "levels": len(self._levels), **blocks}
+
+
+def _vectors(near_null: ArrayLike, n: int, dtype: np.dtype[Any]) -> Array:
+    B = _checks.array(near_null, "near_null")
+    if B.ndim not in (1, 2) or len(B) != n or 0 in B.shape[1:]:
+        raise ValueError(f"near_null has shape {B.shape}; expected ({n},) or ({n}, k)")
+    if B.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError("near_null is complex, but A is real")
+    B = np.ascontiguousarray(B[:, None] if B.ndim == 1 else B, dtype)
+    peaks = abs(B).max(axis=0, initial=0)
+    return np.asarray(B / np.where(peaks > 0, peaks, 1))
+
+
+def _given_nodes(problem: Problem, block_size: int | None) -> Nodes:
+    if block_size is None:
+        return mesh(problem).nodes
+    size, n = _checks.count(block_size, "block_size", least=1), problem.A.shape[0]
+    if n % size:
+        raise ValueError(f"block_size={size} does not divide the {n} unknowns")
+    return Nodes(size)
+
+
+def _level(A: Sparse, weights: Array, hermitian: bool) -> _Split:
+    order = np.arange(A.shape[0])
+    L = _part(Compressed.of(A), order, -1)
+    return _Split(
+        L, L if hermitian else _part(Compressed.of(A.T.conj().tocsr()), order, -1), weights
+    )
+
+
+def _pseudoinverse(A: Sparse, weights: Array, hermitian: bool) -> Array:
+    root = np.sqrt(abs(weights))
+    dense = root[:, None] * A.toarray() * root
+    if not hermitian:
+        return np.asarray(root[:, None] * np.linalg.pinv(dense, _NULL) * root)
+    values, vectors = np.linalg.eigh(dense)
+    vectors = root[:, None] * vectors[:, values > _NULL]
+    return np.asarray(vectors / values[values > _NULL] @ vectors.conj().T)
+
+
+def _bytes(problem: Problem) -> float:
+    return _BYTES * problem.known.work * (2 if problem.A.dtype.kind == "c" else 1)
+
+
+def _cost(problem: Problem) -> Quote | None:
+    if (found := affordable_mesh(problem)) is None or found.nodes.size > 1:
+        return None
+    A, n, dominance = problem.known, problem.A.shape[0], problem.dominance
+    # Positive couplings and jumps both defeat the constants. Jumps also make the levels dense.
+    steps = min(11 * math.exp(10 * dominance.positive_couplings + min(found.roughness, 5)), 300)
+    density = 1 + min(found.roughness, 3) ** 2
+    setup, step = density * (60 * A.work + 500 * n), density * (2 * A.work + 25 * n)
+    return Quote(
+        setup + 3e6, step + 5e4, steps, _bytes(problem), 0.1 if dominance.near_m_matrix else 1.0
+    )
+
+
+def _block_cost(problem: Problem) -> Quote | None:
+    if (found := affordable_mesh(problem)) is None or found.nodes.size == 1:
+        return None
+    A, n = problem.known, problem.A.shape[0]
+    # Shells and frames have translations too, but their rotations make the diagonal rough.
+    steps = min(30 * math.exp(min(found.roughness, 5)), 300)
+    return Quote(60 * A.work + 500 * n + 5e6, 2 * A.work + 25 * n + 5e4, steps, _bytes(problem))
+
+
+def _general_cost(problem: Problem) -> Quote | None:
+    if affordable_mesh(problem) is None or not problem.dominance.near_m_matrix:
+        return None
+    A, n = problem.known, problem.A.shape[0]
+    # Convection makes couplings positive long before it makes the sweeps unstable.
+    steps = min(12 * math.exp(25 * problem.dominance.positive_couplings), 300)
+    density = min(max(A.work / (7 * n + 1), 1) ** 3, 2)  # Coarse levels fill in three dimensions.
+    setup, step = 280 * density * A.work + 4e6, 10 * density * A.work + 8e4
+    return Quote(setup, step, steps, 2 * _bytes(problem), 0.3)
+
+
+def _build(problem: Problem, _: object) -> Multigrid:
+    M = Multigrid(problem, method=None)
+    if not (problem.hermitian or stable(M, problem)):
+        raise _checks.UnsuitableError("its sweeps are unstable")
+    return M
+
+
+MULTIGRID = Candidate(
+    "multigrid", "multigrid", "definite", _cost, _build, named=True, reusable=True
+)
+BLOCK_MULTIGRID = Candidate(
+    "block_multigrid", "multigrid by nodes", "definite", _block_cost, _build, reusable=True
+)
+GENERAL_MULTIGRID = replace(MULTIGRID, gives="general", cost=_general_cost)

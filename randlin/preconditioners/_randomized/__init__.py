@@ -1,0 +1,1 @@
+"""Preconditioners from random elimination, pivots and sketches."""

@@ -1,0 +1,1 @@
+"""Scalings and sweeps, which store little beyond A."""

@@ -1,0 +1,212 @@
+"""Scaling of rows and columns to unit norm."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from randlin._checks import UnsuitableError
+from randlin._operators import DenseMatrix, SparseMatrix
+from randlin._problem import Problem, as_problem
+from randlin._typing import Array, Block, MatrixLike, Seed
+from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._candidate import Candidate, Quote
+from randlin.preconditioners._relaxation._jacobi import Jacobi
+
+# Scaling ends when every squared column norm is this near to one. Process models need it tight.
+_TOLERANCE = 0.1
+# Plain steps come first and settle most matrices; the rest are over-relaxed, up to a limit.
+_PLAIN_STEPS, _MAX_STEPS = 3, 80
+# The relaxation parameter less one. Nearer to one, weakly coupled parts drift apart faster.
+_OVERSHOOT = 0.9
+# An equilibrated diagonal entry this large decides on which side of zero its eigenvalue lies.
+_DOMINANT = 0.5
+# Scale factors that span less than this ratio are not worth a fresh start.
+_WORTH_SCALING = 10
+# Each step of `balance` halves the exponents of the peaks, and this many cover all doubles.
+_HALVINGS = 12
+
+
+def equilibrate(A: DenseMatrix | SparseMatrix, *, thorough: bool = True) -> tuple[Array, Array]:
+    """Return positive `rows` and `columns` that give ``diag(rows) A diag(columns)`` unit norms.
+
+    This is Sinkhorn and Knopp's iteration on the squared entries, over-relaxed as by Thibault,
+    Chizat, Dossal and Papadakis (2021). Rows come out exact and columns approximate; only roughly
+    so unless `thorough`.
+    """
+    squares, peaks = _relative_squares(A.csr if isinstance(A, SparseMatrix) else A.array)
+    transposed = squares.T
+    rows, columns = np.ones(A.shape[0]), np.ones(A.shape[1])
+    early = columns
+    with np.errstate(all="ignore"):
+        for step in range(_MAX_STEPS if thorough else _PLAIN_STEPS):
+            overshoot = _OVERSHOOT if step >= _PLAIN_STEPS else 0.0
+            rows = _corrected(rows, squares @ columns, overshoot)[0]
+            columns, defect = _corrected(columns, transposed @ rows, overshoot)
+            if step < _PLAIN_STEPS:
+                early = columns
+            if not defect > _TOLERANCE:
+                break
+        if not defect < 1:  # No such scaling exists if A is structurally singular.
+            columns = early
+    columns = columns / columns.max(initial=0)
+    totals = squares @ columns
+    return 1 / (peaks * np.sqrt(np.where(totals > 0, totals, 1))), np.sqrt(columns)
+
+
+def _corrected(factors: Array, sums: Array, overshoot: float) -> tuple[Array, float]:
+    """Divide by ``total ** (1 + overshoot)`` near one, and by a bounded multiple of it far off."""
+    totals = factors * sums
+    totals[totals < np.finfo(float).tiny] = 1
+    excess = totals - 1
+    if overshoot:
+        totals *= (2 + (1 + overshoot) * excess) / (2 + (1 - overshoot) * excess)
+    return factors / totals, float(abs(excess).max(initial=0))
+
+
+def _relative_squares(A: Block) -> tuple[Block, Array]:
+    """Return the squares of the entries over their row's largest, and those largest entries."""
+    if not sparse.issparse(A):
+        sizes = abs(A).astype(np.float64, copy=False)
+        peaks = sizes.max(axis=1, initial=0)
+        peaks[peaks == 0] = 1
+        sizes /= peaks[:, None]
+        return np.square(sizes, out=sizes), peaks
+    sizes, counts = abs(A.data).astype(np.float64, copy=False), np.diff(A.indptr)
+    peaks = np.zeros(A.shape[0])
+    peaks[counts > 0] = np.maximum.reduceat(sizes, A.indptr[:-1][counts > 0])
+    peaks[peaks == 0] = 1
+    sizes /= np.repeat(peaks, counts)
+    return sparse.csr_array((sizes * sizes, A.indices, A.indptr), shape=A.shape), peaks
+
+
+def balance(A: SparseMatrix) -> tuple[Array, Array]:
+    """Return exponents of two for the rows and the columns that bring each one's peak near one.
+
+    Unlike `equilibrate` it works on exponents alone, so the entries may span the range of doubles.
+    Ruiz's iteration has many fixed points, of which a poor one hides the right pivots. So it starts
+    from the diagonal, from both sides alike and, unless A may be symmetric, from each side. The
+    largest determinant wins, which is the aim of a scaling by matching (Olschowka and Neumaier).
+    """
+    entries = A.csr.tocoo()
+    nonzero = entries.data != 0
+    i, j, values = entries.row[nonzero], entries.col[nonzero], entries.data[nonzero]
+    exponents = np.frexp(np.maximum(abs(values.real), abs(values.imag)))[1].astype(float)
+
+    def peaks(shifts: Array) -> Array:
+        scaled, largest = exponents + shifts[0, i] + shifts[1, j], np.full_like(shifts, -np.inf)
+        np.maximum.at(largest[0], i, scaled)
+        np.maximum.at(largest[1], j, scaled)
+        return np.where(largest > -np.inf, largest, 0)
+
+    def settled(shifts: Array) -> Array:
+        for _ in range(_HALVINGS):
+            if abs(excess := peaks(shifts)).max() < 1:
+                break
+            shifts = shifts - excess / 2
+        return shifts
+
+    first = peaks(np.zeros((2, A.shape[0])))
+    shares = (0.5,) if np.array_equal(*first) else (0.5, 1, 0)
+    starts = [-first * [[share], [1 - share]] for share in shares]
+    starts.append(-first / 2)
+    starts[-1][:, i[i == j]] = -exponents[i == j] / 2
+    best = max(map(settled, reversed(starts)), key=np.sum)
+    rows, columns = best.round().astype(np.intc)
+    return rows, columns
+
+
+def times_two_to(exponents: Array | int, values: Array) -> Array:
+    """Return ``values * 2**exponents``, where the power itself may be out of range."""
+    scaled = np.empty_like(values)
+    np.ldexp(values.real, exponents, out=scaled.real)
+    if values.dtype.kind == "c":
+        np.ldexp(values.imag, exponents, out=scaled.imag)
+    return scaled
+
+
+class Equilibration(Preconditioner):
+    """A diagonal preconditioner that undoes the units of the equations and of the unknowns.
+
+    With ``R A C`` scaled to rows and columns of unit norm, it is ``M = C R``, so ``A M`` has the
+    eigenvalues of ``R A C``. Unlike Jacobi's, it allows zeros on the diagonal. Where the scaled
+    diagonal entry is dominant, ``M`` also takes out its sign.
+
+    Parameters
+    ----------
+    A : array, sparse array or LinearOperator
+        A square matrix. The entries of an operator are recovered by probing, or else read at one
+        product a column.
+    rng : int, Generator or None, optional
+        The seed for probing.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from randlin.preconditioners import Equilibration
+    >>> A = np.diag([1e-6, -1.0, 1e6])
+    >>> Equilibration(A) @ A.diagonal()
+    array([1., 1., 1.])
+    """
+
+    _stored_as = "preconditioners.Equilibration"
+    _stored_names = ("_sizes", "_diagonal")
+
+    def __init__(self, A: MatrixLike, *, rng: Seed = 0) -> None:
+        entries = as_problem(A, rng).require_entries(sparse=False, by_columns=True)
+        super().__init__(entries)
+        rows, columns = equilibrate(entries)
+        self._sizes = rows * columns
+        diagonal = entries.diagonal() * rows * columns
+        signs = np.where(abs(diagonal) > _DOMINANT, np.sign(diagonal).conj(), 1)
+        self._diagonal = self._sizes * signs
+        self._work = 2.0 * len(rows)
+
+    def _apply(self, r: Array, out: Array) -> None:
+        with np.errstate(all="ignore"):
+            np.multiply(r, self._diagonal, out=out)
+
+    def _apply_adjoint(self, r: Array, out: Array) -> None:
+        np.multiply(r, self._diagonal.conj(), out=out)
+
+    def _spread(self) -> float:
+        """Return how far the diagonal is from a multiple of the identity: 1 if it is one."""
+        if (self._diagonal.real <= 0).any() and (self._diagonal.real >= 0).any():
+            return np.inf
+        return float(self._sizes.max() / self._sizes.min()) if self._sizes.size else 1.0
+
+    def _details(self) -> dict[str, Any]:
+        return {"spread": f"{self._spread():.1e}"}
+
+
+def _cost(problem: Problem) -> Quote | None:
+    A, n = problem.known, problem.A.shape[0]
+    if problem.sparse is None and problem.dense is None:
+        return None
+    size = 24 * A.work if problem.sparse else 8 * n * n
+    return Quote(25 * A.work + 400_000, 2 * n, n if problem.sparse else min(n, 60), size, wait=0.2)
+
+
+def _build(problem: Problem, _: object) -> Equilibration:
+    M = Equilibration(problem)
+    if problem.ahead < np.inf and M._spread() < _WORTH_SCALING:
+        raise UnsuitableError("the rows and columns are even already")
+    return M
+
+
+def _symmetric_cost(problem: Problem) -> Quote | None:
+    if (A := problem.sparse) is None or not problem.affords_diagonal() or problem.signed:
+        return None
+    return Quote(25 * A.work + 400_000, 0.7 * A.shape[0], problem.steps / 3, 24 * A.work, wait=0.5)
+
+
+def _symmetric(problem: Problem, _: object) -> Jacobi:
+    rows, columns = equilibrate(problem.require_entries(), thorough=False)
+    weights = rows * columns
+    return Jacobi._of(problem.known, 1 / weights)
+
+
+EQUILIBRATION = Candidate("equilibration", "equilibration", "weak", _cost, _build, named=True)
+SYMMETRIC_EQUILIBRATION = Candidate(
+    "symmetric_equilibration", "equilibration", "absolute", _symmetric_cost, _symmetric
+)

@@ -1,0 +1,112 @@
+"""Scaling by the diagonal."""
+
+import numpy as np
+
+from randlin import _checks, _kernels
+from randlin._operators import Matrix
+from randlin._operators._gram import GramMatrix
+from randlin._problem import Problem, as_problem
+from randlin._threads import bound_to_range
+from randlin._typing import Array, MatrixLike
+from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._candidate import Candidate, Quote
+
+# A dense matrix is scaled only if its diagonal varies by more than this. Scaling spreads the
+# cluster that a ridge makes.
+DENSE_SPREAD = 100.0
+# Up to ten times that, plain steps first get this many products to profit from such a cluster.
+_CLUSTER_PRODUCTS = 36
+
+
+def inverse_diagonal(diagonal: Array) -> Array:
+    """Return the reciprocals. A zero, whose row is empty in a semidefinite matrix, stays zero."""
+    with np.errstate(over="ignore"):
+        return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
+
+
+def spread(diagonal: Array) -> float:
+    """Return the ratio of the largest entry to the smallest that is not zero."""
+    sizes = abs(diagonal)
+    return float(sizes.max(initial=0)) / float(sizes.min(initial=np.inf, where=sizes > 0))
+
+
+class Jacobi(Preconditioner):
+    """Division by the diagonal of a Hermitian matrix.
+
+    Parameters
+    ----------
+    A : array, sparse matrix or operator
+        An operator without ``diagonal``, ``rows`` or ``columns`` costs a product for each row.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from randlin.preconditioners import Jacobi
+    >>> Jacobi(np.diag([2.0, 4.0])) @ np.ones(2)
+    array([0.5 , 0.25])
+    """
+
+    _hermitian = _scaling_only = True
+    _stored_as = "preconditioners.Jacobi"
+    _stored_names = ("_inverse",)
+
+    def __init__(self, A: MatrixLike) -> None:
+        problem = as_problem(A)
+        diagonal = problem.diagonal
+        self._set_up(problem.known, problem.known.diagonal().real if diagonal is None else diagonal)
+
+    @classmethod
+    def _of(cls, A: Matrix, diagonal: Array) -> "Jacobi":
+        """Build from a diagonal that has been read already."""
+        self = cls.__new__(cls)
+        self._set_up(A, diagonal)
+        return self
+
+    def _set_up(self, A: Matrix, diagonal: Array) -> None:
+        _checks.finite(diagonal, "A")
+        super().__init__(A)
+        self._inverse = inverse_diagonal(diagonal)
+        self._work = 0.7 * len(diagonal)
+
+    def _apply_panel(self, R: Array, Z: Array) -> None:
+        np.multiply(R, self._inverse[:, None], out=Z)
+
+    def _apply(self, r: Array, out: Array) -> float:
+        return float(bound_to_range(_kernels.cg.scale, r.size, r.size)(self._inverse, r, out))
+
+
+def _spread(problem: Problem) -> float:
+    if "jacobi" not in problem.partial:
+        problem.partial["jacobi"] = 1.0 if problem.diagonal is None else spread(problem.diagonal)
+    return float(problem.partial["jacobi"])
+
+
+def sparing_clusters(problem: Problem, cost: Quote) -> Quote:
+    """Put off a set-up that would scale a dense matrix, unless its diagonal is very uneven."""
+    if problem.dense is None or not DENSE_SPREAD < _spread(problem) <= 10 * DENSE_SPREAD:
+        return cost
+    return cost._replace(wait=max(cost.wait, _CLUSTER_PRODUCTS * problem.dense.work / cost.setup))
+
+
+def _cost(problem: Problem) -> Quote | None:
+    if not (problem.affords_diagonal() and problem.signed) or problem.diagonal is None:
+        return None
+    A = problem.known
+    if isinstance(A, GramMatrix) and A.ridge and A.X.shape[0] < A.shape[0]:
+        return None  # Most eigenvalues equal the ridge, and scaling would spread them.
+    ratio, n = _spread(problem), len(problem.diagonal)
+    if ratio <= (2 if problem.sparse else DENSE_SPREAD):
+        return None
+    steps = problem.steps * max(ratio**-0.2, 0.2)
+    return sparing_clusters(problem, Quote(2 * n + 20_000, 0.7 * n, steps, 8 * n))
+
+
+JACOBI = Candidate(
+    "jacobi",
+    "Jacobi",
+    "definite",
+    _cost,
+    lambda problem, _: Jacobi(problem),
+    named=True,
+    cheap=True,
+)
