@@ -12,6 +12,7 @@ import time
 from collections import defaultdict
 
 import numpy as np
+from randlin._driver._choice import pairs
 from scipy.optimize import nnls
 
 from bench import calibration_problems
@@ -20,16 +21,14 @@ from randlin import _costs, gallery
 from randlin._checks import UnsuitableError
 from randlin._convergence import Monitor, ResidualCriterion
 from randlin._convergence._least_squares import NormalCriterion
-from randlin._driver._choice import pairs
 from randlin._krylov._bidiagonal import Bidiagonal
 from randlin._krylov._cg import CG
-from randlin._krylov._run import QUOTED, Method, Run
+from randlin._krylov._run import QUOTED, Method, Run, Verdict
 from randlin._operators import as_matrix
 from randlin._problem import Problem
 from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._solvers._least_squares import least_squares_system
 from randlin._solvers._recurrences import CG_FIRST, GMRES_FIRST
-from randlin._stopping._base import Verdict
 from randlin._stopping._least_squares import LeastSquaresTest
 from randlin._stopping._residual import ResidualTest
 from randlin._system import make_system

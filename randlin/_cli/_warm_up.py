@@ -112,6 +112,8 @@ def _general(A: Any) -> None:
 def _triangular(layout: Layout) -> None:
     A = layout(sparse.csr_array(([1.0, 2.0, 3.0], [0, 1, 0], [0, 1, 3])))  # Also unsorted.
     randlin.spsolve(A, _rhs(A))
+    blocks = sparse.kron(sparse.eye_array(200), [[2.0, 1.0], [1.0, 2.0]], format="csr")
+    randlin.spsolve(layout(blocks[::-1]), _rhs(blocks))
 
 
 def _indefinite(layout: Layout) -> None:

@@ -131,10 +131,10 @@ class Monitor:
         if self.extensible and self.status in (None, Status.MAX_ITERATIONS) and steps > 0:
             self.maxiter, self.running, self.status = self.iterations + steps, True, None
 
-    def note(self, sentence: str) -> None:
-        """Give the reason for a decision, in the log and in the result's message."""
-        logger.info("%s", sentence)
-        self._notes.append(sentence)
+    def note(self, event: object) -> None:
+        """Give the reason for a decision in the log and the message. It prints as a sentence."""
+        logger.info("%s", event)
+        self._notes.append(str(event))
 
     def result(
         self, entries: Mapping[str, Any], method: str, residual_norm: float, sweep: int = 1

@@ -62,9 +62,9 @@ class TableMonitor(Monitor):
             A_norm, condition = self.criterion.A_norm / system.A.scale, self.criterion.condition
             print(f"{k:6d} {first:13.5e} {size:11.3e} {A_norm:10.1e} {condition:10.1e}")
 
-    def note(self, sentence: str) -> None:
-        super().note(sentence)
-        print(sentence)
+    def note(self, event: object) -> None:
+        super().note(event)
+        print(event)
 
     def result(self, *arguments: Any, **options: Any) -> Result:
         result = super().result(*arguments, **options)

@@ -1,175 +1,283 @@
-"""The loop of one solve: run a run, watch it, and turn to another."""
+"""The loop of one solve: observe, ask the selector, and step, price or build."""
 
-from randlin._convergence import Monitor
-from randlin._driver._succession import RETURN_FEE, TRIAL, Succession
-from randlin._krylov._base import End
-from randlin._krylov._run import Run
+import math
+from typing import TYPE_CHECKING
+
+from randlin._driver._forecast import forecast
+from randlin._driver._market import Demand, Pair, pairs
+from randlin._driver._report import Built, Left, Recovered, describe
+from randlin._driver._selector import (
+    PRICING_WAIT,
+    RETURN_FEE,
+    WAIT,
+    Build,
+    Contender,
+    Observations,
+    Price,
+    Step,
+    select,
+)
+from randlin._krylov._run import QUOTED, Method, Run, Verdict
+from randlin._problem._budget import LOOK
 from randlin._result import Status
-from randlin._safeguards._null_space import audit
-from randlin._stopping._base import ConvergenceTest, Verdict
+from randlin._safeguards._null_space import CHECK_COST
+from randlin._stopping._base import ConvergenceTest
 from randlin._system import Point
+from randlin.preconditioners._base import Given
 
-# The work between two looks at a run, at the least. One costs as much as a few small steps.
-_LOOK_WORK = 150_000
+if TYPE_CHECKING:
+    from randlin._driver._plan import Driver
+
+# A new method has this many steps to show itself before a paused one may take over again.
+TRIAL = 20
+# With fewer products ahead than this, no set-up pays enough to be worth pricing.
+_FEW = 36
+# An early forecast is believed up to this many times the steps taken. A residual often rises at
+# first, on an easy system as on a hard one.
+_HORIZON = 12
+# No forecast is taken for more steps than this, since only a failure has no end.
+_FARTHEST = 1e9
+# Plain steps are taken to be at least this many times those under a preconditioner.
+_STRONG = 10
+# Steps earn this many times their credit in a solve that will otherwise miss its limit.
+_URGENCY = 4
+# With fewer steps left under the limit, nothing new is begun.
+_LEAST_LEFT = 8
 
 
 class Solve:
-    """Runs `runs` from `origin`. With `unaudited`, none is checked for a null space.
+    """The runs on one system, which is the first of `solves` that are known to come.
 
     Attributes
     ----------
-    ran : list of Run
-        Their turns, in order.
-    slack : float
-        That of the last run which an audit tightened. New ones keep it, except after a failure.
+    plain : Run
+        That of the driver's first recurrence, under the caller's M.
+    leader : Run
+        The one that is stepped, and in the end has the answer.
+    turns : list of Run
+        Those that have led, in order.
+    free : bool
+        Whether any other than `plain` may run.
     """
 
-    def __init__(
-        self, test: ConvergenceTest, runs: Succession, origin: Point, unaudited: bool
-    ) -> None:
-        self.test, self.runs, self.origin, self.unaudited = test, runs, origin, unaudited
-        self.problem, self.choice, self.monitor = runs.problem, runs.choice, test.monitor
-        self.ran: list[Run] = []
-        self.limit, self.tightening = self.monitor.maxiter, 1.0
-        self.last_clean: Point | None = None
+    origin: Point
 
-    def run(self, run: Run) -> Run:
-        """Begin with this run, and return the one that has the answer."""
-        monitor = self.monitor
-        self._turn_to(run, None)
+    def __init__(self, driver: "Driver", test: ConvergenceTest, solves: int) -> None:
+        self.driver, self.test, self.solves = driver, test, solves
+        self.problem, self.market, self.monitor = driver.problem, driver.market, test.monitor
+        M, name = self.monitor.system.M, driver.precondition
+        if M is not None and name not in ("auto", None):
+            raise ValueError(f"precondition={name!r} conflicts with M or A.psolve; give one")
+        # A stored diagonal M is passed by habit, so it is only the first candidate.
+        self.free = name is not None and (M is None or M.is_diagonal())
+        self.runs: list[Run] = []
+        self.turns: list[Run] = []
+        given = None if M is None else Given(M)
+        self.plain = self.leader = self.add(Method(driver.recurrences[0], None, given))
+        self.limit = self.monitor.maxiter
+        self._built = self._priced = 0.0
+        self._tightening = 1.0  # That of the last run which a null-space check tightened.
+        self._last_in_range: Point | None = None
+
+    def add(self, method: Method) -> Run:
+        """Make a run for this method."""
+        self.runs.append(
+            Run(method, method.recurrence(self.problem, self.monitor.system, method.M))
+        )
+        return self.runs[-1]
+
+    def run(self) -> Verdict:
+        """Act as the selector says until the solve ends. Return the last verdict on the leader."""
+        verdict = Verdict.GO_ON
         while True:
-            verdict = self._follow(run)
-            if verdict is Verdict.SOLVED and not (run.preserves_range or run.audited):
-                verdict = self._audit(run)
-            at_default = monitor.extensible and monitor.status is Status.MAX_ITERATIONS
-            if verdict in (Verdict.SOLVED, Verdict.OVER) or not (monitor.running or at_default):
-                break
-            run.failed = verdict is Verdict.FAILED or at_default
-            choose = self.runs.defer if verdict is Verdict.DEFERRED else self.runs.after
-            if (successor := choose(run)) is not None:
-                self._turn_to(successor, run)
-                run = successor
-            elif run.failed:
-                break
-        return self._make_up(run, verdict)
+            match select(seen := self._observe()):
+                case Step(run):
+                    self._turn_to(run)
+                    if self._ends(verdict := self._advance(run)):
+                        return verdict
+                case Price(candidate, limit, stake):
+                    self._priced += self.market.price(candidate, limit, stake)
+                case Build(pair, limit):
+                    self._build(pair, limit, seen.stake)
+                case None:
+                    return verdict
 
-    def _follow(self, run: Run) -> Verdict:
-        """Take steps until the next look, or until the judge has more to say than to go on."""
-        test, monitor = self.test, self.test.monitor
-        while monitor.running:
-            steps = min(monitor.room(), max(run.next_look - run.steps, 1))
-            progress = test.step(run, int(steps))
-            due = run.steps >= run.next_look
-            if progress.end is End.STEPS and monitor.running and not due:
-                continue
-            if (verdict := test.check(run, progress)) is not Verdict.GO_ON:
-                return verdict
-            if due:
-                run.next_look += 1 + run.steps // 4 + _LOOK_WORK // run.recurrence.step_work
-                break
-        return Verdict.GO_ON
+    def _observe(self) -> Observations:
+        market, leader, runs, own = self.market, self.leader, [], None
+        for run in self.runs:
+            if not run.failed and (run is leader or run.preserves_range or not market.range_only):
+                # Without a preconditioner, a later recurrence searches the same space better.
+                final = run.recurrence.final or (run.method.M is None and not run.plain)
+                on_trial = final or run.steps < run.trial_end or not self._may_leave(run)
+                curious = not run.plain or (run.steps < 48 and not leader.preserves_range)
+                runs.append(Contender(run, run.work, run.ahead, on_trial, curious))
+                own = runs[-1] if run is leader and not run.deferred else own
+        if (own is None and runs) or (demand := self._demand(leader)) is None:
+            return Observations(runs, own)
+        stake = market.stake(demand)
+        if stake < LOOK + _FEW * self.problem.known.work * bool(self.turns):
+            return Observations(runs, own)
+        earned = sum(run.work for run in self.runs) if self.turns else demand.ahead
+        if leader.steps_ahead > self.monitor.maxiter - self.monitor.iterations and self.turns:
+            earned *= _URGENCY
+        earned = earned * self.solves + market.earlier_work
+        offers, inquiries = market.list(self._rivals(leader), demand)
+        credit, pricing_credit = earned - WAIT * self._built, earned + PRICING_WAIT * LOOK
+        return Observations(
+            runs, own, stake, offers, inquiries, credit, pricing_credit, self._priced
+        )
 
-    def _turn_to(self, run: Run, before: Run | None) -> None:
-        """Start a run from the best point that it may have, or take it up again."""
-        criterion, recurrence = self.test.criterion, run.recurrence
-        limit = self.limit if run.plain else max(self.limit, recurrence.most_needed)
-        self.monitor.allow(limit - run.steps)
-        self.ran.append(run)
-        if run.started:
-            trial = 1 if before and before.failed else min(run.steps, 10 * TRIAL) + 1
-            run.trial_end = run.next_look = run.steps + trial
+    def _may_leave(self, run: Run) -> bool:
+        """Tell whether the caller lets a run be left before it fails."""
+        return self.free and (self.driver.precondition == "auto" or run.method.lagged)
+
+    def _demand(self, run: Run) -> Demand | None:
+        """Return what a successor would have to do, if there may be one."""
+        monitor, steps = self.monitor, run.steps_ahead
+        left = monitor.maxiter - monitor.iterations
+        allowed = math.inf if monitor.extensible else left
+        if run.failed:
+            return Demand(math.inf, run.left, allowed, self.solves) if self.free else None
+        if not run.started:  # Only the driver's expectation speaks against it.
+            digits = -math.log(self.test.criterion.tolerance or 1e-16)
+            return Demand(run.ahead, digits, self.limit, self.solves) if steps else None
+        if run.recurrence.final or allowed < _LEAST_LEFT or not self._may_leave(run):
+            return None
+        # The caller's products may cost anything, so an operator has no time to lose either.
+        if not (steps > left or self.problem.products_only or monitor.iterations >= TRIAL):
+            steps = min(steps, _HORIZON * run.steps)
+        ahead = min(steps, _FARTHEST) * run.recurrence.step_work
+        ahead += 0.0 if run.preserves_range or run.checked else CHECK_COST * (run.work + ahead)
+        return Demand(ahead, run.left, allowed, self.solves)
+
+    def _rivals(self, run: Run) -> list[Pair]:
+        """List the candidates that may take over."""
+        listed, recurrence = pairs(self.driver.recurrences), run.recurrence
+        if run.failed:
+            return listed
+        if self.driver.precondition != "auto":
+            listed = [pair for pair in listed if pair.candidate is run.method.candidate]
+        if recurrence.midway and not recurrence.A.stored:
+            return [pair for pair in listed if pair.candidate.gives == "entries"]
+        if not (run.started or self.driver.experienced):  # Assumed steps buy no gamble.
+            return [pair for pair in listed if pair.candidate.gives in ("exact", "sketch")]
+        if recurrence.midway and recurrence.most_steps(run.steps) < math.inf:
+            # It ends by itself within as many steps as any recurrence could promise.
+            return [pair for pair in listed if pair.candidate.gives != "steps"]
+        return listed
+
+    def _build(self, pair: Pair, limit: float, stake: float) -> None:
+        """Let a new method lead. Entries only open other candidates, and go to the leader."""
+        monitor, leader = self.monitor, self.leader
+        method, work = self.market.buy(pair, limit, stake, monitor.note)
+        if method is not None and pair.candidate.gives == "entries":
+            leader.recurrence.A = self.problem.known
+            monitor.note(Recovered(pair.candidate.title))
             return
-        keeps = run.method.preserves_range
-        if before is not None and not before.failed:
-            run.tightening = self.tightening
-        run.preserves_range = keeps or (
-            self.problem.sparse is not None and self.problem.null_known()
+        self._built += work
+        if method is not None:
+            bound = min(leader.recurrence.most_steps(leader.steps), _FARTHEST)  # It is no forecast.
+            steps = math.inf if leader.failed or leader.steps_ahead >= bound else leader.steps_ahead
+            self.leader = new = self.add(method)
+            if not leader.started:
+                leader.steps_ahead = math.inf
+            if method.title or self.turns:
+                monitor.note(Built(method.title, new.recurrence.name, monitor.iterations, steps))
+
+    def _turn_to(self, run: Run) -> None:
+        """Start a run, or take it up again."""
+        before, self.leader = self.turns[-1] if self.turns else None, run
+        if run is before:
+            return
+        limit = self.limit if run.plain else max(self.limit, run.recurrence.most_needed)
+        self.monitor.allow(limit - run.steps)
+        self.turns.append(run)
+        paused = None if before is None or before.failed else before
+        if run.started:
+            run.resume(min(run.steps, 10 * TRIAL) + 1 if paused else 1)
+            if paused and not (paused.plain or paused.deferred) and run.ahead < paused.ahead:
+                self._note_leaving(paused, "did not help")
+            return
+        problem = self.problem
+        run.tightening = self._tightening if paused else 1.0
+        run.preserves_range = (
+            run.method.preserves_range
+            or (problem.sparse is not None and problem.null_known())
+            or (self.test.noisy and self.driver.put_off)
         )
-        run.preserves_range |= self.unaudited
+        self.test.begin(run, lambda: self._start_of(run, paused))
+        run.begin(TRIAL)
 
-        def start() -> Point:
-            if recurrence.from_x0:
-                return self.origin
-            problem = self.problem
-            in_doubt = not problem.null_complete or (
-                self.choice.only_clean and not problem.null_space
-            )
-            if keeps and self.last_clean is not None and in_doubt:
-                return self.last_clean
-            if before is not None and not before.failed and self.monitor.running:
-                criterion.verify(before.recurrence.iterate())
-            point: Point = criterion.best
-            if not run.preserves_range and self.last_clean is None:
-                self.last_clean = point
-            return point
+    def _start_of(self, run: Run, paused: Run | None) -> Point:
+        """Return the best point from which a new run may start."""
+        problem, criterion = self.problem, self.test.criterion
+        if run.recurrence.from_x0:
+            return self.origin
+        in_doubt = not problem.null_complete or (self.market.range_only and not problem.null_space)
+        if run.method.preserves_range and self._last_in_range is not None and in_doubt:
+            return self._last_in_range
+        if paused is not None and self.monitor.running:
+            criterion.verify(paused.recurrence.iterate())
+        point: Point = criterion.best
+        if not run.preserves_range and self._last_in_range is None:
+            self._last_in_range = point
+        return point
 
-        self.test.begin(run, start)
-        first: float = recurrence.first_look
-        if run.method.M is not None and not (run.method.cheap or run.method.diagonal):
-            # The residual often rises at first under a strong preconditioner.
-            first = min(max(run.method.steps, TRIAL / 2), 1.5 * TRIAL)
-        run.next_look = first + _LOOK_WORK // (2 * recurrence.step_work)
-        if run.exact:
-            run.next_look = 2 * run.stagnation_window
-        run.started, run.trial_end = True, TRIAL
-
-    def _audit(self, run: Run) -> Verdict:
-        """Judge an answer that may have strayed into directions that its residual does not see."""
-        run.audited = True
-        if self.test.bounds_error():
-            return self.test.tighten(run, 1.0)
-        factor = audit(self.test, run, RETURN_FEE * self.runs.plain.ahead)
-        if factor == 1 or not (
-            self.monitor.running or self.monitor.status is Status.MAX_ITERATIONS
-        ):
-            return Verdict.SOLVED
-        self.monitor.note(
-            f"A has directions that the residual hardly sees under {run.method.title}."
-        )
-        verdict = self.test.tighten(run, factor) if factor else Verdict.FAILED
-        self.choice.strayed |= verdict is Verdict.FAILED
-        self.tightening = run.tightening if factor else self.tightening
+    def _advance(self, run: Run) -> Verdict:
+        """Step to a checkpoint. Check an answer for directions that its residual does not see."""
+        verdict, test = self.test.follow(run), self.test
+        if verdict is not Verdict.SOLVED or run.preserves_range or run.checked:
+            return verdict
+        run.checked = True
+        verdict = test.check_range(run, RETURN_FEE * self.plain.ahead)
+        self.market.drifted |= verdict is Verdict.FAILED
+        self._tightening = run.tightening if verdict is Verdict.GO_ON else self._tightening
         return verdict
 
-    def _make_up(self, run: Run, verdict: Verdict) -> Run:
-        """Give the plain run the steps that it would have had alone, where it may do better.
+    def _ends(self, verdict: Verdict) -> bool:
+        """Take in the verdict on the leader, and tell whether it ends the solve."""
+        monitor, run = self.monitor, self.leader
+        at_default = monitor.extensible and monitor.status is Status.MAX_ITERATIONS
+        if verdict in (Verdict.SOLVED, Verdict.OVER) or not (monitor.running or at_default):
+            return True
+        run.failed = verdict is Verdict.FAILED or at_default
+        others = any(not (each.failed or each is run) for each in self.runs)
+        run.deferred = verdict is Verdict.DEFERRED and others
+        if run.failed:
+            self._after_failure(run)
+        elif run.deferred:
+            run.steps_ahead = math.inf
+            self._note_leaving(run, "may amplify noise")
+        elif self._may_leave(run):
+            self._learn(run)
+        return False
 
-        They count as set-up: in the products, but not in the iterations.
-        """
-        test, plain, monitor = self.test, self.runs.plain, self.monitor
-        if run is plain and plain.steps == monitor.iterations:
-            return run
-        if not plain.started or (plain.failed and plain.steps < self.limit):
-            return run
-        steps = test.second_opinion(run, plain, self._unused(plain))
-        cut_short = verdict is not Verdict.SOLVED or (
-            run.tightening < 1 and not run.preserves_range
-        )
-        if monitor.status is Status.MAX_ITERATIONS and monitor.extensible:
-            steps = 0
-        elif monitor.status is Status.MAX_ITERATIONS and not steps and cut_short:
-            steps = monitor.maxiter - plain.steps
-            steps *= plain.steps < TRIAL or plain.forecast() < 30 * steps
-        latest = test.criterion.latest
-        solved = self._solves_alone(plain, steps)
-        if steps > 0 and not solved and test.suspects(run, plain):  # Those steps have shown it.
-            solved = self._solves_alone(plain, self._unused(plain))
-        if not (solved or (test.suspects(run, plain) and test.prefer(plain))):
-            test.criterion.latest = latest
-            return run
-        monitor.note("The answer is that of plain steps.")
-        self.ran.append(plain)
-        return plain
+    def _learn(self, run: Run) -> None:
+        """Forecast the run, and tell the problem what it shows about plain steps."""
+        problem, method, most = self.problem, run.method, 10 * max(self.problem.A.shape)
+        steps = run.steps_ahead = min(forecast(run), run.recurrence.most_steps(run.steps))
+        problem.step_work = run.recurrence.step_work
+        if run.plain or method.diagonal:
+            problem.steps = min(steps / max(run.left, 1) * QUOTED, most)
+        elif method.M is not None and not method.lagged:
+            problem.steps = max(problem.steps, min(_STRONG * (run.steps + steps), most))
+        if not problem.known.stored:  # What a search for entries may spend grows with the steps.
+            self.market.forget_quotes()
 
-    def _unused(self, plain: Run) -> int:
-        return 0 if plain.failed else self.limit - plain.steps
+    def _after_failure(self, run: Run) -> None:
+        problem, driver, run.steps_ahead = self.problem, self.driver, math.inf
+        self.market.forget_quotes()
+        if run.plain and self.monitor.status is Status.MAX_ITERATIONS:
+            problem.steps = max(problem.steps, run.steps)
+        if run.plain and problem.assume is None and not run.recurrence.suits(problem):
+            # It was only a guess at what A is.
+            recurrence = next(R for R in driver.recurrences if R.suits(problem))
+            self.plain = self.add(run.method._replace(recurrence=recurrence))
+            self.plain.steps_ahead = math.inf
+        if run.method.M is not None and not run.plain:
+            self._note_leaving(run, "failed")
+        if run.method.lagged and (renewed := driver.named(self.monitor)) is not None:
+            self.leader = self.add(renewed)
 
-    def _solves_alone(self, plain: Run, steps: int) -> bool:
-        if steps <= 0:
-            return False
-        criterion, self.test.careful = self.test.criterion, False
-        criterion.monitor = Monitor(self.monitor.system, maxiter=steps)
-        while (verdict := self._follow(plain)) is Verdict.GO_ON and criterion.monitor.running:
-            pass
-        criterion.monitor = self.monitor
-        return verdict is Verdict.SOLVED
+    def _note_leaving(self, run: Run, reason: str) -> None:
+        self.monitor.note(Left(describe([run], self.driver.precondition), reason))

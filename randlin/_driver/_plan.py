@@ -1,14 +1,14 @@
 """The driver's entry: what runs first, and what is kept from one solve to the next."""
 
 import math
-from functools import partial
 
 from randlin import _checks
 from randlin._convergence import Monitor
-from randlin._driver._choice import Choice, Outlook, Recurrences, pairs
 from randlin._driver._loop import Solve
-from randlin._driver._succession import Succession
-from randlin._krylov._run import QUOTED, Method, Run, describe
+from randlin._driver._market import Market, Recurrences, pairs
+from randlin._driver._plain_steps import make_up
+from randlin._driver._report import Skipped, describe
+from randlin._krylov._run import QUOTED, Method, Run
 from randlin._operators import Matrix
 from randlin._operators._implicit import from_operator
 from randlin._problem import Problem
@@ -60,7 +60,7 @@ class Driver:
         self.precondition, self.named_under = precondition, named_under or recurrences
         if not (precondition is None or (type(precondition) is str and precondition == "auto")):
             _checks.choice(precondition, names(self.named_under), "precondition")
-        self.choice = Choice(problem)
+        self.market, self._updated_kept = Market(problem), False
         self.kept: Method | None = None
         self.method, self.steps = "", 0
         self._probe_first, self.put_off = problem.pattern is not None, False
@@ -81,94 +81,81 @@ class Driver:
         probed = problem.origin == PROBED.title or problem.pattern is not None or self.put_off
         self._probe_first, self.put_off = probed and not pays, probed and pays
         problem.update(A)
-        self.choice.begin_matrix()
-        self.choice.old, self.kept = kept, None
+        self.market.begin_matrix()
+        self._updated_kept, self.kept = kept is not None, None
         if kept is not None and kept.candidate is not None:
             self.expected = max(self.expected, min(problem.steps, A.shape[1]))
             if kept.candidate.reusable or kept.M is None:
                 self.kept = kept._replace(lagged=True)
 
+    @property
+    def experienced(self) -> bool:
+        """Whether `expected` rests on earlier solves, and is not just assumed."""
+        return self._updated_kept or self.market.earlier_gain > 0
+
     def solve(self, test: ConvergenceTest, solves: int = 1) -> Result:
-        """Solve the judge's system, which is the first of `solves` that are known to come."""
-        monitor = test.monitor
-        renew = partial(self._named, monitor)
-        runs = Succession(self.choice, monitor, self.recurrences, self.precondition, solves, renew)
-        test.careful, self.choice.tried_now, run = runs.free, set(), runs.plain
+        """Solve the test's system, which is the first of `solves` that are known to come."""
+        solve = Solve(self, test, solves)
+        test.careful, run = solve.free, solve.plain
+        self.market.begin_solve()
         if (origin := test.start()) is None:
             self.method = self.method or describe([run], self.precondition)
         else:
-            if runs.free:
-                left = -math.log(test.criterion.tolerance or 1e-16)
-                outlook = Outlook(0.0, 0.0, left, monitor.maxiter, solves, run.worth_leaving)
-                if (method := self._opening(monitor, outlook)) is not None:
-                    run = runs.add(method)
-                runs.plain.recurrence.A, runs.precondition = self.problem.known, self.precondition
-            solve = Solve(test, runs, origin, unaudited=test.noisy and self.put_off)
-            run = solve.run(run)
-            self._remember(run, solve.ran)
+            solve.origin = origin
+            if solve.free:
+                self._open(solve)
+            run = make_up(solve, solve.run())
+            self._remember(run, solve.turns)
         point = test.conclude(run)
         test.monitor.end_cycle(lambda: point.x)
         result: Result = test.criterion.finish(point, self.method)
         return result
 
-    def _remember(self, run: Run, ran: list[Run]) -> None:
-        choice, method, origin = self.choice, run.method, self.problem.origin
-        self.method = describe(ran, self.precondition) + (origin and f", on {origin}")
-        self.kept = None if run.plain or run.failed else method
-        self.steps = run.steps
-        choice.earlier_work += run.work
-        choice.earlier_gain += run.gained
-        if method.candidate is not None and not method.lagged and run.gained > 1:
-            choice.paces[method.candidate] = run.steps * QUOTED / run.gained
-
-    def _opening(self, monitor: Monitor, outlook: Outlook) -> Method | None:
-        """Return what runs first, where that is not the caller's own method."""
-        problem, kept = self.problem, self.kept
+    def _open(self, solve: Solve) -> None:
+        """Let what was kept or named go first, and say how many steps are expected of it."""
+        problem, kept, market = self.problem, self.kept, self.market
         self.prepare()
         if kept is not None and kept.lagged and not kept.recurrence.suits(problem):
             kept = self.kept = None
-        if self.precondition != "auto":
-            return kept or self._named(monitor)
-        choice, step = self.choice, self.recurrences[0].plain_work(problem)
-        ahead = 0.0 if kept else self.expected * step
-        if choice.earlier_gain and not (kept and kept.lagged):
-            ahead = choice.earlier_work / choice.earlier_gain * outlook.left
-        if not ahead:
-            return kept
-        if problem.steps == math.inf:
-            problem.steps = max(self.expected, ahead / step)
-        outlook = outlook._replace(ahead=ahead, spent=ahead)
-        if not (choice.old or choice.earlier_gain or outlook.kinds):
-            outlook = outlook._replace(kinds=("exact", "sketch"))  # Assumed steps buy no gamble.
-        listed = pairs(self.recurrences)
-        while (method := choice.choose(listed, outlook, monitor.note)) is not None:
-            if method.candidate is not None and method.candidate.gives != "entries":
-                if method.title:
-                    monitor.note(f"Built {method.title} before the first step.")
-                return method
-            outlook = outlook._replace(kinds=None)
-        return kept
+        if (first := kept or self.named(solve.monitor)) is not None:
+            solve.leader, solve.plain.steps_ahead = solve.add(first), math.inf
+        solve.plain.recurrence.A = problem.known
+        step = self.recurrences[0].plain_work(problem)
+        ahead = 0.0 if first else self.expected * step
+        if market.earlier_gain and not (kept and kept.lagged):
+            digits = -math.log(solve.test.criterion.tolerance or 1e-16)
+            ahead = market.earlier_work / market.earlier_gain * digits
+        if ahead and self.precondition == "auto":
+            solve.leader.steps_ahead = ahead / solve.leader.recurrence.step_work
+            if problem.steps == math.inf:
+                problem.steps = max(self.expected, ahead / step)
 
-    def _named(self, monitor: Monitor) -> Method | None:
-        problem = self.problem
-        listed = pairs(self.named_under)
-        if not (listed := [pair for pair in listed if pair[0].name == self.precondition]):
+    def _remember(self, run: Run, turns: list[Run]) -> None:
+        market, method, origin = self.market, run.method, self.problem.origin
+        self.method = describe(turns, self.precondition) + (origin and f", on {origin}")
+        self.kept = None if run.plain or run.failed else method
+        self.steps = run.steps
+        market.earlier_work += run.work
+        market.earlier_gain += run.gained
+        if method.candidate is not None and not method.lagged and run.gained > 1:
+            market.paces[method.candidate] = run.steps * QUOTED / run.gained
+
+    def named(self, monitor: Monitor) -> Method | None:
+        """Build what the caller asked for by name, if anything."""
+        if self.precondition == "auto":
             return None
-        candidate, recurrence = listed[0]
+        listed = [p for p in pairs(self.named_under) if p.candidate.name == self.precondition]
+        pair = listed[0]
         if len(listed) > 1:
-            candidate, recurrence = next(
-                (pair for pair in listed if pair[1].suits(problem)), listed[0]
-            )
-        problem.ahead = problem.allowance = math.inf
-        self.choice.tried_now.add(candidate)
-        if candidate.gives not in ("general", "weak", "sweeps"):
-            return Method(recurrence, candidate, self.choice.build(candidate))
-        problem.require_entries(sparse=False, by_columns=True)
+            pair = next((each for each in listed if each.recurrence.suits(self.problem)), pair)
+        if pair.candidate.gives not in ("general", "weak", "sweeps"):
+            return self.market.build(pair)
+        self.problem.require_entries(sparse=False, by_columns=True)
         try:
-            return Method(recurrence, candidate, self.choice.build(candidate))
+            return self.market.build(pair)
         except _checks.UnsuitableError as error:
             if from_operator(error):
                 raise
-            monitor.note(f"Dropped {candidate.name}, which does not suit A: {error}.")
+            monitor.note(Skipped(pair.candidate.name, str(error)))
             self.precondition = "auto"
             return None

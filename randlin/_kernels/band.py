@@ -20,6 +20,46 @@ def widths(indptr: Array, indices: Array, by_rows: bool, most: float) -> tuple[i
 
 
 @kernel
+def blocks(indptr: Array, indices: Array, most: int, scratch: Array, orders: Array) -> int:
+    """Order the lines and the indices so that independent square blocks lie along the diagonal.
+
+    Returns the size of the largest, or 0 if that passes `most` or some block is not square.
+    `scratch` starts as zeros of shape ``(2, n)``, and `orders` gets the lines and the indices.
+    """
+    # An index holds one more than its parent, or as a root the other indices of its block, negated.
+    link, ends, n, largest = scratch[0], scratch[1], len(indptr) - 1, 1
+    for line in range(n):
+        if indptr[line] == indptr[line + 1]:
+            return 0
+        first = np.int64(indices[indptr[line]])
+        while link[first] > 0:
+            first = link[first] - 1
+        for k in range(indptr[line], indptr[line + 1]):
+            other = np.int64(indices[k])
+            while link[other] > 0:
+                other = link[other] - 1
+            if other != first:
+                link[first], link[other] = link[first] + link[other] - 1, first + 1
+        largest = max(largest, 1 - link[first])
+        if largest > most:
+            return 0
+    for side in range(2):
+        filled = 0
+        for index in range(n):
+            orders[side, index] = -1
+            ends[index], filled = filled, filled + max(1 - link[index], 0)
+        for member in range(n):
+            root = np.int64(member) if side else np.int64(indices[indptr[member]])
+            while link[root] > 0:
+                root = link[root] - 1
+            if ends[root] == n or orders[side, ends[root]] >= 0:
+                return 0
+            orders[side, ends[root]] = member
+            ends[root] += 1
+    return largest
+
+
+@kernel
 def fill(indptr: Array, indices: Array, data: Array, by_rows: bool, main: int, band: Array) -> None:
     """Add each entry ``(i, j)`` to ``band[j, main + i - j]``."""
     for line in range(len(indptr) - 1):

@@ -29,10 +29,11 @@ def strong(
 
 
 @lean_kernel
-def multiply(start: int, budget: int, A: Any, B: Any, C: Any, scratch: Any) -> int:
+def multiply(start: int, budget: int, A: Any, B: Any, C: Any, scratch: Any) -> tuple[int, int]:
     """Write rows of ``C = A B`` from `start` until they pass a `budget` of work or may lack room.
 
-    Returns the next row. The scratch, a sum and a flag for each column, starts and ends as zeros.
+    Returns the next row, and what is left of the budget. The scratch, a sum and a flag for each
+    column, starts and ends as zeros.
     """
     (indptr, indices, data), (starts, columns, values), (new_indptr, new_indices, new_data) = (
         A,
@@ -44,7 +45,7 @@ def multiply(start: int, budget: int, A: Any, B: Any, C: Any, scratch: Any) -> i
     for i in range(start, indptr.size - 1):
         first = filled = np.uint64(new_indptr[i])
         if budget < 0 or np.int64(first) + sums.size >= new_indices.size:
-            return i
+            return i, budget
         for k in range(indptr[i], indptr[i + 1]):
             weight, at, end = data[k], np.uint64(starts[indices[k]]), starts[indices[k] + one]
             budget -= int(np.int64(end) - np.int64(at))
@@ -58,4 +59,4 @@ def multiply(start: int, budget: int, A: Any, B: Any, C: Any, scratch: Any) -> i
             j = new_indices[k]
             new_data[k], sums[j], seen[j] = sums[j], 0, False
         new_indptr[i + 1] = filled
-    return indptr.size - 1
+    return indptr.size - 1, budget

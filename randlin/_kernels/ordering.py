@@ -7,7 +7,7 @@ strategies for bottom-up sparse matrix ordering", 1998.
 A node starts as a *variable*. Eliminating it makes it an *element*, which stands for the clique of
 its neighbours. Each node owns a slice of one `pool`: a variable lists its elements and then the
 variables next to it, and an element lists its variables. Variables with equal lists are merged.
-`randlin._analysis._ordering` describes the fields of `nodes` and of `state`.
+`randlin._problem._ordering` describes the fields of `nodes` and of `state`.
 """
 
 import math
@@ -86,8 +86,11 @@ def eliminate(
     history: Array,
     states: Array,
     visits: int,
-) -> None:
-    """Eliminate variables until none is left, `pool` is full or `visits` entries have been read."""
+) -> int:
+    """Eliminate variables until none is left, `pool` is full or `visits` entries have been read.
+
+    Returns the visits that are left.
+    """
     state = states[0]
     left, free, stamp = state.left, state.free, state.stamp
     least, retired = state.least, state.retired
@@ -222,6 +225,7 @@ def eliminate(
         state.flops += width * (size * (size + width - 1.0) + (width - 1.0) * (width - 0.5) / 3)
     state.left, state.free, state.stamp, state.least = left, free, stamp, least
     state.retired = retired
+    return visits
 
 
 @kernel

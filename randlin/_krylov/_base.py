@@ -9,7 +9,7 @@ from types import MethodType
 from typing import Any, ClassVar, NamedTuple
 
 from randlin._problem import Problem
-from randlin._problem._work import measured
+from randlin._problem._budget import measured
 from randlin._system import Point, System
 from randlin._typing import Array
 from randlin.preconditioners._base import Preconditioner

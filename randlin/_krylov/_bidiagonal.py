@@ -200,10 +200,10 @@ def _basis_cost(problem: LeastSquaresProblem) -> Quote | None:
     size, n = min(problem.A.shape), problem.A.shape[1]
     # Its steps do not depend on the tolerance, so they count as set-up.
     total = size * Reorthogonalised.plain_work(problem)
-    return Quote(total, 0, 0, 16 * size * n, 0.3)
+    return Quote(total, 0, 0, 16 * size * n, wait=3)
 
 
-def _require_room(problem: LeastSquaresProblem, _: object) -> None:
+def _require_room(problem: LeastSquaresProblem) -> None:
     size = 16 * min(problem.A.shape) * problem.A.shape[1]
     _checks.within_memory(size, "precondition='reorthogonalise'", problem.memory)
 

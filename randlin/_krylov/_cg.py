@@ -75,9 +75,9 @@ class ConjugateGradient:
 
 
 def _cost(problem: Problem) -> Quote | None:
-    if not (problem.affords_diagonal() and problem.signed):
+    if not problem.signed:
         return None
-    return Quote(3 * problem.known.work, 0, min(problem.steps / 2, 10 * problem.A.shape[0] ** 0.5))
+    return Quote(3 * problem.known.work, 0, 10 * problem.A.shape[0] ** 0.5, share=1 / 2)
 
 
 class CG(Recurrence):

@@ -9,6 +9,7 @@ from randlin import _kernels
 from randlin._krylov._arnoldi import Arnoldi, enlarged, first_room
 from randlin._krylov._base import End, Progress
 from randlin._krylov._gmres import BASIS_ENTRY, GMRES
+from randlin._problem._cache import Key
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import epsilon, magnitude, norm
@@ -43,6 +44,9 @@ class Recycling:
         return self.steps + self.most
 
 
+RECYCLING = Key[Recycling](lasts=True)
+
+
 class GCROT(GMRES):
     """Cycles that stay orthogonal to the rows of ``C = A U``, to which each adds its correction.
 
@@ -52,7 +56,7 @@ class GCROT(GMRES):
     takes = ()
 
     def _make_cycle(self) -> Arnoldi:
-        plan = self._plan = self.problem.carried["recycling"]
+        plan = self._plan = self.problem.cache.get(RECYCLING)
         n, dtype = len(self.system.b), self.system.dtype
         room = max(first_room(plan.most, n), 1)
         self._left, self._right = None, self.M

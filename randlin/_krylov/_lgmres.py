@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from randlin._krylov._arnoldi import Arnoldi
 from randlin._krylov._gmres import GMRES
+from randlin._problem._cache import Key
 from randlin._typing import Array
 from randlin._vectors import norm
 
@@ -34,6 +35,9 @@ class Augmentation:
         return self.steps + max(self.most, len(self.vectors))
 
 
+AUGMENTATION = Key[Augmentation](lasts=True)
+
+
 class LGMRES(GMRES):
     """Cycles that also search along the last corrections, those of earlier solves too."""
 
@@ -42,7 +46,7 @@ class LGMRES(GMRES):
     _cycles_of_patience = 25
 
     def _make_cycle(self) -> Arnoldi:
-        self._plan: Augmentation = self.problem.carried.setdefault("augmentation", Augmentation())
+        self._plan: Augmentation = self.problem.cache.obtain(AUGMENTATION, Augmentation)
         self._recycled: list[tuple[Array, Array | None]] = []
         self._known_image: Array | None = None
         self.stagnation_window = self._cycles_of_patience * self._plan.steps

@@ -41,18 +41,17 @@ def _room(problem: Problem) -> int:
 def _cost(problem: Problem) -> Quote | None:
     if _room(problem) <= RESTART:
         return None
-    n = problem.A.shape[0]
     # Where entries can be had, a preconditioner is the better way.
-    steps = min(problem.steps / 3, n) if _is_full(problem) else max(problem.steps / 3, 10 * _LONG)
-    return Quote(
-        RESTART * problem.known.work, 0, steps, wait=1.0 if problem.sparse is None else 20.0
-    )
+    setup, wait = RESTART * problem.known.work, 10 if problem.sparse is None else 200
+    if _is_full(problem):
+        return Quote(setup, 0, problem.A.shape[0], wait=wait, share=1 / 3)
+    return Quote(setup, 0, max(problem.steps / 3, 10 * _LONG), wait=wait)
 
 
 def _sketched_cost(problem: Problem) -> Quote | None:
     if _room(problem) <= RESTART or _is_full(problem) or problem.sparse:
         return None
-    return Quote(RESTART * problem.known.work, 0, problem.steps / 2.5, wait=1.0)
+    return Quote(RESTART * problem.known.work, 0, wait=10, share=1 / 2.5)
 
 
 class LongGMRES(GMRES):

@@ -18,9 +18,9 @@ _BETTER = 0.99
 
 
 def _cost(problem: Problem) -> Quote | None:
-    if not problem.affords_diagonal() or problem.signed:
+    if problem.signed:
         return None
-    return Quote(3 * problem.known.work, 0, problem.steps / 3)
+    return Quote(3 * problem.known.work, 0, share=1 / 3)
 
 
 class MINRES(Recurrence):

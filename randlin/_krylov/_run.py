@@ -1,22 +1,34 @@
-"""One method's share of a solve: its record, its forecast, and the one test for a stall."""
+"""One method's share of a solve: its record, its checkpoints, and the one test for a stall."""
 
 import math
-from collections.abc import Sequence
+from enum import Enum, auto
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 from randlin._krylov._base import Recurrence
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._candidate import Candidate, Kind
+from randlin.preconditioners._candidate import Candidate
 
 # Natural logarithms of residual in the solve that `Quote.steps` is quoted for.
 QUOTED = math.log(1e8)
 # Under the inverse itself every step should gain digits, so this many that do not are a failure.
 _EXACT_WINDOW = 3
+# The work between two checkpoints, at the least. One costs as much as a few small steps.
+_BETWEEN = 150_000
+
+
+class Verdict(Enum):
+    """What a convergence test makes of the latest steps."""
+
+    GO_ON = auto()
+    SOLVED = auto()
+    DEFERRED = auto()  # This method's answer is wanted only if the paused ones fail.
+    FAILED = auto()  # This method can go no further, but another might.
+    OVER = auto()  # None can, and the monitor has been told why.
 
 
 class Method(NamedTuple):
-    """A recurrence and what it runs under. Without a spec it is the one that the caller named."""
+    """A recurrence and what it runs under. Without a candidate it is the caller's."""
 
     recurrence: type[Recurrence]
     candidate: Candidate | None = None
@@ -36,6 +48,11 @@ class Method(NamedTuple):
     def diagonal(self) -> bool:
         """Whether its preconditioner is only a scaling."""
         return self.M is not None and self.M._scaling_only
+
+    @property
+    def exact(self) -> bool:
+        """Whether its preconditioner is the inverse of this very matrix."""
+        return self.candidate is not None and self.candidate.gives == "exact" and not self.lagged
 
     @property
     def cheap(self) -> bool:
@@ -65,18 +82,20 @@ class Run:
         The least level that the recurrence had estimated at its start and after each step.
     target : float
         The level that it has to reach.
-    slack : float
-        The factor, at most one, by which its goal has been tightened.
+    tightening : float
+        The factor, at most one, by which its goal has been lowered.
     misses : list
-        The least true residual after each verification that belied the estimates.
-    ahead : float
-        The work that it was last forecast to need.
+        The least true residual after each verification that showed a gap to the estimates.
+    steps_ahead : float
+        Those that it was last forecast to need.
     last_step : float
-        The step at which its judge will take whatever it has reached.
-    next_look, trial_end : float
+        The step at which its test will take whatever it has reached.
+    checkpoint, trial_end : float
         The steps after which it is next forecast, and from which it may give way to a paused one.
-    clean : bool
-        Whether its iterates are known to keep the invariants of plain iteration.
+    preserves_range, checked : bool
+        Whether its iterates are known to stay where plain ones do; and whether that was tested.
+    deferred : bool
+        Whether its answer is wanted only if the paused runs fail.
     """
 
     def __init__(self, method: Method, recurrence: Recurrence) -> None:
@@ -84,11 +103,11 @@ class Run:
         self.lows: list[float] = []
         self.misses: list[float] = []
         self.steps = 0
-        self.work = self.floor = self.target = self.next_look = self.trial_end = 0.0
-        self.tightening, self.ahead, self.last_step = 1.0, math.inf, math.inf
-        self.started = self.failed = self.audited = False
+        self.work = self.floor = self.target = self.checkpoint = self.trial_end = 0.0
+        self.tightening, self.steps_ahead, self.last_step = 1.0, 0.0, math.inf
+        self.started = self.failed = self.deferred = self.checked = False
         self.preserves_range = True
-        self.notes: Any = None  # The judge's own.
+        self.notes: Any = None  # The test's own.
 
     @property
     def plain(self) -> bool:
@@ -96,20 +115,33 @@ class Run:
         return self.method.candidate is None
 
     @property
-    def exact(self) -> bool:
-        """Whether it runs under the inverse of this very matrix."""
-        candidate = self.method.candidate
-        return candidate is not None and candidate.gives == "exact" and not self.method.lagged
-
-    @property
-    def worth_leaving(self) -> tuple[Kind, ...] | None:
-        """The only kinds of set-up that make up for the space that it has built, if not all do."""
-        return ("entries",) if self.recurrence.midway and not self.recurrence.A.stored else None
-
-    @property
     def stagnation_window(self) -> float:
         """The steps without gain after which it is hopeless."""
-        return _EXACT_WINDOW if self.exact else self.recurrence.stagnation_window
+        return _EXACT_WINDOW if self.method.exact else self.recurrence.stagnation_window
+
+    @property
+    def ahead(self) -> float:
+        """The work of `steps_ahead`."""
+        return self.steps_ahead and self.steps_ahead * self.recurrence.step_work
+
+    def begin(self, trial: int) -> None:
+        """Set the first checkpoint, and a `trial` of so many steps."""
+        first: float = self.recurrence.first_look
+        if self.method.M is not None and not (self.method.cheap or self.method.diagonal):
+            # The residual often rises at first under a strong preconditioner.
+            first = min(max(self.method.steps, trial / 2), 1.5 * trial)
+        first += _BETWEEN // (2 * self.recurrence.step_work)
+        self.checkpoint = 2 * _EXACT_WINDOW if self.method.exact else first
+        self.started, self.trial_end = True, trial
+
+    def resume(self, trial: int) -> None:
+        """Go on after a pause, for a `trial` of so many steps."""
+        self.trial_end = self.checkpoint = self.steps + trial
+        self.deferred = False
+
+    def pass_checkpoint(self) -> None:
+        """Set the next, a quarter further."""
+        self.checkpoint += 1 + self.steps // 4 + _BETWEEN // self.recurrence.step_work
 
     def record(self, levels: list[float]) -> None:
         """Count steps, given the level after each."""
@@ -125,7 +157,7 @@ class Run:
         return stalled(
             self.lows,
             max(stagnation_window, len(self.lows) / 2),
-            0.5 if self.exact else self.recurrence.gain,
+            0.5 if self.method.exact else self.recurrence.gain,
         )
 
     @property
@@ -141,40 +173,3 @@ class Run:
         if not self.lows or not math.inf > self.lows[0] > self.lows[-1]:
             return 0.0
         return math.log(self.lows[0] / max(self.lows[-1], self.lows[0] * 1e-18))
-
-    def forecast(self) -> float:
-        """Predict the steps that remain, from the rate over the later half of those taken.
-
-        Early on, a Krylov method on a hard problem gains the same digits in each doubling of its
-        steps. So a rate that has been falling counts for up to a third.
-        """
-        lows, last, most = self.lows, len(self.lows) - 1, self.recurrence.most_steps(self.steps)
-        if last < 2 or not self.left:
-            return 0.0
-        most = min(most, self.recurrence.steps_to_gain(self.left), self.last_step - self.steps)
-        first, second, third = lows[last // 4], lows[last // 2], lows[last]
-        if not math.inf > second > third > 0:
-            return most
-        rate, slowing = math.log(second / third) / (last - last // 2), 1.0
-        if math.inf > first > second:
-            earlier = math.log(first / second) / (last // 2 - last // 4)
-            slowing = min(max(2 * earlier / rate - 1, 1.0), 3.0)
-        return min(slowing * self.left / rate, most)
-
-
-def describe(runs: Sequence[Run], name: str | None) -> str:
-    """Name what ran, in order. Of one recurrence's turns in a row, the last stands for all.
-
-    A preconditioner that the caller asked for by `name` is called that.
-    """
-    labels: list[tuple[type, str]] = []
-    for run in runs:
-        method, title = run.method, run.method.title
-        if run.steps < 2 and run is not runs[-1]:
-            continue
-        if method.candidate is not None and method.candidate.name == name and name not in title:
-            title = f"{name}{' (reused)' * method.lagged}"
-        if labels and issubclass(method.recurrence, labels[-1][0]):
-            labels.pop()
-        labels.append((method.recurrence, run.recurrence.name + (title and f" + {title}")))
-    return ", then ".join(label for _, label in labels)

@@ -1,5 +1,5 @@
 """What is known of A, and the one way to its entries."""
 
-from randlin._problem._base import Problem, as_problem
+from randlin._problem._base import Problem, as_problem, fact
 
-__all__ = ["Problem", "as_problem"]
+__all__ = ["Problem", "as_problem", "fact"]

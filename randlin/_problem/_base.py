@@ -1,26 +1,32 @@
 """Facts about one matrix."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
 from randlin import _checks
 from randlin._lazy import lazy
 from randlin._operators import DenseMatrix, ImplicitMatrix, Matrix, SparseMatrix, as_square
+from randlin._problem._budget import LOOK, Budget
+from randlin._problem._cache import Key, SetupCache
 from randlin._problem._dominance import DominanceAnalysis, diagonal_sign
 from randlin._problem._null_space import NullSpace
 from randlin._problem._probing import Prober
 from randlin._problem._reading import read_entries
 from randlin._problem._symmetry import DIFFERENCE_NOISE, asymmetry, skewness
-from randlin._problem._work import LOOK
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon, magnitude
 
 # Plain CG often copes with less asymmetry than this, such as identity rows or cell sizes leave.
 MILD_ASYMMETRY = 0.5
-# The products that a survey costs, with the diagonal that it reads.
-_SURVEY = 4
+# The products that the analysis of dominance costs, with the diagonal that it reads.
+_DOMINANCE = 4
+
+T = TypeVar("T")
+_PROBER = Key[Prober](lasts=True)
 
 
 class Problem:
@@ -36,32 +42,31 @@ class Problem:
         `A`, or its entries once they have been read, formed or probed. The facts are about this.
     memory : float
         The cap on any one set-up, in bytes.
-    ahead : float
-        The work that the solve under way is forecast to need. Nothing dearer is worth pricing.
-    allowance : float
-        The work that one new fact may cost now.
-    steps : float
-        The steps to 1e-8 that are forecast without a preconditioner, or under a diagonal one.
+    budget : Budget
+        What facts and set-up are charged to.
+    cache : SetupCache
+        What they leave for later.
+    steps, step_work : float
+        The steps to 1e-8 that are forecast without a preconditioner, or under a diagonal one; and
+        the work of a step of the method that is running.
     null_space : NullSpace
         The null vectors found so far. Those of a square `A` are kept only if it is Hermitian.
-    indefinite, inconsistent : bool
-        Whether CG has failed on `A`, and whether even its inverse has failed on the present ``b``.
+    indefinite, singular, inconsistent : bool
+        Whether CG has failed on `A`; whether its factors have needed a shift; and whether even they
+        have failed on the present ``b``.
     noise : float
         The relative error of probed entries, or 0 if there is only rounding.
     adrift : bool
         Whether noisy entries have shown a null space that no orthogonal projection can deal with.
-    partial : dict
-        Set-up that a candidate has left for its next attempt on this matrix, under its name.
-    carried : dict
-        The same for set-up that may also serve the next matrix, such as an ordering.
-    step_work : float
-        The work of each step in `ahead`.
+    regular : bool
+        Whether a search has shown that noise hides no null vector, in this matrix or one before.
     earlier_products : int
         Those taken with the matrices before this one.
     """
 
     # Whether set-up may rely on the adjoint. Methods for square systems take none of an operator.
     faithful = True
+    may_shift = True  # Whether factors of a singular A and a shift are of any use to the caller.
     damp = 0.0  # Only least squares has any.
 
     def __init__(
@@ -75,34 +80,35 @@ class Problem:
     ) -> None:
         self.rng, self.assume, self.pattern = rng, assume, pattern
         self.memory = _checks.memory(memory)
-        self.ahead = self.allowance = self.steps = math.inf
-        self.carried: dict[str, Any] = {}
-        self.earlier_products, self.step_work = 0, 0.0
+        self.budget, self.cache, self.regular = Budget(), SetupCache(), False
+        self.earlier_products, self.steps, self.step_work = 0, math.inf, 0.0
         self._begin(A)
 
     def _begin(self, A: Matrix) -> None:
         self.A = self.known = A
         self.origin = ""  # How `known` was come by, for the name of the method.
         self.null_space = NullSpace()
-        self.partial: dict[str, Any] = {}
-        self.indefinite = self.inconsistent = self.null_complete = False
+        self.indefinite = self.singular = self.inconsistent = self.null_complete = False
         self.noise, self.null_drift = 0.0, False
 
     def _forget(self) -> None:
+        self.cache.forget()
         for name in list(vars(self)):
             if isinstance(getattr(type(self), name, None), lazy):
                 delattr(self, name)
 
     def update(self, A: Matrix) -> None:
-        """Move on to a new matrix. Only what is `carried` stays."""
+        """Move on to a new matrix. Only what lasts in the cache stays."""
         if A is not self.A:
             self.earlier_products += self.A.products
         self._forget()
         self._begin(A)
 
-    def affords(self, work: float) -> bool:
-        """Tell whether a fact that costs this much may be worked out now."""
-        return work <= self.allowance
+    def part(self, A: MatrixLike, memory: float, assume: str | None = None) -> "Problem":
+        """Return the problem of a matrix that set-up has made from this one, on the same budget."""
+        part = as_problem(A, self.rng, memory)
+        part.budget, part.assume = self.budget, assume
+        return part
 
     # The entries
 
@@ -127,12 +133,11 @@ class Problem:
         entries.require_finite()
         entries.scale = self.A.scale
         self._forget()
-        self.known, self.origin, self.partial = entries, origin, {}
+        self.known, self.origin = entries, origin
 
     def discard_entries(self) -> None:
         """Go back to `A` itself, and count the probing that gave its entries as a failure."""
-        self.carried["failed probes"] = self.carried.get("failed probes", 0) + 1
-        self.carried["noisy"] = True
+        self.prober.failures, self.prober.too_noisy = self.prober.failures + 1, True
         self.update(self.A)
 
     def read(self) -> None:
@@ -143,10 +148,9 @@ class Problem:
     @property
     def prober(self) -> Prober:
         """What probing has learnt, of this matrix and those before."""
-        if "prober" not in self.carried:
-            self.carried["prober"] = Prober(self.pattern, self.memory, adjoint=True)
-        prober: Prober = self.carried["prober"]
-        return prober
+        return self.cache.obtain(
+            _PROBER, lambda: Prober(self.pattern, self.memory, self.budget, adjoint=True)
+        )
 
     def probe(self, budget: int | None = None) -> bool:
         """Recover the entries from at most `budget` products, and tell whether that worked.
@@ -188,6 +192,7 @@ class Problem:
         A = self.known
         if isinstance(A, ImplicitMatrix) and self.products_only and not A.offers("diagonal"):
             return None
+        self.budget.charge(0 if self.sparse else LOOK + A.work * (self.dense is None))
         try:
             diagonal = self.dominance.diagonal if self.sparse else A.diagonal().real
         except MemoryError:
@@ -198,25 +203,13 @@ class Problem:
     def dominance(self) -> DominanceAnalysis:
         """How the sparse entries stand to a Laplacian."""
         assert self.sparse is not None
+        self.budget.charge(_DOMINANCE * self.sparse.work + LOOK)
         return DominanceAnalysis(self.sparse)
 
     @property
     def has_dominance(self) -> bool:
         """Whether `dominance` is at hand."""
         return "dominance" in vars(self)
-
-    @property
-    def patience(self) -> int:
-        """The times that set-up should wait as long as usual.
-
-        On a graph that expands, fill overruns its quote and most plateaus pass within thirty steps.
-        """
-        return self.dominance.fill_factor if self.has_dominance else 1
-
-    def affords_diagonal(self) -> bool:
-        """Tell whether `diagonal`, and for sparse entries `dominance`, may be asked for now."""
-        passes = _SURVEY if self.sparse else 0 if self.dense else 1
-        return "diagonal" in vars(self) or self.affords(passes * self.known.work + LOOK)
 
     @lazy
     def asymmetry(self) -> float:
@@ -276,7 +269,7 @@ class Problem:
 
         One that is due to the structure of A would have shown in the matrices before.
         """
-        if not self.noise or self.null_drift or self.carried.get("regular"):
+        if not self.noise or self.null_drift or self.regular:
             return False
         return not self._dominance_settles
 
@@ -285,8 +278,19 @@ class Problem:
         return (self.sparse is not None and self._dominance_settles) or self.null_complete
 
 
+def fact(find: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Make a function of a problem remember its answer, for as long as the entries of A stay."""
+    key = Key[T]()
+
+    @wraps(find)
+    def remembered(problem: Problem) -> T:
+        return problem.cache.obtain(key, lambda: find(problem))
+
+    return remembered
+
+
 def as_problem(A: MatrixLike | Problem, rng: Seed = 0, memory: float | None = None) -> Problem:
-    """Return the facts about a square `A`, for a preconditioner's constructor."""
+    """Return the problem of a square `A`, for a preconditioner's constructor."""
     if isinstance(A, Problem):
         return A
     matrix = as_square(A)

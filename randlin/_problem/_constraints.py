@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from randlin._problem import Problem
+from randlin._problem import Problem, fact
 from randlin._typing import Array
 
 # A diagonal entry of the prevailing sign counts as zero below this share of its row's norm. More
@@ -10,17 +10,17 @@ from randlin._typing import Array
 _TINY = 1e-6
 
 
+@fact
 def constraints(problem: Problem) -> Array | None:
     """Mark the constraints among the unknowns of sparse entries, or return None if there are none.
 
     Constraints are no more than the unknowns that they constrain, so they are the fewer.
     """
-    if "constraints" not in problem.partial:
-        real = problem.dominance.diagonal
-        diagonal = problem.known.diagonal() if problem.A.dtype.kind == "c" else real
-        sign = 1 if np.sign(real).sum() >= 0 else -1
-        marked = (sign * real < 0) | (diagonal == 0)
-        if not marked.any():
-            marked = abs(diagonal) < _TINY * np.sqrt(problem.known.row_squares())
-        problem.partial["constraints"] = marked if 0 < 2 * marked.sum() <= len(real) else None
-    return problem.partial["constraints"]
+    real = problem.dominance.diagonal
+    diagonal = problem.known.diagonal() if problem.A.dtype.kind == "c" else real
+    sign = 1 if np.sign(real).sum() >= 0 else -1
+    marked = (sign * real < 0) | (diagonal == 0)
+    if not marked.any():
+        problem.budget.charge(3 * problem.known.work)
+        marked = abs(diagonal) < _TINY * np.sqrt(problem.known.row_squares())
+    return marked if 0 < 2 * marked.sum() <= len(real) else None

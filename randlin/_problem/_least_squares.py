@@ -9,6 +9,7 @@ from randlin._operators import ImplicitMatrix, Matrix
 from randlin._operators._base import safe_scale
 from randlin._operators._equations import NORM_SAMPLES, Equations, line_norms, norms_are_estimated
 from randlin._problem._base import Problem
+from randlin._problem._budget import LOOK
 from randlin._typing import Array
 from randlin._vectors import epsilon, noise, norm
 
@@ -112,6 +113,7 @@ class LeastSquaresProblem(Problem):
     def side(self) -> tuple[bool, Array]:
         """Whether to weigh the rows, on the left, rather than the columns; and their norms."""
         m, n = self.A.shape
+        self.budget.charge((3 * NORM_SAMPLES if self.estimated else 1) * self.known.work + LOOK)
         by_columns = m > n or self.wants_variance or (m == n and self.estimated)
         while by_columns and self.sharpen():
             pass

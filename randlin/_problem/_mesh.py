@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from randlin._problem import Problem
-from randlin._problem._work import LOOK
+from randlin._problem import Problem, fact
+from randlin._problem._budget import LOOK
 from randlin._typing import Array, Sparse
 from randlin._vectors import epsilon
 
@@ -54,27 +54,20 @@ class Mesh(NamedTuple):
     roughness: float
 
 
-def affordable_mesh(problem: Problem) -> Mesh | None:
-    """Return `mesh` if A is sparse, its diagonal has one sign, and a look may be taken now."""
-    if problem.sparse is None or not (problem.affords_diagonal() and problem.signed):
-        return None
-    return mesh(problem) if "mesh" in problem.partial or problem.affords(4 * LOOK) else None
-
-
+@fact
 def mesh(problem: Problem) -> Mesh:
-    """Look at a sample of the rows of sparse entries, once."""
+    """Look at a sample of the rows of sparse entries."""
     if not (n := problem.A.shape[0]):
         return Mesh(Nodes(), 0.0)
-    if "mesh" not in problem.partial:
-        picked = (np.arange(_SAMPLE) * _GOLDEN % 1 * n).astype(np.intp)
-        rows, diagonal = problem.dominance.A.csr[picked], problem.dominance.diagonal
-        owner = np.repeat(np.arange(_SAMPLE), np.diff(rows.indptr))
-        with np.errstate(all="ignore"):
-            jumps = abs(np.log(diagonal[picked[owner]] / diagonal[rows.indices]))
-            nodes = _find_nodes(rows, picked, owner)
-        roughness = jumps[np.isfinite(jumps)].sum() / max(rows.nnz - _SAMPLE, 1)
-        problem.partial["mesh"] = Mesh(nodes, float(roughness))
-    return problem.partial["mesh"]
+    problem.budget.charge(4 * LOOK)
+    picked = (np.arange(_SAMPLE) * _GOLDEN % 1 * n).astype(np.intp)
+    rows, diagonal = problem.dominance.A.csr[picked], problem.dominance.diagonal
+    owner = np.repeat(np.arange(_SAMPLE), np.diff(rows.indptr))
+    with np.errstate(all="ignore"):
+        jumps = abs(np.log(diagonal[picked[owner]] / diagonal[rows.indices]))
+        nodes = _find_nodes(rows, picked, owner)
+    roughness = jumps[np.isfinite(jumps)].sum() / max(rows.nnz - _SAMPLE, 1)
+    return Mesh(nodes, float(roughness))
 
 
 def _find_nodes(rows: Sparse, picked: Array, owner: Array) -> Nodes:

@@ -12,10 +12,11 @@ from scipy import sparse
 from randlin import _kernels
 from randlin._lazy import lazy
 from randlin._operators import Compressed, SparseMatrix
-from randlin._problem._base import Problem
+from randlin._problem._base import Problem, fact
+from randlin._problem._budget import LOOK
+from randlin._problem._cache import Key, SetupCache
 from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._problem._null_space import NullSpace
-from randlin._problem._work import LOOK, measured
 from randlin._threads import interruptible
 from randlin._typing import Array, Sparse
 from randlin._vectors import epsilon
@@ -43,6 +44,8 @@ SHIFT = math.sqrt(epsilon(np.float64))
 _ROUNDINGS = 1000
 # Gains beyond this factor, up or down, would take the scaled matrix out of range.
 _LARGEST_GAIN = 1e50
+
+_CACHES = {name: Key[SetupCache](lasts=True) for name in ("normal matrix", "reduced normal matrix")}
 
 
 class Graph(NamedTuple):
@@ -131,28 +134,34 @@ class NormalMatrix:
         held = (self.dtype.itemsize + 4) * (_WORDS * self.entries + self._B.nnz)
         return float(held + 3 * self.dtype.itemsize * self.dense_rows.size * self.norms.size)
 
-    def affordable(self) -> bool:
-        """Tell whether it may be formed now. The dearer tests come only after the cheaper."""
-        problem = self._problem
+    def fits(self) -> bool:
+        """Tell whether it fits in memory, and stop a quote that could not pay for forming it."""
+        budget = self._problem.budget
         if "whole" in vars(self):
             return True
-        work = _PRODUCT * self._products + 10 * self._A.work + 8 * LOOK
-        if not problem.affords(measured("normal matrix", work)) or self.bytes > problem.memory:
+        budget.require(self._forming_work(0))  # Before the entries are so much as predicted.
+        if self.bytes > self._problem.memory:
             return False
-        work = measured("normal matrix", work + _ENTRY * self.entries)
-        return problem.affords(work) and work + _LEAST_USE * self.entries < problem.ahead
+        work = self._forming_work(self.entries)
+        budget.require(work, stake=work + _LEAST_USE * self.entries)
+        return True
+
+    def _forming_work(self, entries: float) -> float:
+        return _PRODUCT * self._products + _ENTRY * entries + 10 * self._A.work + 8 * LOOK
 
     @lazy
     def whole(self) -> Problem:
-        """The facts about the matrix itself."""
+        """The problem of the matrix itself."""
+        if self._problem.budget.on_loan:
+            self._problem.budget.charge(self._forming_work(self.entries))
         form = partial(_product, self._B)
         N = interruptible(form) if self._products > _LONG else form()
         # An empty column stays out of every step, whatever stands on its diagonal.
         if (added := np.where(self.norms > 0, self.shift, self.typical)).any():
             N = N + sparse.diags_array(added, format="csr")
-        problem = self._analysis(N, "normal matrix")
+        problem = self._part(N, "normal matrix")
         if self.graph is not None and self.graph.null_space and not self.shift:
-            problem.null_space = copy.copy(self.graph.null_space)  # Its survey may add to it.
+            problem.null_space = copy.copy(self.graph.null_space)  # Its dominance may add to it.
             problem.null_complete = not self.dense_columns.size
         return problem
 
@@ -173,7 +182,7 @@ class NormalMatrix:
 
     @lazy
     def reduced(self) -> Problem:
-        """The facts about the sparse columns' part, scaled to a Laplacian if it has a `graph`."""
+        """That of the sparse columns' part, scaled to a Laplacian if it has a `graph`."""
         graph, kept, whole = self.graph, self.sparse_columns, self.whole
         if not self.dense_columns.size and (graph is None or (graph.gain == 1).all()):
             return whole
@@ -184,14 +193,15 @@ class NormalMatrix:
             gain = graph.gain[kept]
             data = N.data * (np.repeat(gain, np.diff(N.indptr)) * gain[N.indices])
             N = sparse.csr_array((data, N.indices, N.indptr), N.shape)
-        return self._analysis(N, "reduced normal matrix")
+        return self._part(N, "reduced normal matrix")
 
-    def _analysis(self, N: Sparse, name: str) -> Problem:
+    def _part(self, N: Sparse, name: str) -> Problem:
         outer = self._problem
         matrix = SparseMatrix(N, f"the {name} of {outer.A.name}", rescale=False)
-        problem = Problem(matrix, outer.rng, memory=outer.memory, assume="pos")
-        problem.hermitian, problem.carried = True, outer.carried.setdefault(name, {})
-        return problem
+        part = outer.part(matrix, outer.memory, "pos")
+        part.hermitian, part.cache = True, outer.cache.obtain(_CACHES[name], SetupCache)
+        part.cache.forget()
+        return part
 
     @lazy
     def graph(self) -> Graph | None:
@@ -219,7 +229,7 @@ class NormalMatrix:
         return Graph(gain, null_space)
 
     def share_null_space(self) -> None:
-        """Tell the facts about A what the graph shows of its null space."""
+        """Tell the problem of A what the graph shows of its null space."""
         problem, graph = self._problem, self.graph
         if graph is None or self.left or self.dense_rows.size or problem.null_complete:
             return
@@ -239,9 +249,8 @@ def _longest(lengths: Array, least: float) -> Array:
     return np.sort(long[np.argsort(-lengths[long], kind="stable")[:_MOST_ASIDE]])
 
 
+@fact
 def normal_matrix(problem: LeastSquaresProblem) -> NormalMatrix:
     """Return the normal matrix of the sparse entries. Nothing is formed until it is asked for."""
-    if "normal matrix" not in problem.partial:
-        problem.partial["normal matrix"] = NormalMatrix(weakref.proxy(problem))
-    found: NormalMatrix = problem.partial["normal matrix"]
-    return found
+    problem.budget.require(20 * problem.known.work + 8 * LOOK)  # A look may copy A.
+    return NormalMatrix(weakref.proxy(problem))

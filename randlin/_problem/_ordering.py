@@ -11,6 +11,8 @@ from randlin import _kernels
 from randlin._checks import UnsuitableError
 from randlin._operators import Compressed, Matrix, SparseMatrix
 from randlin._problem._base import Problem
+from randlin._problem._budget import Budget, OverBudgetError
+from randlin._problem._cache import Key
 from randlin._typing import Array, Sparse
 
 # Nodes with more neighbours than this multiple of sqrt(n) go last. Keeping them in the graph
@@ -18,6 +20,8 @@ from randlin._typing import Array, Sparse
 _DENSE = 10
 # Entries that one call of the kernel reads, between looks at Ctrl-C and at the work predicted.
 _VISITS = 200_000
+# The work of reading one, and the least of a counted flop, which says when to put an ordering off.
+_VISIT, _LEAST_FLOP = 4, 0.02
 # Buckets in which equal lists meet, a power of two. More mean fewer comparisons and more misses.
 _BUCKETS = 4096
 # The most entries in the pool, so that its positions fit 32 bits with room for an element.
@@ -88,7 +92,7 @@ class Ordering:
             )
         self._pattern = A.csr.indptr.copy(), A.csr.indices.copy()
         self._seen = weakref.ref(A)
-        self.complete = False
+        self.complete, self._least_work = False, least_work(A)
         self.structure: Any = None
         self.entries = self.flops = 0.0
         self._nodes, self._pool, free = (_product_graph if pivoting else _sum_graph)(A)
@@ -107,14 +111,18 @@ class Ordering:
             self._seen = weakref.ref(A)
         return True
 
-    def advance(self, most_flops: float = math.inf) -> None:
-        """Go on until the ordering is complete, or its factor would take more than `most_flops`."""
+    def advance(self, budget: Budget, most_flops: float = math.inf) -> None:
+        """Go on until the ordering is complete, or its factor would take more than `most_flops`.
+
+        It stops the action if the `budget` runs out, or the factor would cost more than its stake.
+        """
         state = self._state[0]
         while not self.complete and self.flops <= most_flops:
             left, flops, nodes = int(state["left"]), float(state["flops"]), self._nodes
             if not left:
                 self._finish()
                 return
+            budget.require(_VISIT * _VISITS, stake=self._least_work + _LEAST_FLOP * self.flops)
             if state["free"] + left > len(self._pool):
                 size = min(2 * (nodes["length"].sum() + left), _MOST_ENTRIES + left)
                 fresh = np.empty(size, np.uint32)
@@ -122,7 +130,8 @@ class Ordering:
                 self._pool = fresh
             buckets = np.full(_BUCKETS, -1, np.int32)
             graph = nodes, self._pool, self._queues, buckets, self._history
-            _kernels.ordering.eliminate(*graph, self._state, _VISITS)
+            unused = _kernels.ordering.eliminate(*graph, self._state, _VISITS)
+            budget.charge(_VISIT * (_VISITS - max(unused, 0)))
             # Columns grow until the rest is dense, and there they average a third of the first.
             recent = (state["flops"] - flops) / (left - state["left"])
             self.flops = float(state["flops"] + recent * state["left"] / 3)
@@ -194,22 +203,42 @@ def structurally_singular(A: Sparse) -> bool:
     return False
 
 
+def least_work(A: SparseMatrix) -> float:
+    """Return the work of a factorization apart from its fill."""
+    return 50 * A.work + 200 * A.shape[0] + 500_000
+
+
+def least_bytes(A: Matrix) -> float:
+    """Return its memory apart from the fill. An ordering takes about as much."""
+    return 20 * A.work + 250 * A.shape[0]
+
+
 def ordering_work(A: Matrix) -> float:
     """Return what an ordering usually costs. Long rows are mostly alike, and are merged early."""
     return 20 * A.work + 250 * A.shape[0] + 500_000
 
 
-def ordering(problem: Problem, most_flops: float = math.inf, *, pivoting: bool = False) -> Ordering:
-    """Return the ordering of the sparse entries, complete unless it passes `most_flops`.
+_ORDERINGS = {pivoting: Key[Ordering](lasts=True) for pivoting in (False, True)}
 
-    It is carried to the next matrix, and serves that too if the pattern is the same.
+
+def ordering(problem: Problem, *, pivoting: bool = False) -> Ordering:
+    """Return the complete ordering of the sparse entries. One that was stopped is taken up again.
+
+    It is kept for the next matrix, and serves that too if the pattern is the same.
     """
-    A, key = problem.sparse, "column ordering" if pivoting else "ordering"
+    A, key, budget = problem.sparse, _ORDERINGS[pivoting], problem.budget
     assert A is not None
     # It is taken out meanwhile, so that Ctrl-C leaves none behind in an unknown state.
-    found: Ordering | None = problem.carried.pop(key, None)
+    found = problem.cache.pop(key)
     if found is None or not found.fits(A):
+        if budget.on_loan:  # To begin what cannot be finished would waste it.
+            budget.require(ordering_work(A))
+            budget.require(ordering_work(A) * problem.dominance.fill_factor)
+        budget.charge(ordering_work(A) / 4)
         found = Ordering(A, pivoting)
-    found.advance(most_flops)
-    problem.carried[key] = found
-    return found
+    try:
+        found.advance(budget)
+    except OverBudgetError:
+        problem.cache.put(key, found)
+        raise
+    return problem.cache.put(key, found)

@@ -6,9 +6,8 @@ from typing import cast
 from randlin._convergence._least_squares import LeastSquaresCriterion, ratio
 from randlin._kernels import _slots as at
 from randlin._krylov._bidiagonal import Bidiagonal
-from randlin._krylov._run import Run
+from randlin._krylov._run import Run, Verdict
 from randlin._result import Status
-from randlin._stopping._base import Verdict
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import epsilon, norm
@@ -124,7 +123,7 @@ class NoiseGuard:
         return sensitivity > _NOISE_SHARE and noise > _NOISE_SHARE * self._length(point.x)
 
     def second_opinion(self, run: Run, plain: Run, steps: int) -> int:
-        """Do as `ConvergenceTest.second_opinion` says."""
+        """Return how many of its `steps` the plain run gets, in case its answer is the better."""
         monitor = self.criterion.monitor
         if not self.problem.negligible or not isinstance(run.recurrence, Bidiagonal) or run.plain:
             return 0

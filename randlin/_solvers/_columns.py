@@ -6,9 +6,10 @@ import numpy as np
 
 from randlin import _checks
 from randlin._convergence import Monitor, ResidualCriterion
-from randlin._driver._panel import advance_together, suits_panels
 from randlin._driver._plan import Driver
-from randlin._operators import Matrix
+from randlin._krylov._cg import CG
+from randlin._krylov._panel import advance_together
+from randlin._operators import ImplicitMatrix, Matrix
 from randlin._result import Result
 from randlin._solvers._recurrences import choose_first
 from randlin._stopping._residual import ResidualTest
@@ -80,8 +81,14 @@ def solve_square(
         for criterion in criteria:
             finish(criterion)
         if len(criteria) == 1 and results[-1].converged and criterion.system.M is None:
-            steps = 2 * results[-1].iterations * suits_panels(plan)
+            steps = 2 * results[-1].iterations * _suits_panels(plan)
     return results
+
+
+def _suits_panels(plan: Driver) -> bool:
+    """Tell whether CG is in use, on a matrix with fast block products."""
+    recurrence = plan.recurrences[0] if plan.kept is None else plan.kept.recurrence
+    return recurrence is CG and not isinstance(plan.problem.known, ImplicitMatrix)
 
 
 def _in_panels(plan: Driver, criteria: list[ResidualCriterion], steps: int) -> None:
@@ -90,7 +97,9 @@ def _in_panels(plan: Driver, criteria: list[ResidualCriterion], steps: int) -> N
     starts = [criterion.start() for criterion in criteria]  # The caller's A may not be thread-safe.
 
     def advance(k: int) -> list[Array | None]:
-        return advance_together(plan, criteria[panels[k]], starts[panels[k]], steps)
+        return advance_together(
+            plan.problem, plan.kept and plan.kept.M, criteria[panels[k]], starts[panels[k]], steps
+        )
 
     if (A := plan.problem.sparse) is None:
         parts = [advance(k) for k in range(len(panels))]

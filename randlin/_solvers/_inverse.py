@@ -12,22 +12,21 @@ from randlin import _checks, _kernels
 from randlin._convergence import Monitor, ResidualCriterion
 from randlin._convergence._backward import BackwardError
 from randlin._driver._plan import Driver
-from randlin._krylov._base import Progress
 from randlin._krylov._cg import CG
 from randlin._krylov._gmres import GMRES
-from randlin._krylov._run import Run
+from randlin._krylov._run import Run, Verdict
 from randlin._operators import SparseMatrix
 from randlin._problem import Problem
 from randlin._problem._ordering import structurally_singular
+from randlin._result import Status
 from randlin._solvers._refinement import ACCEPTED, Refinement
 from randlin._stopping._residual import ResidualTest
 from randlin._system import make_system
 from randlin._typing import Array, Seed
 from randlin._vectors import epsilon, magnitude, noise, norm, unit_scale
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._direct._factor_methods import narrow_band
+from randlin.preconditioners._direct._band import narrow_band
 from randlin.preconditioners._direct._factorization import PivotedFactorization
-from randlin.preconditioners._direct._lapack import band_factors
 from randlin.preconditioners._direct._substitution import triangular_solve
 from randlin.preconditioners._relaxation._equilibration import balance, times_two_to
 
@@ -59,27 +58,22 @@ class _Declined(Exception):
     """The present source of corrections cannot serve this matrix."""
 
 
-class _Factored(Exception):
-    """The driver has built the factorization that is its argument."""
-
-
-class _UntilFactored(ResidualTest):
+class _CorrectionTest(ResidualTest):
     """Ends a solve once A is factored or looks singular, after which steps would be wasted."""
 
-    def step(self, run: Run, steps: int) -> Progress:
-        if self.problem.null_space or self.problem.partial.get("singular"):
-            raise _Declined
-        if run.exact:
-            raise _Factored(run.method.M)
-        return super().step(run, steps)
+    def follow(self, run: Run) -> Verdict:
+        if not (run.method.exact or self.problem.null_space or self.problem.singular):
+            return super().follow(run)
+        self.monitor.stop(Status.STAGNATED)
+        return Verdict.OVER
 
 
 class Inverse:
     """Solves with a square matrix in double precision, for `solves` expected right-hand sides.
 
-    A triangular matrix goes by substitution and a narrow band is factored at once, since any
-    analysis would cost more. Otherwise the driver iterates or factors. If that falls short, or A
-    looks singular, LU with pivoting has the last word, and raises `LinAlgError` at a zero pivot.
+    Structure comes first: for a triangular matrix, a narrow band or small blocks, any analysis
+    would cost more than the solve. For all else the driver iterates or factors. If that falls
+    short, or A looks singular, LU with pivoting decides, and raises `LinAlgError` at a zero pivot.
     Call it with NumPy's floating-point errors ignored.
 
     Attributes
@@ -100,66 +94,52 @@ class Inverse:
             self._error = BackwardError(self.A)
         # A band needs no generator, and making one would add a third to the time of a small one.
         self._rng = rng if type(rng) is int and rng >= 0 else _checks.generator(rng)
-        self._solves, self._memory, self._cap = solves, memory, _checks.memory(memory)
+        self._solves, self._memory = solves, memory
         self.doubt: tuple[str, type[Warning]] | None = None
         self._factors: Callable[[Array], Array] | None = None
-        self._regular = False
-        self._sources = [
-            Inverse._take_triangle,
-            Inverse._take_band,
-            Inverse._take_driver,
-            Inverse._take_pivoted,
-        ]
-        self._next_source()
+        self._plan: Driver | None = None
+        self._regular = self._final = False
+        if not self._factor_by_structure():
+            self._fall_back()
 
-    def _next_source(self, *, needed: bool = True) -> None:
-        """Move on. If an answer is `needed`, that comes before the default cap, as in SciPy."""
-        self._cap = _checks.memory(math.inf if needed and self._memory is None else self._memory)
-        while not self._sources[0](self):
-            del self._sources[0]
-        del self._sources[:1]
-
-    def _take_triangle(self) -> bool:
-        if (solve := triangular_solve(self.A)) is None:
+    def _factor_by_structure(self) -> bool:
+        if (solve := triangular_solve(self.A)) is not None:
+            self._final = True  # Nothing is more accurate.
+        elif (band := narrow_band(self.A, _checks.memory(self._memory))) is None:
             return False
-        self._factors, self._regular = lambda R: solve(R.T, False).T, True
-        self._sources.clear()  # Nothing is more accurate.
-        return True
-
-    def _take_band(self) -> bool:
-        if narrow_band(self.A, _checks.memory(self._memory)) is None:
-            return False
-        try:
-            solve = band_factors(self.A)
-        except np.linalg.LinAlgError:
-            return False
-        # No pivot need be small in a singular matrix, but the solution for a random b is huge.
-        z = np.empty(n := self.A.shape[0], self.A.dtype)
-        _kernels.band.scramble(self._error.rows, z)
-        if not _kernels.vector.sum_squares(0, n, solve(z, False)) < _DOUBTFUL**2 * n:
-            return False
+        else:
+            try:
+                solve = band.factor(self.A)
+            except np.linalg.LinAlgError:
+                return False
+            # No pivot need be small in a singular matrix, but the solution for a random b is huge.
+            z = np.empty(n := self.A.shape[0], self.A.dtype)
+            _kernels.band.scramble(self._error.rows, z)
+            if not _kernels.vector.sum_squares(0, n, solve(z, False)) < _DOUBTFUL**2 * n:
+                return False
         self._factors, self._regular = lambda R: solve(R.T, False).T, True
         return True
 
-    def _take_driver(self) -> bool:
-        if structurally_singular(self.A.csr):
-            raise np.linalg.LinAlgError("A is singular whatever the values of its entries")
-        problem = Problem(self.A, _checks.generator(self._rng), memory=self._memory)
-        recurrences = (CG, GMRES) if problem.definite else (GMRES, CG)
-        self._plan = Driver(problem, recurrences, expected=_EXPECTED)
-        self._factors, self._regular = None, False
-        return True
+    def _fall_back(self, *, needed: bool = True) -> None:
+        """Turn to the driver, or after that to pivoting.
 
-    def _take_pivoted(self) -> bool:
-        problem = self._plan.problem
-        cap, problem.memory = problem.memory, self._cap
+        If an answer is `needed`, that comes before the default cap on memory, as in SciPy.
+        """
+        if self._plan is None:
+            if structurally_singular(self.A.csr):
+                raise np.linalg.LinAlgError("A is singular whatever the values of its entries")
+            problem = Problem(self.A, _checks.generator(self._rng), memory=self._memory)
+            recurrences, problem.may_shift = (CG, GMRES) if problem.definite else (GMRES, CG), False
+            self._plan = Driver(problem, recurrences, expected=_EXPECTED)
+            self._factors, self._regular = None, False
+            return
+        problem, cap = self._plan.problem, self._plan.problem.memory
+        problem.memory = math.inf if needed and self._memory is None else cap
         try:
-            M = PivotedFactorization(problem)
+            self._adopt(M := PivotedFactorization(problem))
         finally:
             problem.memory = cap
-        self._adopt(M)
-        self._plan.kept, self.doubt = None, _SINGULAR if M._singular else None
-        return True
+        self._plan.kept, self._final, self.doubt = None, True, _SINGULAR if M._singular else None
 
     def _adopt(self, M: Preconditioner) -> Callable[[Array], Array]:
         def solve(R: Array) -> Array:
@@ -175,11 +155,12 @@ class Inverse:
         try:
             self._require_regular()
         except _Declined:
-            self._next_source()
+            self._fall_back()
 
     def _require_regular(self) -> None:
         """Solve for a random b. A singular A may reach the caller's, but it cannot reach that."""
         if not self._regular:
+            assert self._plan is not None
             n = self.A.shape[0]
             b, rtol = noise(self._plan.problem.rng, n, self.A.dtype), 1e-3 / math.sqrt(n)
             self._iterate(b, rtol, self._solves, enough=rtol)
@@ -205,12 +186,12 @@ class Inverse:
                     fair = X
                     if error <= ACCEPTED:
                         return X
-            if not self._sources:
+            if self._final:
                 if fair is None:
                     self.doubt = _SINGULAR
                 return X if fair is None else fair
             try:
-                self._next_source(needed=fair is None)
+                self._fall_back(needed=fair is None)
             except (_checks.UnsuitableError, MemoryError):
                 if fair is None:
                     raise
@@ -254,13 +235,16 @@ class Inverse:
 
     def _iterate(self, r: Array, rtol: float, solves: int, enough: float = _USELESS) -> Array:
         """Return the driver's solution, and keep any factors that it built."""
+        assert self._plan is not None
         plan, problem, system = self._plan, self._plan.problem, make_system(self.A, r)
         criterion = ResidualCriterion(Monitor(system, maxiter=_MOST_STEPS), rtol=rtol, atol=0.0)
-        try:
-            result = plan.solve(_UntilFactored(criterion, problem), solves)
-        except _Factored as built:
-            return self._adopt(*built.args)(r[None])[0]
-        self._regular = (problem.null_known() or self._regular) and not problem.null_space
+        result = plan.solve(_CorrectionTest(criterion, problem), solves)
+        if problem.null_space or problem.singular:
+            raise _Declined
+        if plan.kept is not None and plan.kept.exact:
+            assert plan.kept.M is not None
+            return self._adopt(plan.kept.M)(r[None])[0]
+        self._regular = problem.null_known() or self._regular
         if problem.null_space or not (result.converged or result.residual_norm <= enough * norm(r)):
             raise _Declined
         return result.x

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 
 from randlin import _checks
 from randlin._convergence._cycles import OuterMonitor
-from randlin._krylov._gcrot import GCROT, Recycling
-from randlin._krylov._lgmres import LGMRES, Augmentation
+from randlin._krylov._gcrot import GCROT, RECYCLING, Recycling
+from randlin._krylov._lgmres import AUGMENTATION, LGMRES, Augmentation
 from randlin._result import Result
 from randlin._solvers._named import analysed, recycled, start_with
 from randlin._system import System
@@ -85,7 +85,7 @@ def lgmres(
     system, problem = analysed(A, b, x0, M, precondition, rng, memory)
     _multiply_start(system, x0)
     scale = system.A.scale * (system.M.scale if system.M else 1.0)
-    plan = problem.carried["augmentation"] = Augmentation(
+    plan = Augmentation(
         min(_checks.count(inner_m, "inner_m", least=1), max(len(system.b), 1)),
         _checks.count(outer_k, "outer_k"),
         _checks.flag(prepend_outer_v, "prepend_outer_v"),
@@ -95,6 +95,7 @@ def lgmres(
     monitor = OuterMonitor(
         system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
     )
+    problem.cache.put(AUGMENTATION, plan)
     result = start_with(LGMRES, problem, monitor, precondition, rtol, atol)
     if outer_v is not None:
         outer_v[:] = [(v, _times(image, 1 / scale)) for v, image in plan.vectors]
@@ -174,7 +175,7 @@ def gcrotmk(
     _multiply_start(system, x0)
     discard, scale = _checks.flag(discard_C, "discard_C"), system.A.scale
     m, n = _checks.count(m, "m", least=1), max(len(system.b), 1)
-    plan = problem.carried["recycling"] = Recycling(
+    plan = Recycling(
         min(m, n),
         min(m if k is None else _checks.count(k, "k"), n),
         _checks.choice(truncate, ("oldest", "smallest"), "truncate") == "oldest",
@@ -183,6 +184,7 @@ def gcrotmk(
     monitor = OuterMonitor(
         system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
     )
+    problem.cache.put(RECYCLING, plan)
     result = start_with(GCROT, problem, monitor, precondition, rtol, atol)
     if CU is not None and system.b_norm:
         x = result.x

@@ -2,24 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from enum import Enum, auto
 from typing import Any
 
 from randlin._convergence import Monitor
-from randlin._krylov._base import Progress
-from randlin._krylov._run import Run
+from randlin._krylov._base import End, Progress
+from randlin._krylov._run import Run, Verdict
+from randlin._result import Status
+from randlin._safeguards._homogeneous import Homogeneous
+from randlin._safeguards._ill_posed import NoiseGuard
+from randlin._safeguards._null_space import needed_tightening
 from randlin._system import Point
-from randlin._typing import Array
-
-
-class Verdict(Enum):
-    """What a judge makes of the latest steps."""
-
-    GO_ON = auto()
-    SOLVED = auto()
-    DEFERRED = auto()  # This method's answer is wanted only if the paused ones fail.
-    FAILED = auto()  # This method can go no further, but another might.
-    OVER = auto()  # None can, and the monitor has been told why.
 
 
 class ConvergenceTest(ABC):
@@ -30,10 +22,13 @@ class ConvergenceTest(ABC):
     careful : bool
         Whether to go on past a success that leaves x in doubt. The driver sets it.
     noisy : bool
-        Whether an operator's own products are too noisy for an audit.
+        Whether an operator's own products are too noisy to search for a null space with.
+    noise_guard : NoiseGuard or None
+        What says when plain steps, stopped early, give the better x.
     """
 
     careful = noisy = False
+    noise_guard: NoiseGuard | None = None
 
     def __init__(self, criterion: Any, problem: Any) -> None:
         self.criterion, self.problem = criterion, problem
@@ -59,57 +54,46 @@ class ConvergenceTest(ABC):
 
     @abstractmethod
     def check(self, run: Run, progress: Progress) -> Verdict:
-        """Judge steps that ended for a reason, at the limit, or because a look was due."""
+        """Judge steps that ended for a reason, at the limit, or at a checkpoint."""
 
     @abstractmethod
     def conclude(self, run: Run) -> Point:
         """Return the answer of a solve that ended on this run. Name the cause of a failure."""
 
-    # For the search for null vectors, which solves A x = 0 from a random point.
+    def follow(self, run: Run) -> Verdict:
+        """Take steps to the next checkpoint, or until there is more to say than to go on."""
+        monitor = self.monitor
+        while monitor.running:
+            progress = self.step(run, int(min(monitor.room(), max(run.checkpoint - run.steps, 1))))
+            due = run.steps >= run.checkpoint
+            if progress.end is End.STEPS and monitor.running and not due:
+                continue
+            if (verdict := self.check(run, progress)) is not Verdict.GO_ON:
+                return verdict
+            if due:
+                run.pass_checkpoint()
+                break
+        return Verdict.GO_ON
 
-    @abstractmethod
-    def random_point(self) -> tuple[Array, Array]:
-        """Return a Gaussian vector in the units of x, and the weights that undo those units."""
+    def check_range(self, run: Run, alternative: float) -> Verdict:
+        """Judge an answer that may have drifted into directions that its residual does not see.
 
-    @abstractmethod
-    def homogeneous(self, x: Array) -> tuple[Point, Any]:
-        """Return `x` as a point of ``A x = 0``, and the goal that only rounding keeps it from."""
+        `alternative` is the work that plain steps would take.
+        """
+        monitor, factor = self.monitor, needed_tightening(self.homogeneous, run, alternative)
+        if factor == 1 or not (monitor.running or monitor.status is Status.MAX_ITERATIONS):
+            return Verdict.SOLVED
+        monitor.note(f"A has directions that the residual hardly sees under {run.method.title}.")
+        return self._tighten(run, factor) if factor else Verdict.FAILED
 
     @property
     @abstractmethod
-    def may_project(self) -> bool:
-        """Whether null vectors are all that it takes to restore the invariants."""
+    def homogeneous(self) -> Homogeneous:
+        """The system ``A x = 0``, on which null vectors are sought."""
 
     @abstractmethod
-    def project(self) -> bool:
-        """Move the accepted point to the one nearest x0, and tell whether that passes too."""
-
-    def needs(self, direction: Array) -> bool:
-        """Tell whether the answer had to resolve this direction, which then is no null vector."""
-        return False
-
-    def bounds_error(self) -> bool:
-        """Tell whether a few more digits would bound the error in x, which spares the search."""
-        return False
-
-    def tighten(self, run: Run, factor: float) -> Verdict:
+    def _tighten(self, run: Run, factor: float) -> Verdict:
         """Let a run that has met the tolerance go on, if a lower level would bring x closer.
 
         It has failed if that level is out of reach.
         """
-        return Verdict.SOLVED
-
-    def second_opinion(self, run: Run, plain: Run, steps: int) -> int:
-        """Return how many of its `steps` the plain run gets, in case its answer is the better.
-
-        With none left, `prefer` still has its say.
-        """
-        return 0
-
-    def suspects(self, run: Run, plain: Run) -> bool:
-        """Tell whether `run`'s answer may be worse than the plain point, converged or not."""
-        return False
-
-    def prefer(self, plain: Run) -> bool:
-        """Tell whether the plain point is to take the place of a suspect answer."""
-        return False

@@ -12,18 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from randlin._convergence._least_squares import LeastSquaresCriterion, ratio
+from randlin._convergence._least_squares import LeastSquaresCriterion
 from randlin._kernels import _slots as at
 from randlin._krylov._base import End, Progress
 from randlin._krylov._bidiagonal import Bidiagonal
-from randlin._krylov._run import Run, stalled
+from randlin._krylov._run import Run, Verdict, stalled
+from randlin._lazy import lazy
 from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._result import Status
+from randlin._safeguards._error_estimate import excess_of_plain_steps, excess_under_damping
+from randlin._safeguards._homogeneous import LeastSquares
 from randlin._safeguards._ill_posed import NoiseGuard
-from randlin._stopping._base import ConvergenceTest, Verdict
+from randlin._stopping._base import ConvergenceTest
 from randlin._system import Point
 from randlin._typing import Array
-from randlin._vectors import epsilon, gaussian, norm, reciprocal
+from randlin._vectors import epsilon, norm
 from randlin.preconditioners._composed._normal import NormalInverse
 from randlin.preconditioners._randomized._sketch_factor import SketchFactor
 
@@ -37,11 +40,6 @@ _BASIS_GAIN = 1e-5
 _BASIS_FLOOR = 8
 # After a failed verification the estimates must fall by at least this much before the next.
 _TIGHTEN = 4.0
-# A plain run goes on, for as many steps again at most, while the error in x may exceed the
-# tolerance by more than this factor. Lower is more accurate, and slower than SciPy's rule.
-_AMPLIFICATION = 1e3
-# The same factor for what a preconditioner has let into directions that only the damping sees.
-_DAMPED_AMPLIFICATION = 100
 # Lowering the gradient by this factor costs no more than a search for null vectors.
 _FEW_DIGITS = 1e4
 # Rounds of refinement at most. Two or three reach the floor unless the products are noisy.
@@ -73,11 +71,11 @@ class LeastSquaresTest(ConvergenceTest):
 
     criterion: LeastSquaresCriterion
     problem: LeastSquaresProblem
-    _projected: Point | None = None
+    noise_guard: NoiseGuard
 
     def __init__(self, criterion: LeastSquaresCriterion, problem: LeastSquaresProblem) -> None:
         super().__init__(criterion, problem)
-        self._guard = NoiseGuard(criterion)
+        self.noise_guard = NoiseGuard(criterion)
 
     def begin(self, run: Run, start: Callable[[], Point]) -> None:
         criterion, problem, M, recurrence = (
@@ -86,7 +84,7 @@ class LeastSquaresTest(ConvergenceTest):
             run.method.M,
             run.recurrence,
         )
-        sketch, point = _sketch(run), None if recurrence.from_x0 else self._projected
+        sketch, point = _sketch(run), None if recurrence.from_x0 else self.homogeneous.projected
         gain = None if M is None else _SKETCH_GAIN if sketch else 1.0
         wish = criterion.goal(gain)
         if M is not None:
@@ -186,7 +184,7 @@ class LeastSquaresTest(ConvergenceTest):
         if end is End.NONFINITE:
             monitor.stop(Status.NONFINITE, overrule=True)
             return Verdict.OVER
-        if (verdict := self._guard.watch(run)) is not None:
+        if (verdict := self.noise_guard.watch(run)) is not None:
             return verdict
         if end is End.STEPS and monitor.running:
             return Verdict.GO_ON
@@ -203,7 +201,7 @@ class LeastSquaresTest(ConvergenceTest):
         if miss <= 1:
             if run.last_step < math.inf:
                 run.last_step, run.tightening = math.inf, notes.claimed_tightening
-                if criterion.accepted and self._guard.outgrows(
+                if criterion.accepted and self.noise_guard.outgrows(
                     recurrence.iterate(), criterion.accepted.x
                 ):
                     return Verdict.SOLVED
@@ -218,7 +216,7 @@ class LeastSquaresTest(ConvergenceTest):
                 settled = notes.floored and monitor.status is Status.MAX_ITERATIONS
                 if settled and not (self.careful and monitor.extensible and run.plain):
                     return self._settle(run, point)
-                return Verdict.OVER if self._guard.has_last_word(run, point) else Verdict.GO_ON
+                return Verdict.OVER if self.noise_guard.has_last_word(run, point) else Verdict.GO_ON
             if ill:
                 return self._failed(run)
             if spent and criterion.rounding_dominates(recurrence.iterate(), point):
@@ -233,21 +231,19 @@ class LeastSquaresTest(ConvergenceTest):
         return Verdict.GO_ON
 
     def _damped_miss(self) -> float:
-        """Return the factor by which ``gradient / damp^2``, a bound on the error, is too large.
+        assert self.criterion.accepted is not None
+        return excess_under_damping(self.problem, self.criterion.accepted, self.criterion.tolerance)
 
-        It is infinite where rounding keeps the gradient from getting small enough.
-        """
-        problem, point = self.problem, self.criterion.accepted
-        assert point is not None
-        size, gradient = norm(point.x - problem.x0), norm(point.gradient)
-        wanted = _DAMPED_AMPLIFICATION * self.criterion.tolerance * problem.damp**2 * size
-        floor = _EPSILON * problem.frobenius * (point.norm + problem.norms.max() * size)
-        return ratio(gradient, wanted) if wanted > min(floor, gradient) else math.inf
+    def check_range(self, run: Run, alternative: float) -> Verdict:
+        if self.monitor.running and self._damped_miss() < _FEW_DIGITS:  # That spares the search.
+            return self._tighten(run, 1.0)
+        return super().check_range(run, alternative)
 
-    def bounds_error(self) -> bool:
-        return self.monitor.running and self._damped_miss() < _FEW_DIGITS
+    @lazy
+    def homogeneous(self) -> LeastSquares:  # type: ignore[override]
+        return LeastSquares(self.criterion, self.problem)
 
-    def tighten(self, run: Run, factor: float) -> Verdict:
+    def _tighten(self, run: Run, factor: float) -> Verdict:
         # Only the damping draws x back from a null space of A. Without it, no x there is right.
         if not self.problem.damp or (miss := self._damped_miss()) <= 1:
             return Verdict.SOLVED
@@ -262,23 +258,12 @@ class LeastSquaresTest(ConvergenceTest):
         return Verdict.SOLVED if passed else Verdict.FAILED
 
     def _doubt(self, run: Run, recurrence: Bidiagonal) -> float:
-        """Return the factor by which a bound on the error in x exceeds what is accepted."""
-        notes, tolerance = run.notes, self.criterion.tolerance
-        notes.first_claim = min(notes.first_claim, run.steps)
-        if (
-            not (self.careful and recurrence.M is None and recurrence.A.stored)
-            or self.problem.regularising
-        ):
+        """Return the excess of the error. A plain run may take as many steps again to lower it."""
+        run.notes.first_claim = min(run.notes.first_claim, run.steps)
+        watched = self.careful and recurrence.M is None and recurrence.A.stored
+        if not watched or self.problem.regularising or run.steps > 2 * run.notes.first_claim:
             return 0.0
-        r, gradient, square, x = recurrence.state[
-            [at.R_NORM, at.AR_NORM, at.INVERSE_SQUARE, at.X_NORM]
-        ].tolist()
-        if damping := self.problem.damp**2:
-            square = min(square, 1 / damping)
-        accepted = _AMPLIFICATION * tolerance * max(x, norm(self.problem.x0))
-        if not accepted or run.steps > 2 * notes.first_claim:
-            return 0.0
-        return min(min(r * math.sqrt(square), gradient * square) / accepted, 100.0)
+        return excess_of_plain_steps(self.problem, recurrence.state, self.criterion.tolerance)
 
     def _refine(self, run: Run, recurrence: Bidiagonal, point: Point) -> Verdict:
         """Start another round from the true residual, for as long as rounds halve what is left."""
@@ -352,47 +337,6 @@ class LeastSquaresTest(ConvergenceTest):
                 "Rounding, or noise in the products, keeps x from improving. Loosen the tolerance.",
             )
         return criterion.accepted or criterion.best
-
-    def random_point(self) -> tuple[Array, Array]:
-        norms = self.problem.norms
-        return gaussian(self.problem.rng, norms.size, self.problem.x0.dtype) * reciprocal(
-            norms
-        ), norms
-
-    def homogeneous(self, x: Array) -> tuple[Point, Array]:
-        point, goal = self.criterion.evaluate(x, homogeneous=True), np.zeros(at.GOAL_SIZE)
-        goal[at.R], goal[at.CONDITION_LIMIT] = 4 * _EPSILON * point.norm, math.inf
-        goal[at.G_R] = _EPSILON * math.sqrt(x.size)
-        return point, goal
-
-    @property
-    def may_project(self) -> bool:
-        # Unlike x, variances cannot be cleared of the null space afterwards.
-        if self.criterion.variance is not None:
-            self.criterion.variance.fill(0)
-        return self.criterion.variance is None
-
-    def project(self) -> bool:
-        criterion = self.criterion
-        assert criterion.accepted is not None
-        x = self.problem.null_space.nearest(criterion.accepted.x, self.problem.x0)
-        criterion.accepted = None
-        criterion.forget()
-        if criterion.judge(point := criterion.verify(x), settled=True) <= 1:
-            return True
-        # The null vectors are too rough for this tolerance. Clean steps can mend what they spoiled.
-        self._projected = point if self.problem.null_complete else None
-        self.problem.null_complete = False
-        return False
-
-    def second_opinion(self, run: Run, plain: Run, steps: int) -> int:
-        return self._guard.second_opinion(run, plain, steps)
-
-    def suspects(self, run: Run, plain: Run) -> bool:
-        return self._guard.suspects(run, plain)
-
-    def prefer(self, plain: Run) -> bool:
-        return self._guard.prefer(plain)
 
 
 def _sketch(run: Run) -> SketchFactor | None:

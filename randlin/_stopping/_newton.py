@@ -3,9 +3,8 @@
 import math
 
 from randlin._krylov._base import End, Progress
-from randlin._krylov._run import Run
+from randlin._krylov._run import Run, Verdict
 from randlin._result import Status
-from randlin._stopping._base import Verdict
 from randlin._stopping._residual import ResidualTest
 from randlin._system import Point
 from randlin._vectors import inner

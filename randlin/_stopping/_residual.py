@@ -10,37 +10,35 @@ from randlin._krylov._base import End, Progress
 from randlin._krylov._cg import CG
 from randlin._krylov._gmres import GMRES
 from randlin._krylov._minres import MINRES
-from randlin._krylov._run import Run, stalled
+from randlin._krylov._run import Run, Verdict, stalled
 from randlin._problem import Problem
 from randlin._problem._base import MILD_ASYMMETRY
 from randlin._problem._null_space import NullSpace, ObliqueNullSpace
 from randlin._result import Status
-from randlin._safeguards._null_space import vet_entries
+from randlin._safeguards._error_estimate import excess_under_preconditioner
+from randlin._safeguards._hidden_rows import hiding_rows
+from randlin._safeguards._homogeneous import Square
+from randlin._safeguards._noisy_entries import hides_nothing
 from randlin._stopping import _causes
-from randlin._stopping._base import ConvergenceTest, Verdict
+from randlin._stopping._base import ConvergenceTest
 from randlin._system import Point
 from randlin._typing import Array
-from randlin._vectors import combine, epsilon, gaussian, norm
+from randlin._vectors import combine, epsilon, norm
 from randlin.preconditioners._direct._factorization import Factorization
 
-# Verifications that belie the estimates without halving the residual, after which a run has ended.
+# Verifications that show a residual gap without halving the residual, after which a run has ended.
 # More of them squeeze out a last fraction of a digit.
 _STRIKES = 3
 # Steps without progress after which the cause is looked for.
 _IDLE = 60
 # A run that has no more directions is repeated only if it gained this fraction.
 _WORTH_REPEATING = 1e-3
-# The error in x that is accepted, over the tolerance. Plain steps leave about as many times the
-# tolerance as they number, so their forecast sets it, within these bounds.
-_LEAST_AMPLIFICATION, _MOST_AMPLIFICATION = 10, 1000
 # A floor above this share of b ends only the method that met it.
 _CREDIBLE_FLOOR = 0.05
 # An operator whose residual is this many times its estimate is checked for noise at once.
-_BELIED = 10
+_GAP = 10
 # An estimate this many times smaller than the rounding in a product means nothing.
-_FICTION = 300
-# The error in a null vector from the audit is taken to be below this.
-_ROUGH = 1e-5
+_HOPELESS_GAP = 300
 # Null vectors that are found by breakdown, at one CG run each, before giving up.
 _MOST_VECTORS = 8
 
@@ -53,7 +51,7 @@ _STOPS = {
 class ResidualTest(ConvergenceTest):
     """Steers by the residual, and goes on where a small one could hide a poor x.
 
-    The part of a residual in a known null space is out of reach, so a run runs without it. Its
+    The part of a residual in a known null space is out of reach, so a run goes without it. Its
     norm is `Run.floor`.
     """
 
@@ -73,7 +71,8 @@ class ResidualTest(ConvergenceTest):
 
     def begin(self, run: Run, start: Callable[[], Point]) -> None:
         built = run.method.M is not None and not run.plain
-        if built and self.careful and self.problem.in_doubt() and not vet_entries(self, run):
+        doubtful = built and self.careful and self.problem.in_doubt()
+        if doubtful and not hides_nothing(self.problem, self.criterion.system, run.method):
             self.monitor.note("A is singular, and noise has made its probed entries regular.")
             self.problem.discard_entries()
             self._misled = run
@@ -114,13 +113,13 @@ class ResidualTest(ConvergenceTest):
         return trigger * run.tightening
 
     def _barred(self, run: Run) -> bool:
-        """Tell whether it would stray. Noise may end a solve before any audit could show that."""
+        """Tell whether it would drift. Noise may end a solve before any check could show that."""
         return run is self._misled or (self.problem.null_drift and not run.preserves_range)
 
     def step(self, run: Run, steps: int) -> Progress:
         recurrence, monitor, run.target = run.recurrence, self.monitor, self._goal(run)
         # The inverse takes a step even from a point that passes, whose error may still be large.
-        done = run.notes <= (0.0 if run.exact else run.target) and len(run.lows) == 1
+        done = run.notes <= (0.0 if run.method.exact else run.target) and len(run.lows) == 1
         done |= self._barred(run)
         progress = Progress([], End.GOAL) if done else recurrence.advance(steps, run.target)
         sizes = progress.residuals
@@ -167,7 +166,11 @@ class ResidualTest(ConvergenceTest):
             return run.plain
         return not (self.careful and run.recurrence.A.stored)
 
-    def tighten(self, run: Run, factor: float) -> Verdict:
+    @property
+    def homogeneous(self) -> Square:
+        return Square(self.criterion, self.problem)
+
+    def _tighten(self, run: Run, factor: float) -> Verdict:
         point = self.criterion.latest
         run.tightening *= max(factor, epsilon(point.x.dtype) / self.criterion.tolerance)
         run.target = self._goal(run)
@@ -187,7 +190,8 @@ class ResidualTest(ConvergenceTest):
             return self._missed(run, point, end, min(run.lows[-1], point.norm))
         if end is not End.GOAL and run.target < min(run.lows[-1], point.norm / 2):
             return self._missed(run, point, end, run.lows[-1])  # Its goal has been tightened.
-        if (doubt := self._doubt(run, point)) <= 1 or point.norm > 2 * run.lows[-1]:
+        doubt = excess_under_preconditioner(self.problem, run.method, point, criterion.tolerance)
+        if doubt <= 1 or point.norm > 2 * run.lows[-1]:
             return Verdict.SOLVED
         run.tightening *= max(point.norm / (2 * doubt), epsilon(point.x.dtype) * run.lows[0])
         run.tightening /= run.target
@@ -202,20 +206,8 @@ class ResidualTest(ConvergenceTest):
         if self._looked_at_rows or not self.careful:
             return None
         self._looked_at_rows = True
-        found = _causes.hiding_rows(self.problem, self.criterion.system)
+        found = hiding_rows(self.problem, self.criterion.system)
         return None if found is None else self.criterion.look_past(*found)
-
-    def _doubt(self, run: Run, point: Point) -> float:
-        """Return the factor by which ``M r``, which is near the error, exceeds plain steps' own."""
-        candidate, M = run.method.candidate, run.method.M
-        if candidate is None or M is None or candidate.gives not in ("definite", "general"):
-            return 0.0
-        error = np.empty_like(point.r)
-        M._apply(point.r, error)
-        self.problem.null_space.remove(error)
-        amplification = min(max(self.problem.steps, _LEAST_AMPLIFICATION), _MOST_AMPLIFICATION)
-        accepted = amplification * self.criterion.tolerance * norm(point.x)
-        return norm(error) / accepted if accepted else 0.0
 
     def _missed(self, run: Run, point: Point, end: End, estimate: float) -> Verdict:
         """Go on from a point that is no success, unless the estimates keep being wrong."""
@@ -232,7 +224,7 @@ class ResidualTest(ConvergenceTest):
             if not stalled(run.misses, _STRIKES, 0.5):
                 return Verdict.GO_ON
         elif reached > 2 * estimate:
-            if not self.problem.A.stored and reached > _BELIED * estimate and self._at_floor():
+            if not self.problem.A.stored and reached > _GAP * estimate and self._at_floor():
                 return self._failed(run, at_floor=True)
             run.misses.append(min([reached, *run.misses[-1:]]))
             run.tightening = min(run.tightening, 0.5) if end is End.GOAL else run.tightening
@@ -265,7 +257,7 @@ class ResidualTest(ConvergenceTest):
         if at_floor or self._at_floor():
             _causes.stop_at_floor(criterion)
             return Verdict.OVER
-        self.problem.inconsistent |= run.exact
+        self.problem.inconsistent |= run.method.exact
         return Verdict.FAILED
 
     def _at_floor(self) -> bool:
@@ -273,23 +265,25 @@ class ResidualTest(ConvergenceTest):
         gained = self.criterion.best.norm < _CREDIBLE_FLOOR * self.criterion.system.b_norm
         return gained and _causes.at_floor(self.problem, self.criterion)
 
-    def _fictitious(self, run: Run) -> bool:
+    def _has_residual_gap(self, run: Run) -> bool:
         """Tell whether CG's estimates have left the true residual far behind, at its floor."""
         if run.plain or not isinstance(run.recurrence, CG) or run.steps <= _IDLE:
             return False
         level, rounding = (
-            _FICTION * run.lows[-1],
+            _HOPELESS_GAP * run.lows[-1],
             _causes.rounding(self.problem, run.recurrence.iterate()),
         )
         if self.criterion.huge_rows is not None or not level < rounding:
             return False
-        return level / 10 < self.criterion.verify(self._nearest(run)).norm < _FICTION * rounding
+        return (
+            level / 10 < self.criterion.verify(self._nearest(run)).norm < _HOPELESS_GAP * rounding
+        )
 
     def _idle(self, run: Run) -> Verdict:
         """End a run that has stalled for good."""
         recurrence, problem = run.recurrence, self.problem
         if not run.stalled(min(_IDLE, run.stagnation_window, problem.A.shape[0])):
-            if self._fictitious(run):
+            if self._has_residual_gap(run):
                 return self._failed(run, at_floor=True)
             return Verdict.GO_ON
         # As in SciPy, the CG that the caller asked for runs on through any plateau.
@@ -345,7 +339,7 @@ class ResidualTest(ConvergenceTest):
         problem.null_known()
         tried, self._tried_constant = self._tried_constant, True
         direction = recurrence.state.p.copy()
-        for _ in range(2 * run.exact):  # Inverse iteration leaves only the null part.
+        for _ in range(2 * run.method.exact):  # Inverse iteration leaves only the null part.
             assert recurrence.M is not None
             recurrence.M._apply(direction / (norm(direction) or 1.0), direction)
         found = (
@@ -402,39 +396,13 @@ class ResidualTest(ConvergenceTest):
         step = self._best_step
         if step is None or best.x.any() or problem.A.stored or status is Status.BREAKDOWN:
             return best
-        noisy = _causes.nonlinearity(problem, step.x) > _BELIED * _causes.rounding(problem, step.x)
+        noisy = _causes.nonlinearity(problem, step.x) > _GAP * _causes.rounding(problem, step.x)
         return step if self.noisy or noisy else best
-
-    def random_point(self) -> tuple[Array, Array]:
-        # Huge rows would fill the first residual, and all else would seem to be a null space.
-        sizes, typical = _causes.huge_rows(self.problem)
-        weights, b = np.maximum(sizes / (typical or 1.0), 1), self.criterion.system.b
-        wide = np.promote_types(b.dtype, np.float64)  # Single could not tell a null vector.
-        return gaussian(self.problem.rng, len(b), wide) / weights, weights
-
-    def homogeneous(self, x: Array) -> tuple[Point, float]:
-        size = norm(r := self.problem.known.matvec(-x))
-        return Point(x, r, size, size), 10 * epsilon(x.dtype) * size
-
-    @property
-    def may_project(self) -> bool:
-        return self.problem.hermitian
-
-    def needs(self, direction: Array) -> bool:
-        system = self.criterion.system
-        along = abs(np.sum(direction.conj() * system.b)) / norm(direction)
-        return bool(along > max(_BELIED * self.criterion.trigger, _ROUGH * system.b_norm))
-
-    def project(self) -> bool:
-        criterion = self.criterion
-        assert criterion.accepted is not None
-        x = self.problem.null_space.nearest(criterion.accepted.x, criterion.system.start())
-        return criterion.verify(x) is criterion.accepted
 
 
 def _shown_by_factors(run: Run) -> NullSpace | None:
     """Return the null space, if the run runs under the factors of a singular A and a shift."""
     M = run.method.M
-    if run.exact and isinstance(M, Factorization) and M._singular:
+    if run.method.exact and isinstance(M, Factorization) and M._singular:
         return ObliqueNullSpace(M._apply, M._shift)
     return None

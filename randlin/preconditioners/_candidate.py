@@ -1,12 +1,12 @@
 """How a candidate tells the automatic choice where it applies and what it costs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-from randlin._lazy import lazy
 from randlin._problem import Problem
-from randlin._problem._work import line
+from randlin._problem._budget import measured
 from randlin.preconditioners._base import Preconditioner
 
 # What a candidate builds. Each recurrence lists the kinds that it takes.
@@ -31,20 +31,22 @@ class Quote(NamedTuple):
     ----------
     setup, step : float
         The work of building it, and of applying it once.
-    steps : float
-        Those of a solve to 1e-8. Infinitely many make it a last resort, for when all else fails.
+    steps, share : float
+        A solve to 1e-8 takes these steps, or this share of plain ones if that is fewer. With
+        neither it is a last resort, unless it is cheap.
     bytes : float
         The peak memory of building it.
     wait : float
-        The share of `setup` that must have gone into iterating before a forecast may buy it. More
-        guards against a gloomy forecast or a gamble, and wastes more on hard systems.
+        The times as long as usual that a solve must have gone on before it is built. More guards
+        against a gamble, and wastes more on hard systems.
     """
 
     setup: float
     step: float
-    steps: float
+    steps: float = math.inf
     bytes: float = 0.0
-    wait: float = 0.1
+    wait: float = 1.0
+    share: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,31 +57,30 @@ class Candidate:
     ----------
     name, title : str
         What ``precondition=`` calls it, and what `Result.method` does.
-    cost : callable
-        Formulas in the sizes of A, or None where it does not apply. It is asked again and again,
-        so it must be quick, and work out no fact that `Problem.affords` does not allow yet.
+    formula : callable or None
+        Takes the problem, and returns a `Quote`, or None where it does not apply. Whatever it finds
+        out is charged to the budget. Without one, it runs only by name.
     build : callable
-        Takes the facts, and what this spec built for the last matrix or None. It raises
-        `UnsuitableError` if it cannot serve. Asked for by name, it is called without `cost`.
-    keeps_invariants : bool
+        Takes the problem, and raises `UnsuitableError` if it cannot serve. Work that may outgrow
+        the quote is charged to the budget. Asked for by name, it is called without `formula`.
+    preserves_range : bool
         Whether its steps stay in the range of A, as plain ones do. Otherwise the driver checks
-        that A has no null space for them to stray into, which costs up to another solve.
+        that A has no null space for them to drift into, which costs about another solve.
     named : bool
         Whether ``precondition=`` takes its name.
     repeats : bool
-        Whether it may be built again for one matrix, larger each time, while it has a cost.
+        Whether it may be built again for one matrix, larger each time, while it has a quote.
     reusable : bool
         Whether what it built is worth trying on the next matrix.
     cheap : bool
-        Whether its set-up is about ten products or less. It is then tried before anything dearer
-        is priced, whatever its formula says of its steps.
+        Whether its set-up is about ten products or less. Its steps are then tried, not predicted.
     """
 
     name: str
     title: str
     gives: Kind
-    cost: Callable[[Any], Quote | None]
-    build: Callable[[Any, Preconditioner | None], Preconditioner | None] = lambda *_: None
+    formula: Callable[[Any], Quote | None] | None
+    build: Callable[[Any], Preconditioner | None] = lambda _: None
     preserves_range: bool = False
     named: bool = False
     repeats: bool = False
@@ -88,18 +89,13 @@ class Candidate:
 
     @property
     def key(self) -> str:
-        """What the table of costs calls it. Two specs may share a name."""
+        """What the table of costs calls it. Two candidates may share a name."""
         return f"{self.name}/{self.gives}"
 
-    @lazy
-    def _lines(self) -> list[tuple[float, float]]:
-        return [line(f"{self.key}.{part}") for part in ("setup", "step", "steps")]
-
-    def price(self, problem: Problem) -> Quote | None:
-        """Return `cost` at the measured rates."""
-        if (cost := self.cost(problem)) is None:
+    def quote(self, problem: Problem) -> Quote | None:
+        """Return what the formula gives, at the measured rates."""
+        if self.formula is None or (quote := self.formula(problem)) is None:
             return None
-        (a, b), (c, d), (e, f) = self._lines
-        return Quote(
-            a + b * cost.setup, c + d * cost.step, e + f * cost.steps, cost.bytes, cost.wait
-        )
+        (setup, step, steps, *rest), key = quote, self.key
+        setup, step = measured(f"{key}.setup", setup), measured(f"{key}.step", step)
+        return Quote(setup, step, measured(f"{key}.steps", steps), *rest)

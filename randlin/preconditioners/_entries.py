@@ -6,10 +6,11 @@ from randlin._checks import UnsuitableError
 from randlin._operators import ChunkedMatrix, DenseMatrix, ImplicitMatrix, SparseMatrix
 from randlin._operators._composite import Expression, expression
 from randlin._operators._gram import GramMatrix
-from randlin._problem import Problem
+from randlin._problem import Problem, fact
+from randlin._problem._budget import LOOK
+from randlin._problem._cache import Key
 from randlin._problem._dominance import DominanceAnalysis
 from randlin._problem._reading import sample_rows
-from randlin._problem._work import LOOK
 from randlin._vectors import epsilon, gaussian, norm
 from randlin.preconditioners._candidate import Candidate, Quote
 
@@ -31,9 +32,11 @@ _STEPS_AFTER = 25
 # An operator up to this size may be read column by column. The work grows as its square.
 _READABLE = 30_000
 
+_EXPRESSION = Key[Expression | None]()
+
 
 def definite_dominance(problem: Problem) -> DominanceAnalysis:
-    """Return the survey of the sparse entries, whose diagonal must have one sign."""
+    """Return the dominance of the sparse entries, whose diagonal must have one sign."""
     problem.require_entries()
     if not problem.dominance.sign:
         raise UnsuitableError("A is not definite: its diagonal has entries of both signs")
@@ -49,9 +52,15 @@ def _forming_cost(problem: Problem) -> Quote | None:
     return Quote(A.forming_work(), 0, 1 + 50 * 0.4 * n * n / A.work, n * n * A.dtype.itemsize)
 
 
-def _form(problem: Problem, _: object) -> None:
+def _form(problem: Problem) -> None:
     assert isinstance(problem.known, GramMatrix)
     problem.adopt(DenseMatrix(problem.known.formed(), rescale=False), "the formed Gram matrix")
+
+
+@fact
+def _sampled_rows(problem: Problem) -> tuple[float, bool]:
+    problem.budget.charge(LOOK + 8 * problem.known.row_work())
+    return sample_rows(problem.known)
 
 
 def _copying_cost(problem: Problem) -> Quote | None:
@@ -59,11 +68,7 @@ def _copying_cost(problem: Problem) -> Quote | None:
     readable = isinstance(A, (DenseMatrix, ImplicitMatrix)) and not problem.products_only
     if not readable or A.shape[0] != A.shape[1]:
         return None
-    if "copy" not in problem.partial:
-        if not problem.affords(LOOK + 8 * A.row_work()):
-            return None
-        problem.partial["copy"] = sample_rows(A)
-    entries, sparse = problem.partial["copy"]
+    entries, sparse = _sampled_rows(problem)
     if not (sparse or A.stored):
         A.work = max(A.work, 0.4 * entries)
     steps = _STEPS_AFTER * min((entries + 4 * A.shape[0]) / A.work, 0.5)
@@ -71,12 +76,9 @@ def _copying_cost(problem: Problem) -> Quote | None:
 
 
 def _expression(problem: Problem) -> Expression | None:
-    if "expression" not in problem.partial:
-        A, problem.partial["expression"] = problem.known, None
-        if isinstance(A, ImplicitMatrix) and problem.products_only:
-            problem.partial["expression"] = expression(A.source, problem.memory)
-    found: Expression | None = problem.partial["expression"]
-    return found
+    if not (isinstance(A := problem.known, ImplicitMatrix) and problem.products_only):
+        return None
+    return problem.cache.obtain(_EXPRESSION, lambda: expression(A.source, problem.memory))
 
 
 def _opening_cost(problem: Problem) -> Quote | None:
@@ -88,10 +90,10 @@ def _opening_cost(problem: Problem) -> Quote | None:
     )
 
 
-def _open(problem: Problem, _: object) -> None:
+def _open(problem: Problem) -> None:
     A, found = problem.A, _expression(problem)
     assert found is not None
-    problem.partial["expression"] = None
+    problem.cache.put(_EXPRESSION, None)
     try:
         block = found.form().astype(A.dtype, casting="same_kind", copy=False)
         block = block if A.scale == 1 else block * A.scale
@@ -110,15 +112,14 @@ def _probing_cost(problem: Problem) -> Quote | None:
     if not problem.products_only or _expression(problem) is not None:
         return None
     prober, work = problem.prober, problem.known.work
-    attempts = problem.carried.get("failed probes", 0)
     if not prober.knows_pattern and max(_probing_budget(problem), 0) < prober.needs < math.inf:
         return None
-    if attempts:
-        products, wait = _SECOND_PROBING * 4.0 ** (attempts - 1), 1.0
+    if prober.failures:
+        products, wait = _SECOND_PROBING * 4.0 ** (prober.failures - 1), 10.0
     elif 0 < prober.needs < math.inf:
         products, wait = prober.needs, 0.0
     else:
-        products, wait = _PROBES, 0.75
+        products, wait = _PROBES, 7.5
     steps = _STEPS_AFTER * (not prober.knows_pattern)
     return Quote(products * (work + 15_000) + LOOK, 0, steps, 200 * max(problem.A.shape), wait)
 
@@ -128,7 +129,7 @@ def _probing_budget(problem: Problem) -> int:
     A, spent = problem.A, problem.prober.spent
     behind = problem.earlier_products + A.products - spent
     per_step = 1 if A.shape[0] == A.shape[1] else 2
-    ahead = min(problem.ahead / max(problem.step_work / per_step, A.work), max(A.shape))
+    ahead = min(problem.budget.stake / max(problem.step_work / per_step, A.work), max(A.shape))
     trusted = max(min(ahead, _TRUSTED - behind), min(ahead / _GLOOM, _FORESIGHT * behind))
     budget = int(_SPARE_PROBES + _PROBING_SHARE * (behind + trusted)) - spent
     if problem.prober.on_course(A):  # To stop now would waste all that it has taken.
@@ -145,14 +146,13 @@ def search_is_dear(problem: Problem) -> bool:
     return not prober.knows_pattern and prober.taken(problem.A) + prober.needs > reach
 
 
-def _probe(problem: Problem, _: object) -> None:
+def _probe(problem: Problem) -> None:
     prober = problem.prober
     budget = max(_probing_budget(problem), 0)
     if prober.knows_pattern and prober.needs < math.inf:
         budget = max(budget, int(prober.needs) + 1)
     if not problem.probe(budget):
-        if prober.needs == math.inf:
-            problem.carried["failed probes"] = problem.carried.get("failed probes", 0) + 1
+        prober.failures += prober.needs == math.inf
         raise UnsuitableError(prober.reason)
 
 
@@ -165,17 +165,15 @@ def _reading_cost(problem: Problem) -> Quote | None:
         or problem.assume == "pos"
     ):
         return None
-    if "noisy" in problem.carried:  # Columns would be no better than the probed entries were.
+    if problem.prober.too_noisy:  # Columns would be no better than the probed entries were.
         return None
     # Long cycles end within as many products, unless nothing converges at all.
     dear = not problem.products_only or (n <= 2048 and problem.steps < 10 * n)
-    return Quote(n * A.work, 0, math.inf if dear else _STEPS_AFTER, wait=1.0)
+    return Quote(n * A.work, 0, math.inf if dear else _STEPS_AFTER, wait=10)
 
 
 FORMED = Candidate("formed", "the formed Gram matrix", "entries", _forming_cost, _form)
-COPIED = Candidate(
-    "copied", "a sparse copy", "entries", _copying_cost, lambda problem, _: problem.read()
-)
+COPIED = Candidate("copied", "a sparse copy", "entries", _copying_cost, Problem.read)
 OPENED = Candidate("opened", "the matrices inside", "entries", _opening_cost, _open)
 PROBED = Candidate("probed", "probed entries", "entries", _probing_cost, _probe, repeats=True)
-READ = Candidate("read", "all columns", "entries", _reading_cost, lambda problem, _: problem.read())
+READ = Candidate("read", "all columns", "entries", _reading_cost, Problem.read)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from randlin import gallery
 from randlin import preconditioners as P
 from randlin._problem import as_problem
+from randlin._problem._budget import OverBudgetError
 from randlin.preconditioners._composed import _saddle_point
 from randlin.preconditioners._incomplete_factors import _incomplete_cholesky, _incomplete_lu
 from randlin.preconditioners._multilevel import _multigrid
@@ -28,16 +29,16 @@ CASES = {
     "darcy": (P.SaddlePoint, _saddle_point.SADDLE_POINT, flow(30, viscosity=0, mass=1)),
     "stokes": (P.SaddlePoint, _saddle_point.VISCOUS_SADDLE_POINT, flow(30)),
 }
-each_case = pytest.mark.parametrize(("build", "spec", "A"), CASES.values(), ids=CASES)
+each_case = pytest.mark.parametrize(("build", "candidate", "A"), CASES.values(), ids=CASES)
 
 
 @each_case
 def test_the_cost_foretells_steps_work_and_memory(build, candidate, A):
-    candidate.build(as_problem(A), None)  # Compiling takes memory too.
+    candidate.build(as_problem(A))  # Compiling takes memory too.
     problem = as_problem(A)
-    cost = candidate.cost(problem)
+    cost = candidate.formula(problem)
     tracemalloc.start()
-    M = candidate.build(problem, None)
+    M = candidate.build(problem)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 1 / 3 < steps(A, M) / cost.steps < 3
@@ -48,10 +49,20 @@ def test_the_cost_foretells_steps_work_and_memory(build, candidate, A):
 @each_case
 def test_pricing_waits_until_a_look_is_affordable(build, candidate, A):
     problem = as_problem(A)
-    problem.allowance = 0
-    candidate.cost(problem)
-    assert not problem.partial
-    assert "dominance" not in vars(problem)
+    with pytest.raises(OverBudgetError), problem.budget.lend(0, np.inf):
+        candidate.quote(problem)
+    assert not problem.has_dominance
+
+
+@each_case
+def test_a_build_stops_at_its_limit_and_charges_about_its_quote(build, candidate, A):
+    problem = as_problem(A)
+    quote = candidate.quote(problem)
+    with pytest.raises(OverBudgetError), problem.budget.lend(quote.setup / 500, np.inf):
+        candidate.build(problem)
+    assert problem.budget.spent <= quote.setup / 500
+    with problem.budget.lend(2 * quote.setup, np.inf):
+        assert steps(A, candidate.build(problem)) < 3 * quote.steps
 
 
 @each_case

@@ -131,13 +131,13 @@ def test_cholesky_refuses_what_is_far_from_definite():
 
 
 @pytest.mark.parametrize(
-    "spec", [INCOMPLETE_CHOLESKY, INCOMPLETE_LU], ids=lambda candidate: candidate.name
+    "candidate", [INCOMPLETE_CHOLESKY, INCOMPLETE_LU], ids=lambda candidate: candidate.name
 )
 def test_each_attempt_is_tighter_until_none_is_left(candidate):
     A = gallery.poisson((40, 40))
     problem, counts = as_problem(A), []
-    while candidate.cost(problem) is not None:
-        counts.append(steps(A, candidate.build(problem, None)))
+    while candidate.formula(problem) is not None:
+        counts.append(steps(A, candidate.build(problem)))
     assert len(counts) > 2
     assert counts == sorted(counts, reverse=True)
     assert counts[-1] < counts[0] / 4
@@ -151,16 +151,7 @@ def exploding_fill():
     return (A + 0.1 * sp.eye_array(1500)).tocsr(), rng.standard_normal(1500)
 
 
-def test_a_factor_far_over_its_quote_is_given_up_and_quoted_higher():
-    problem = as_problem(exploding_fill()[0])
-    problem.ahead = problem.allowance = 1e8
-    quote = INCOMPLETE_LU.cost(problem).setup
-    with pytest.raises(ValueError, match="far more than was expected"):
-        INCOMPLETE_LU.build(problem, None)
-    assert INCOMPLETE_LU.cost(problem).setup > 5 * quote
-
-
 def test_fill_that_gets_out_of_hand_gives_way_to_a_complete_factor():
     A, b = exploding_fill()
     result = randlin.gmres(A, A @ b, rtol=1e-8)
-    assert result.converged and "fill is far more than was expected" in result.message
+    assert result.converged and "costs far more than was expected" in result.message

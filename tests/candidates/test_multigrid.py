@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from randlin import cg, gallery, preconditioners
 from randlin._problem import as_problem
+from randlin._problem._budget import Budget
 from randlin._problem._mesh import Nodes, mesh
 from randlin.preconditioners._multilevel import _coarsening
 from tests.candidates.problems import beam, dense, gaussian, permuted, shuffled, steps, with_phases
@@ -112,9 +113,12 @@ def test_bad_arguments(options, error, message):
 def test_the_product_pauses_and_obeys_its_limit(monkeypatch):
     monkeypatch.setattr(_coarsening, "_BATCH", 50)
     A, B = (sp.csr_array(X * (X > 1)) for X in (gaussian((40, 30)), gaussian((30, 20), 1)))
-    assert_allclose(_coarsening.product(A, B, (A @ B).nnz).toarray(), (A @ B).toarray())
+    assert_allclose(
+        _coarsening.product(A, B, _coarsening.Limit((A @ B).nnz, Budget())).toarray(),
+        (A @ B).toarray(),
+    )
     with pytest.raises(_coarsening.TooDenseError):
-        _coarsening.product(A, B, (A @ B).nnz // 2)
+        _coarsening.product(A, B, _coarsening.Limit((A @ B).nnz // 2, Budget()))
 
 
 def test_coarsening_ends_before_a_level_is_dense(monkeypatch):

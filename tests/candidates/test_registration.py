@@ -31,9 +31,7 @@ def register(monkeypatch, setup=1e4, build=SineTransform):
     def cost(problem):
         return Quote(setup, step=20 * SIDE**2, steps=2) if problem.A.shape[0] == SIDE**2 else None
 
-    candidate = Candidate(
-        "sine", "sine transform", "definite", cost, lambda f, _: build(f), named=True
-    )
+    candidate = Candidate("sine", "sine transform", "definite", cost, build, named=True)
     monkeypatch.setattr(_candidates, "CANDIDATES", [candidate, *_candidates.CANDIDATES])
 
 

@@ -61,7 +61,7 @@ def test_each_kind_has_one_price():
         (gallery.poisson((9, 9)), [False, False]),
     ]:
         costs = [
-            candidate.cost(as_problem(A)) for candidate in (SADDLE_POINT, VISCOUS_SADDLE_POINT)
+            candidate.formula(as_problem(A)) for candidate in (SADDLE_POINT, VISCOUS_SADDLE_POINT)
         ]
         assert [cost is not None for cost in costs] == priced
 

@@ -14,6 +14,8 @@ from threadpoolctl import threadpool_limits
 from randlin._checks import UnsuitableError
 from randlin._operators import as_square
 from randlin._problem import Problem, as_problem
+from randlin._problem._budget import OverBudgetError
+from randlin._problem._ordering import _ORDERINGS
 from randlin.preconditioners import Factorization
 from randlin.preconditioners._direct import _factor_methods, _factorization, _rslab, _superlu
 from randlin.preconditioners._direct._factorization import FACTORIZATION, PivotedFactorization
@@ -185,14 +187,14 @@ def test_the_method_suits_the_matrix():
     assert Factorization(general.toarray())._title == "LU (LAPACK)"
     problem = as_problem(band(5000))
     assert Factorization(problem)._title == "banded LU (LAPACK)"
-    assert not problem.carried
+    assert not orderings(problem)
 
 
 @pytest.mark.parametrize("name", ["saddle", "skew saddle", "complex saddle", "bordered"])
 def test_a_saddle_point_needs_no_pivoting(name):
     problem = as_problem(REGULAR[name]())
     Factorization(problem)
-    assert set(problem.carried) == {"ordering"}
+    assert list(orderings(problem)) == [False]
 
 
 @pytest.mark.parametrize("n", [0, 1])
@@ -243,10 +245,10 @@ def test_the_cap_holds_for_the_pivoted_fallback_too():
     A = plus(laplacian(25, 25) - sparse.diags_array(laplacian(25, 25).diagonal()), 1e-11)
     A.data *= np.random.default_rng(0).uniform(-1, 1, A.nnz)
     problem = as_problem(A)
-    problem.memory = FACTORIZATION.cost(problem).bytes
+    problem.memory = FACTORIZATION.formula(problem).bytes
     with pytest.raises(UnsuitableError, match="memory"):
         Factorization(problem)
-    assert "column ordering" in problem.carried
+    assert True in orderings(problem)
 
 
 @pytest.mark.parametrize("shape", ["one row", "five rows", "rows and columns", "singular"])
@@ -277,28 +279,32 @@ def test_pivoted_factors_stay_within_their_price(shape, monkeypatch):
 def test_a_memory_map_is_not_copied(tmp_path):
     np.save(tmp_path / "A.npy", np.eye(30))
     problem = as_problem(np.load(tmp_path / "A.npy", mmap_mode="r"))
-    assert FACTORIZATION.cost(problem) is None
+    assert FACTORIZATION.formula(problem) is None
     with pytest.raises(UnsuitableError, match="memory map"):
         Factorization(problem)
 
 
 def test_the_cost_looks_no_further_than_it_may():
-    assert FACTORIZATION.cost(as_problem(aslinearoperator(band()))) is None
+    assert FACTORIZATION.formula(as_problem(aslinearoperator(band()))) is None
     problem = as_problem(laplacian(25, 25, 25))
     work = problem.A.work
-    for limits in (10 * work, math.inf), (math.inf, work):
-        problem.allowance, problem.ahead = limits
-        assert FACTORIZATION.cost(problem) is None
-        assert not problem.carried
-    problem.ahead = 100 * work
-    assert FACTORIZATION.cost(problem) is None
-    assert not problem.carried["ordering"].complete
-    problem.ahead = math.inf
-    cost = FACTORIZATION.cost(problem)
+    for limit, stake in (10 * work, math.inf), (math.inf, work), (math.inf, 100 * work):
+        assert not orderings(problem)
+        with pytest.raises(OverBudgetError), problem.budget.lend(limit, stake):
+            FACTORIZATION.formula(problem)
+    assert not orderings(problem)[False].complete
+    cost = FACTORIZATION.formula(problem)
     assert cost.setup > 100 * work
     problem.update(as_square(2 * laplacian(25, 25, 25)))
-    problem.allowance = 10 * problem.A.work
-    assert FACTORIZATION.cost(problem) == cost
+    with problem.budget.lend(10 * work, math.inf):
+        assert FACTORIZATION.formula(problem) == cost
+
+
+def orderings(problem):
+    """Return those that have been begun, by whether they allow for pivoting."""
+    return {
+        kind: problem.cache.get(key) for kind, key in _ORDERINGS.items() if key in problem.cache
+    }
 
 
 def test_the_extra_repeats_its_bits_and_can_be_switched_off(rslab, monkeypatch):

@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import structural_rank
 
 from randlin._operators import as_square
 from randlin._problem import _ordering, as_problem
+from randlin._problem._budget import OverBudgetError
 from randlin._problem._ordering import ordering, structurally_singular
 
 from .systems import bordered, laplacian, plus, shuffled
@@ -72,7 +73,9 @@ def test_an_abandoned_ordering_resumes_to_the_same_end(monkeypatch):
     whole = ordering(as_problem(A))
     monkeypatch.setattr(_ordering, "_VISITS", 1000)
     problem = as_problem(A)
-    part = ordering(problem, whole.flops / 100)
+    with pytest.raises(OverBudgetError), problem.budget.lend(np.inf, whole.flops / 5000):
+        ordering(problem)
+    part = problem.cache.get(_ordering._ORDERINGS[False])
     assert not part.complete
     assert whole.flops / 100 < part.flops < whole.flops
     assert ordering(problem) is part

@@ -81,7 +81,10 @@ def test_named_preconditioners(name, form):
 
 
 def test_a_named_preconditioner_that_fails_is_dropped():
-    assert "Dropped" in solved(problems.shift(50), precondition="diagonal_ilu").message
+    assert (
+        "Went on without diagonal_ilu"
+        in solved(problems.shift(50), precondition="diagonal_ilu").message
+    )
 
 
 @pytest.mark.parametrize(

@@ -208,7 +208,7 @@ def test_a_factor_that_was_put_off_serves_when_plain_steps_leave_most_of_b():
     A = differences(2000, 2)
     b = np.sin(np.arange(1998) / 300)
     result = randlin.lsqr(A, b)
-    assert result.converged and "Put off" in result.message
+    assert result.converged and "may amplify noise" in result.message
     assert error(result.x, A.T @ sla.spsolve((A @ A.T).tocsc(), b)) < 1e-4
 
 

@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 
 from randlin._checks import MEMORY_CAP
 from randlin._operators._base import Matrix
+from randlin._problem._budget import Budget
 from randlin._problem._probing._colouring import Colouring, as_pattern, row_lengths
 from randlin._problem._probing._detection import PatternDetector
 from randlin._problem._probing._drifting import drifting_pattern
@@ -39,6 +40,8 @@ _FEW_COLUMNS = 16
 _ATTEMPTS = 5
 # The colours that a mesh takes, for each entry of its longest row.
 _COLOURS_PER_ENTRY = 1.2
+# The work of laying out and colouring an entry of a stencil.
+_STENCIL_ENTRY = 30
 
 _log = logging.getLogger("randlin")
 
@@ -49,6 +52,7 @@ class Prober:
     A `pattern` is binding. Without one, an operator that has outgrown the last pattern found
     gets a new search. One that ran out of products goes on where it was, given the same operator.
     With `adjoint`, a wide operator is searched by columns, which are shorter than its rows.
+    Laying out a stencil is charged to `work`.
 
     Attributes
     ----------
@@ -59,11 +63,19 @@ class Prober:
         Why `recover` last gave up.
     noise : float
         The relative error of the last entries, or 0 if it was only rounding.
+    failures : int
+        The searches that have failed for good, or whose entries proved `too_noisy` to use.
     """
 
     def __init__(
-        self, pattern: Any = None, memory: float = MEMORY_CAP, *, adjoint: bool = False
+        self,
+        pattern: Any = None,
+        memory: float = MEMORY_CAP,
+        work: Budget | None = None,
+        *,
+        adjoint: bool = False,
     ) -> None:
+        self._work, self.failures, self.too_noisy = work or Budget(), 0, False
         self._pattern, self._memory, self._adjoint = pattern, memory, adjoint
         self._product: Products | None = None
         self._colouring: Colouring | None = None
@@ -205,6 +217,8 @@ class Prober:
     ) -> Reading:
         detector.survey()
         for attempts_left in reversed(range(_ATTEMPTS)):
+            product.require(detector.width + 1)
+            self._work.charge(_STENCIL_ENTRY * product.shape[0] * len(detector.stencil))
             colouring = Colouring(detector.stencil.pattern(product.shape))
             reading = read(product, colouring, rng, leaks=detector.leaks)
             if not reading.failed.size:

@@ -44,6 +44,8 @@ class PatternDetector:
     ----------
     stencil : Stencil
         The best guess so far.
+    width : int
+        The most entries that have been seen in one column.
     leaks : bool
         Whether rounding or noise fills rows that should be zero, as it does in an FFT.
     """
@@ -56,7 +58,7 @@ class PatternDetector:
         self._m, self._n = product.shape
         self._size = max(product.shape)
         self._rows = self._columns = np.empty(0, np.intp)
-        self._width = 1
+        self.width = 1
         self._torus_tried = False
         self.leaks = False
 
@@ -71,7 +73,7 @@ class PatternDetector:
         # A corner shows a periodic boundary at once.
         spikes = np.array([0])
         for _ in range(_ROUNDS):
-            count = np.clip(min(self._m, self._n) // (6 * self._width), 1, _HEIGHTS - len(spikes))
+            count = np.clip(min(self._m, self._n) // (6 * self.width), 1, _HEIGHTS - len(spikes))
             if not self._look(np.union1d(spikes, self._rng.integers(self._n, size=count))):
                 if self._explained < 0.5:  # Nothing was news only because nothing could be traced.
                     break
@@ -92,7 +94,7 @@ class PatternDetector:
 
         near = np.unique([torus.move(failed, times) for times in range(-_REACH, _REACH + 1)])
         near = near[near < self._n]
-        count = np.clip(len(near) // (3 * self._width), 1, _HEIGHTS**2)
+        count = np.clip(len(near) // (3 * self.width), 1, _HEIGHTS**2)
         for _ in range(_SWEEPS):
             # Two full batches are a fair sample of any boundary.
             sample = self._rng.permutation(near)[: min(_LOOKS * count, 2 * _HEIGHTS**2)]
@@ -170,10 +172,10 @@ class PatternDetector:
         return (2 * np.arange(_HEIGHTS) + self._rng.uniform(0.3, 1.7, _HEIGHTS)) / _HEIGHTS - 1
 
     def _learn(self, rows: Array, columns: Array) -> None:
-        self._width = np.unique(columns, return_counts=True)[1].max(initial=self._width)
-        if self._width > _MAX_WIDTH:
+        self.width = np.unique(columns, return_counts=True)[1].max(initial=self.width)
+        if self.width > _MAX_WIDTH:
             raise UnstructuredError
         self._rows, self._columns = np.append(self._rows, rows), np.append(self._columns, columns)
         self.stencil = fit_stencil(self._size, self._rows, self._columns)
-        if len(self.stencil) > _SHIFTS_PER_ENTRY * self._width + _SPARE_SHIFTS:
+        if len(self.stencil) > _SHIFTS_PER_ENTRY * self.width + _SPARE_SHIFTS:
             raise UnstructuredError

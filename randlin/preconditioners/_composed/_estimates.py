@@ -9,8 +9,8 @@ from scipy.sparse import diags_array
 from randlin._checks import UnsuitableError
 from randlin._operators import SparseMatrix
 from randlin._problem import Problem
+from randlin._problem._budget import LOOK
 from randlin._problem._probing._diagonal import estimate_diagonal, sample_diagonal
-from randlin._problem._work import LOOK
 from randlin._typing import Sparse
 from randlin._vectors import epsilon, gaussian, norm
 from randlin.preconditioners._base import Preconditioner
@@ -38,10 +38,10 @@ def _diagonal_cost(problem: Problem) -> Quote | None:
     if problem.diagonal is not None or not problem.signed:
         return None
     n = problem.A.shape[0]
-    return Quote(_PRODUCTS * problem.A.work + LOOK, 0.7 * n, problem.steps / 4, 48 * n, wait=2.0)
+    return Quote(_PRODUCTS * problem.A.work + LOOK, 0.7 * n, bytes=48 * n, wait=20, share=1 / 4)
 
 
-def _scale(problem: Problem, _: object) -> Preconditioner:
+def _scale(problem: Problem) -> Preconditioner:
     diagonal = estimate_diagonal(problem.A, problem.rng, problem.steps)
     _consider_constant(problem)
     return Jacobi._of(problem.A, diagonal)
@@ -53,7 +53,7 @@ def _partial_cost(problem: Problem) -> Quote | None:
     if not (entries := problem.prober.mostly_found(problem.A)):
         return None
     setup = _PRODUCTS * problem.A.work + 100 * entries + LOOK
-    return Quote(setup, 3 * entries, _PARTIAL_STEPS, 100 * entries, wait=0.1)
+    return Quote(setup, 3 * entries, _PARTIAL_STEPS, 100 * entries)
 
 
 def _completed(problem: Problem) -> Sparse:
@@ -69,10 +69,10 @@ def _completed(problem: Problem) -> Sparse:
     return (found + diags_array(change)).tocsr()
 
 
-def _eliminate(problem: Problem, _: object) -> Preconditioner:
+def _eliminate(problem: Problem) -> Preconditioner:
     A, entries = problem.A, SparseMatrix(_completed(problem), rescale=False)
     entries.scale = A.scale
-    part = Problem(entries, problem.rng, memory=problem.memory)
+    part = problem.part(entries, problem.memory)
     if not part.signed:
         raise UnsuitableError("A is not definite: its diagonal has entries of both signs")
     if (components := part.dominance.singular_components()) is not None:

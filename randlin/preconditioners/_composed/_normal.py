@@ -8,10 +8,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from randlin import _checks
 from randlin._problem import Problem
+from randlin._problem._budget import LOOK, measured
 from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._problem._normal_matrix import SHIFT, NormalMatrix, normal_matrix
 from randlin._problem._null_space import NullSpace
-from randlin._problem._work import LOOK, measured
 from randlin._typing import Array
 from randlin._vectors import gaussian, inner, norm
 from randlin.preconditioners._base import Preconditioner
@@ -63,7 +63,7 @@ class NormalInverse(Preconditioner):
         LinearOperator.__init__(self, normal.dtype, (normal.norms.size,) * 2)
         self._scale, self._left, exact = 1.0, normal.left, candidate.gives == "exact"
         part = _part(candidate, problem, normal)
-        M = candidate.build(part, None)
+        M = candidate.build(part)
         assert M is not None
         self._title = f"{M._title or candidate.title} of the normal matrix"
         self._work = measured(f"{candidate.key}.step", M._work) + _added_work(candidate, normal)
@@ -159,7 +159,7 @@ def _filtered(inverse: Inverse, shift: Array | float, r: Array) -> Array:
 def _part(candidate: Candidate, problem: LeastSquaresProblem, normal: NormalMatrix) -> Problem:
     """Return what `candidate` works from. An ordering puts dense columns last by itself."""
     part = normal.whole if candidate.gives == "exact" else normal.reduced
-    part.ahead, part.allowance, part.steps = problem.ahead, problem.allowance, problem.steps
+    part.steps = problem.steps
     normal.share_null_space()
     return part
 
@@ -176,22 +176,19 @@ def _cost(candidate: Candidate, problem: LeastSquaresProblem) -> Quote | None:
     A = problem.sparse
     if A is None or problem.wants_variance or problem.beyond_limit or not problem.may_weigh:
         return None
-    # Even a look may copy A into the other order.
-    may_look = problem.affords(20 * A.work + 8 * LOOK) and 12 * A.work <= problem.memory
-    if not (may_look or "normal matrix" in problem.partial):
+    if 12 * A.work > problem.memory:  # Even a look may copy A into the other order.
         return None
     normal = normal_matrix(problem)
-    if (normal.factored and candidate.gives != "exact") or not normal.affordable():
+    if (normal.factored and candidate.gives != "exact") or not normal.fits():
         return None
-    if (cost := candidate.price(part := _part(candidate, problem, normal))) is None:
+    if (cost := candidate.quote(part := _part(candidate, problem, normal))) is None:
         return None
-    steps = cost.steps * (
-        1 if candidate.gives == "exact" or part.dominance.near_m_matrix else _OFF_MESH
-    )
+    slowing = 1 if candidate.gives == "exact" or part.dominance.near_m_matrix else _OFF_MESH
     step, aside = cost.step + _added_work(candidate, normal), _aside(candidate, normal)
     setup = cost.setup + (aside + _ESTIMATING) * step + 3 * A.work + 2 * LOOK
     size = cost.bytes + 3 * normal.dtype.itemsize * aside * normal.norms.size
-    return Quote(setup, step, steps + _REFINING, size, cost.wait * part.patience)
+    wait = cost.wait * part.dominance.fill_factor
+    return Quote(setup, step, slowing * cost.steps + _REFINING, size, wait, slowing * cost.share)
 
 
 def of_normal_matrix(candidate: Candidate) -> Candidate:

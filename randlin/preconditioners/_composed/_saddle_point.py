@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from randlin import _checks
-from randlin._problem import Problem, as_problem
+from randlin._problem import Problem, as_problem, fact
+from randlin._problem._budget import LOOK
 from randlin._problem._constraints import constraints
-from randlin._problem._work import LOOK
 from randlin._stored import State, pack, unpack
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import noise
@@ -49,14 +49,11 @@ class _Blocks(NamedTuple):
     terms: float  # The multiplications that form H D^-1 G.
 
 
+@fact
 def _blocks(problem: Problem) -> _Blocks | None:
-    if "saddle_point" not in problem.partial:
-        second = constraints(problem)
-        problem.partial["saddle_point"] = None if second is None else _measured(problem, second)
-    return problem.partial["saddle_point"]
-
-
-def _measured(problem: Problem, second: Array) -> _Blocks:
+    if (second := constraints(problem)) is None:
+        return None
+    problem.budget.charge(_LOOKING * problem.known.work + LOOK)
     A, first = problem.dominance.A.csr, ~second
     diagonal, v = A.diagonal()[first], first * noise(np.random.default_rng(0), len(first), float)
     with np.errstate(all="ignore"):
@@ -124,7 +121,7 @@ class SaddlePoint(Preconditioner):
             raise _checks.UnsuitableError("A is no saddle point: its diagonal shows no constraints")
         held = _bytes(problem, blocks)
         _checks.within_memory(held, "a block factorization of A", problem.memory)
-        examine = partial(as_problem, rng=problem.rng, memory=problem.memory - held / 2)
+        examine = partial(problem.part, memory=problem.memory - held / 2)
         csr = entries.csr.astype(np.promote_types(self.dtype, np.float64), copy=False)
         self._first = first = np.flatnonzero(~blocks.second)
         self._second = second = np.flatnonzero(blocks.second)
@@ -193,10 +190,7 @@ def _bytes(problem: Problem, blocks: _Blocks) -> float:
 
 
 def _cost(viscous: bool, problem: Problem) -> Quote | None:
-    A = problem.sparse
-    if A is None or not (
-        "saddle_point" in problem.partial or problem.affords(_LOOKING * A.work + LOOK)
-    ):
+    if (A := problem.sparse) is None:
         return None
     if (blocks := _blocks(problem)) is None or viscous != (blocks.mass < _MASS_LIKE):
         return None
@@ -210,19 +204,15 @@ def _cost(viscous: bool, problem: Problem) -> Quote | None:
     return Quote(setup, step, steps if blocks.hermitian else 300, size)
 
 
-def _build(problem: Problem, _: object) -> SaddlePoint:
-    return SaddlePoint(problem)
-
-
 SADDLE_POINT = Candidate(
     "saddle_point",
     "a block factorization",
     "general",
     partial(_cost, False),
-    _build,
+    SaddlePoint,
     named=True,
     reusable=True,
 )
 VISCOUS_SADDLE_POINT = replace(
-    SADDLE_POINT, name="viscous_saddle_point", cost=partial(_cost, True), named=False
+    SADDLE_POINT, name="viscous_saddle_point", formula=partial(_cost, True), named=False
 )

@@ -1,34 +1,28 @@
 """Which library factors a matrix, and how."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from randlin._operators import SparseMatrix
-from randlin._problem import Problem
-from randlin._problem._ordering import ordering, ordering_work
+from randlin._problem import Problem, fact
+from randlin._problem._ordering import least_bytes, least_work, ordering
 from randlin._vectors import epsilon, noise, norm
 from randlin.preconditioners._direct import _rslab
-from randlin.preconditioners._direct._lapack import banded_lu, dense_cholesky, dense_lu
+from randlin.preconditioners._direct._band import Band, narrow_band
+from randlin.preconditioners._direct._lapack import dense_cholesky, dense_lu
 from randlin.preconditioners._direct._scaled import Method
 from randlin.preconditioners._direct._substitution import substitution
 from randlin.preconditioners._direct._superlu import pivoted_lu
-from randlin.preconditioners._direct._supernodal import least_bytes, least_work, supernodal
+from randlin.preconditioners._direct._supernodal import supernodal
 
 # The share of its entries that a matrix with gaps on its diagonal must have mirrored to be tried
 # without pivoting. Less risks a wasted factorization, more the fill that pivoting brings.
 _MIRRORED = 0.5
-# The least work of a counted flop, which says when to abandon an ordering.
-_LEAST_FLOP_WORK = 0.02
 
 
-def methods(
-    problem: Problem, most_work: float = math.inf, *, pivoted: bool = False, shifted: bool = False
-) -> Iterator[Method]:
+def methods(problem: Problem, *, pivoted: bool = False, shifted: bool = False) -> Iterator[Method]:
     """Yield the ways to factor the entries: the fastest first, and last one that pivots.
 
-    It ends early rather than finish an ordering for a method that takes more than `most_work`.
     With `shifted` they are for the entries plus a diagonal.
     """
     if problem.dense is not None:
@@ -39,19 +33,18 @@ def methods(
         return
     A = problem.sparse
     assert A is not None
-    if "substitution" not in problem.partial:
-        problem.partial["substitution"] = substitution(A)
-    if triangular := problem.partial["substitution"]:
+    triangular, band = _structure(problem)
+    if triangular:
         yield triangular
-    if band := narrow_band(A, problem.memory, most_work):
-        yield band
+    # A shift of the diagonal would join blocks whose rows are in another order than their columns.
+    if band and not (shifted and band.orders is not None):
+        yield band.method
         return
-    if (least := least_work(A)) > most_work:
+    if problem.budget.on_loan and least_bytes(A) > problem.memory:
         return
-    most_flops = (most_work - least) / _LEAST_FLOP_WORK
-    if not pivoted and _diagonal_serves(problem, A):
-        if not (order := ordering(problem, most_flops)).complete:
-            return
+    problem.budget.require(stake=least_work(A))
+    if not pivoted and _diagonal_serves(problem):
+        order = ordering(problem)
         plain = supernodal(A, order, symmetric(problem))
         if _rslab.available():
             extra = _rslab.supernodal(A, order, symmetric(problem))
@@ -59,43 +52,36 @@ def methods(
             if extra.cost.setup < plain.cost.setup and extra.cost.bytes <= cap and _rslab.loads():
                 yield extra
         yield plain
-    if last := pivoted_lu(problem, most_flops, shifted=shifted):
-        yield last
+    yield pivoted_lu(problem, shifted=shifted)
 
 
-def narrow_band(A: SparseMatrix, memory: float, most_work: float = math.inf) -> Method | None:
-    """Return banded LU if it fits, and costs less than any method that needs an ordering."""
-    band = banded_lu(A, min(ordering_work(A) + least_work(A), most_work))
-    return band if band and band.cost.bytes <= memory else None
+@fact
+def _structure(problem: Problem) -> tuple[Method | None, Band | None]:
+    """Look for what gives the factors without an ordering."""
+    A = problem.sparse
+    assert A is not None
+    problem.budget.charge(3 * A.work)
+    return substitution(A), narrow_band(A, problem.memory)
 
 
-def affords_ordering(problem: Problem) -> bool:
-    """Tell whether `methods` may order the matrix now. One that was carried here is nearly free."""
-    if least_bytes(problem.known) > problem.memory:
-        return False
-    carried = "ordering" in problem.carried or "column ordering" in problem.carried
-    work = ordering_work(problem.known)
-    return carried or (
-        problem.affords(work) and problem.affords(work * problem.dominance.fill_factor)
-    )
-
-
+@fact
 def symmetric(problem: Problem) -> bool:
     """Tell whether A is its own transpose, without conjugation."""
     A = problem.known
     if A.dtype.kind != "c":
         return problem.hermitian
-    if "symmetric" not in problem.partial:
-        u = noise(np.random.default_rng(0), A.shape[0], A.dtype)
-        image = A.matvec(u)
-        defect = norm(image - A.rmatvec(u).conj())
-        problem.partial["symmetric"] = defect <= epsilon(A.dtype) ** 0.6 * norm(image)
-    return bool(problem.partial["symmetric"])
+    u = noise(np.random.default_rng(0), A.shape[0], A.dtype)
+    image = A.matvec(u)
+    return norm(image - A.rmatvec(u).conj()) <= epsilon(A.dtype) ** 0.6 * norm(image)
 
 
-def _diagonal_serves(problem: Problem, A: SparseMatrix) -> bool:
+@fact
+def _diagonal_serves(problem: Problem) -> bool:
     """Tell whether each diagonal entry is there, or can be expected to fill in."""
+    A = problem.sparse
+    assert A is not None
     if problem.hermitian or A.diagonal().all():
         return True
+    problem.budget.charge(20 * A.work)
     pattern = A.csr.astype(bool)
     return bool(pattern.multiply(pattern.T).nnz > _MIRRORED * pattern.nnz)

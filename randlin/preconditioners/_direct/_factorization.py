@@ -17,9 +17,8 @@ from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon, noise, norm
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._candidate import Candidate, Quote
-from randlin.preconditioners._direct._factor_methods import affords_ordering, methods, symmetric
+from randlin.preconditioners._direct._factor_methods import methods, symmetric
 from randlin.preconditioners._direct._scaled import Method, Scaled, Solve
-from randlin.preconditioners._direct._supernodal import least_work
 from randlin.preconditioners._relaxation._equilibration import balance
 
 _EPSILON = epsilon(np.float64)
@@ -39,8 +38,6 @@ _DRIFT = 1e-5
 _PROJECTED_SHIFT = 1e-12
 # The work above which a factorization runs beside the main thread, which then sees Ctrl-C.
 _LONG = 1e8
-# How much the work ahead must grow before an abandoned ordering is taken up again.
-_ASK_AGAIN = 1.2
 
 
 class Factorization(Preconditioner):
@@ -106,7 +103,10 @@ class Factorization(Preconditioner):
         if not (problem.definite and problem.null_space) and self._inverts(problem, S):
             problem.null_complete = True
             return
-        self._singular = problem.partial["singular"] = True
+        self._singular = problem.singular = True
+        if not problem.may_shift:
+            self._solve, self._work = _unchanged, 0.0
+            return
         if projected:
             self._null_space = problem.null_space
         for shift in _shifts(problem, S, projected):
@@ -128,6 +128,7 @@ class Factorization(Preconditioner):
 
     def _take(self, method: Method, problem: Problem, S: Scaled) -> None:
         _checks.within_memory(method.cost.bytes, "a complete factorization", problem.memory)
+        problem.budget.charge(method.cost.setup)
         self._solve = _unchanged  # Free the factors that failed.
         task = partial(method.factor, S)
         self._solve = interruptible(task) if method.cost.setup > _LONG else task()
@@ -229,20 +230,9 @@ def _cost(problem: Problem) -> Quote | None:
     """Price the first method. The ordering is sunk by then, so it is no part of the cost."""
     if problem.sparse is None and (problem.dense is None or problem.dense.mapped):
         return None
-    cost, refused = problem.partial.get("factorization", (None, -1.0))
-    if cost is None and problem.affords_diagonal():
-        most_work = problem.ahead
-        if problem.sparse and not affords_ordering(problem):
-            most_work = min(most_work, least_work(problem.sparse) - 1)  # Enough for a narrow band.
-        if most_work > _ASK_AGAIN * refused:
-            with suppress(StopIteration, UnsuitableError):
-                cost = next(methods(problem, most_work)).cost
-            problem.partial["factorization"] = cost, most_work
-    return cost
-
-
-def _build(problem: Problem, _: object) -> Factorization:
-    return Factorization(problem)
+    with suppress(StopIteration, UnsuitableError):
+        return next(methods(problem)).cost
+    return None
 
 
 FACTORIZATION = Candidate(
@@ -250,7 +240,7 @@ FACTORIZATION = Candidate(
     "factorization",
     "exact",
     _cost,
-    _build,
+    Factorization,
     preserves_range=True,
     named=True,
     reusable=True,

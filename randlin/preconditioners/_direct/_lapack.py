@@ -1,18 +1,12 @@
-"""Dense and banded factorizations by LAPACK."""
-
-import math
+"""Dense factorizations by LAPACK."""
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from randlin import _kernels
-from randlin._operators import DenseMatrix, SparseMatrix
+from randlin._operators import DenseMatrix
 from randlin._typing import Array
 from randlin.preconditioners._candidate import Quote
 from randlin.preconditioners._direct._scaled import Method, Scaled, Solve, words
-
-# The most work for a routine that holds the GIL, during which Ctrl-C goes unseen.
-_DEAF = 6e8
 
 
 def dense_lu(A: DenseMatrix) -> Method:
@@ -30,21 +24,8 @@ def dense_cholesky(A: DenseMatrix) -> Method:
     return Method("Cholesky (LAPACK)", cost, _cholesky)
 
 
-def banded_lu(A: SparseMatrix, most_work: float) -> Method | None:
-    """Return LU with partial pivoting of the band that holds all entries, within `most_work`."""
-    n, (indptr, indices, _) = A.shape[0], A.arrays
-    least = 25 * A.work + 60 * n + 300_000
-    widest = (most_work - least) / (5 * max(n, 1))
-    below, above = _kernels.band.widths(indptr, indices, A.by_rows, widest)
-    size = words(A) * n * (2 * below + above + 1)
-    elimination = 0.2 * words(A) ** 2 * n * below * above + 2 * size + 40 * n
-    if elimination > _DEAF or (setup := elimination + 3 * size + least) > most_work:
-        return None
-    cost = Quote(setup, 1.2 * size + 30 * n + 10_000, 1, 8 * size + 32 * A.work)
-    return Method("banded LU (LAPACK)", cost, _banded)
-
-
-def _require_regular(info: int) -> None:
+def require_regular(info: int) -> None:
+    """Raise if LAPACK has met a zero pivot."""
     if info:
         raise np.linalg.LinAlgError("a pivot is zero")
 
@@ -54,7 +35,7 @@ def _lu(S: Scaled) -> Solve:
     transposed = not array.flags.f_contiguous
     getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (array,))
     LU, pivots, info = getrf(array.T if transposed else array, overwrite_a=True)
-    _require_regular(info)
+    require_regular(info)
 
     def solve(B: Array, adjoint: bool) -> Array:
         own = pivots.copy()  # SciPy shifts them in place during the call.
@@ -78,29 +59,5 @@ def _cholesky(S: Scaled) -> Solve:
         Y = trtrs(upper, B, trans=1, overwrite_b=True)[0]
         X = trtrs(upper, Y.conj(), overwrite_b=True)[0].conj()
         return -X if negative else X
-
-    return solve
-
-
-def _banded(S: Scaled) -> Solve:
-    return band_factors(SparseMatrix(S.csr(), rescale=False))
-
-
-def band_factors(A: SparseMatrix) -> Solve:
-    """Factor the band of `A`, which is in double precision."""
-    below, above = _kernels.band.widths(*A.arrays[:2], A.by_rows, math.inf)
-    band = np.zeros((A.shape[0], 2 * below + above + 1), A.dtype)
-    _kernels.band.fill(*A.arrays, A.by_rows, below + above, band)
-    gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
-    LU, pivots, info = gbtrf(band.T, below, above, overwrite_ab=True)
-    _require_regular(info)
-
-    def solve(B: Array, adjoint: bool) -> Array:
-        if adjoint:
-            return gbtrs(LU, below, above, B, pivots.copy(), trans=2, overwrite_b=True)[0]
-        X = np.asfortranarray(B, LU.dtype)
-        for x in X.T if X.ndim == 2 else (X,):
-            _kernels.band.solve(LU.T, below, pivots, x)
-        return X
 
     return solve

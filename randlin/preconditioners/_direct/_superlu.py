@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from randlin._operators import SparseMatrix
 from randlin._problem import Problem
+from randlin._problem._budget import Budget
 from randlin._problem._ordering import _DENSE, Ordering, ordering, structurally_singular
 from randlin._threads import superlu
 from randlin._typing import Array, Sparse
@@ -48,8 +49,8 @@ class _Stretch(NamedTuple):
         return sparse.csr_array((np.r_[entries.data, ones, -ones], places), (n + new.size,) * 2)
 
 
-def pivoted_lu(problem: Problem, most_flops: float, *, shifted: bool) -> Method | None:
-    """Return LU with partial pivoting, unless it would take more than `most_flops`.
+def pivoted_lu(problem: Problem, *, shifted: bool) -> Method:
+    """Return LU with partial pivoting.
 
     Its memory is bounded whichever rows are exchanged, also if the diagonal is to be `shifted`.
     """
@@ -58,11 +59,9 @@ def pivoted_lu(problem: Problem, most_flops: float, *, shifted: bool) -> Method 
     n, pattern, stretch = A.shape[0], A.csr, None
     if shifted and not A.diagonal().all():
         pattern = abs(pattern) + sparse.eye_array(n, format="csr")
-        order = _ordering(pattern, most_flops)
+        order = _ordering(pattern, problem.budget)
     else:
-        order = ordering(problem, most_flops, pivoting=True)
-    if not order.complete:
-        return None
+        order = ordering(problem, pivoting=True)
     entries, flops, lengths = order.entries, order.flops, np.diff(pattern.indptr)
     if (dense := np.flatnonzero(lengths > _DENSE * math.sqrt(n))).size:  # It has left these out.
         entries, flops = n * (n - 1) / 2, n**3 / 3
@@ -71,11 +70,9 @@ def pivoted_lu(problem: Problem, most_flops: float, *, shifted: bool) -> Method 
         width = max(math.ceil(_PIECE * n / lengths[dense].mean()), dense.size)
         if width + 2 <= _DENSE * math.sqrt(n):
             cuts = _Stretch(dense, order.place // width)
-            longer = _ordering(cuts(pattern), min(flops, most_flops))
+            longer = _ordering(cuts(pattern), problem.budget, flops)
             if longer.complete and longer.entries < entries:
                 order, stretch, entries, flops = longer, cuts, longer.entries, longer.flops
-        if flops > most_flops:
-            return None
     n, size = len(order.place), words(A) * _FILLED * entries
     setup = 0.35 * words(A) * _FILLED**2 * flops + 45 * size + 60 * A.work + 500 * n + 1e6
     peak = (4 + 8 * words(A)) * (2 * entries + 3 * A.work) + 300 * n
@@ -83,9 +80,9 @@ def pivoted_lu(problem: Problem, most_flops: float, *, shifted: bool) -> Method 
     return Method("LU (SuperLU)", cost, partial(_factor, order, stretch))
 
 
-def _ordering(pattern: Sparse, most_flops: float) -> Ordering:
+def _ordering(pattern: Sparse, budget: Budget, most_flops: float = math.inf) -> Ordering:
     order = Ordering(SparseMatrix(pattern, rescale=False), pivoting=True)
-    order.advance(most_flops)
+    order.advance(budget, most_flops)
     return order
 
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from randlin import _kernels
-from randlin._operators import Matrix, SparseMatrix
+from randlin._operators import SparseMatrix
 from randlin._operators._base import read_only
-from randlin._problem._ordering import Ordering
+from randlin._problem._ordering import Ordering, least_bytes, least_work
 from randlin._typing import Array, Sparse
 from randlin._vectors import epsilon
 from randlin.preconditioners._candidate import Quote
@@ -29,16 +29,6 @@ class _Structure(NamedTuple):
     row_starts: Array
     rows: Array
     offsets: Array
-
-
-def least_work(A: SparseMatrix) -> float:
-    """Return the work of a factorization apart from its fill."""
-    return 50 * A.work + 200 * A.shape[0] + 500_000
-
-
-def least_bytes(A: Matrix) -> float:
-    """Return its memory apart from the fill. An ordering takes about as much."""
-    return 20 * A.work + 250 * A.shape[0]
 
 
 def supernodal(A: SparseMatrix, order: Ordering, symmetric: bool) -> Method:

@@ -1,6 +1,5 @@
 """What incomplete Cholesky and LU share: the order, the factors, and the tightening of a retry."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,11 +10,12 @@ from randlin import _checks, _kernels
 from randlin._operators import Compressed, Matrix
 from randlin._positions import require_positions
 from randlin._problem import Problem
+from randlin._problem._budget import Budget
+from randlin._problem._cache import Key
 from randlin._typing import Array, Sparse
 from randlin._vectors import epsilon
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._candidate import Quote
-from randlin.preconditioners._direct._factorization import FACTORIZATION
 
 # The drop tolerance of a first attempt. Smaller ones save steps and cost fill.
 TOLERANCE = 3e-3
@@ -28,9 +28,6 @@ _BANDED = 0.1
 _BATCH = 20_000_000
 # What one of them costs, and an entry of a triangular solve, in entries of a product.
 _UPDATE, _READ = 3.0, 1.3
-# An automatic attempt is given up at this multiple of its quote, and then quoted at as many times
-# what it has spent. More finishes more factors, and wastes more on graphs whose fill explodes.
-_OVERRUN = 2.5
 
 
 def scaled(A: Sparse, rows: Array, columns: Array) -> Sparse:
@@ -50,10 +47,6 @@ def banded_order(A: Sparse, *, symmetric: bool) -> Array:
         return np.arange(n, dtype=np.uint32)
     graph = sparse.csr_array((np.ones(A.nnz, bool), A.indices, A.indptr), shape=A.shape)
     return np.asarray(reverse_cuthill_mckee(graph, symmetric), np.uint32)
-
-
-class _OverrunError(_checks.UnsuitableError):
-    """The attempts have spent what `Problem.allowance` gave them."""
 
 
 class _Side(NamedTuple):
@@ -94,13 +87,13 @@ class IncompleteFactors(Preconditioner):
         "_shift",
         "_entries",
     )
-    _other_names = ("_setup_work", "_entry_bytes", "_held", "_memory", "_budget", "_spent")
+    _other_names = ("_setup_work", "_entry_bytes", "_held", "_memory")
 
     def __init__(self, problem: Problem, tolerance: float, sides: int) -> None:
         super().__init__(problem.known)
         self._tolerance, self._setup_work = tolerance, 0.0
         self._entry_bytes, self._held = _bytes(problem.known, sides)
-        self._memory, self._budget, self._spent = problem.memory, problem.allowance, 0.0
+        self._memory = problem.memory
         self._require(0, 2 * self.shape[0])
 
     def _require(self, entries: float, positions: int = 0) -> None:
@@ -115,6 +108,7 @@ class IncompleteFactors(Preconditioner):
         by_columns: Sparse | None,
         orders: tuple[Array, Array],
         shift: float,
+        budget: Budget,
     ) -> bool:
         """Factor the scaled `B` with its rows and columns in these `orders`, and tell if it could.
 
@@ -132,13 +126,12 @@ class IncompleteFactors(Preconditioner):
         done = work = 0
         while 0 <= done < n:
             self._make_room(sides, done, B.nnz // 2)
+            batch = int(min(_BATCH, budget.left / _UPDATE))
             done, spent = _kernels.crout.factor(
-                done, _BATCH, pair, len(sides), rules, pivots, scratch
+                done, batch, pair, len(sides), rules, pivots, scratch
             )
             work += spent
-            self._spent += _UPDATE * spent
-            if self._spent > self._budget and 0 <= done < n:
-                raise _OverrunError("its fill is far more than was expected")
+            budget.charge(_UPDATE * spent if done < n else min(_UPDATE * spent, budget.left))
         if done < 0:
             return False
         for side in sides:
@@ -201,58 +194,38 @@ class _Attempt(NamedTuple):
     gain: float  # The factor by which it should need fewer steps than the first.
 
 
-def _due(problem: Problem, name: str, sides: int) -> _Attempt | None:
-    """Return the next attempt, if there is to be one."""
-    A, n = problem.known, problem.A.shape[0]
+def _first(problem: Problem, sides: int) -> _Attempt:
+    A, dominance = problem.known, problem.dominance
     # Fill decays quickly only in what is near an M-matrix.
-    updates, step = (60, 3) if problem.dominance.near_m_matrix else (200, 4.5)
-    updates *= problem.dominance.fill_factor
-    first = _Attempt(TOLERANCE, updates * sides * A.work, step * A.work + 10 * n, 1)
-    attempt: _Attempt | None = problem.partial.get(name, first)
-    return attempt
+    updates, step = (60.0, 3.0) if dominance.near_m_matrix else (200, 4.5)
+    updates *= dominance.fill_factor * sides * A.work
+    return _Attempt(TOLERANCE, updates, step * A.work + 10 * A.shape[0], 1)
 
 
-def attempt_cost(problem: Problem, name: str, sides: int, steps: float) -> Quote | None:
-    """Return the cost of the next attempt, where the first should need this many `steps`."""
-    A, n = problem.known, problem.A.shape[0]
-    if (attempt := _due(problem, name, sides)) is None:
+# The next attempt at one triangular factor, and at two.
+_NEXT = {sides: Key[_Attempt | None]() for sides in (1, 2)}
+
+
+def attempt_cost(problem: Problem, sides: int, steps: float, share: float) -> Quote | None:
+    """Return the cost of the next attempt, given the `steps` and the `share` of the first."""
+    A, n, again = problem.known, problem.A.shape[0], _NEXT[sides] in problem.cache
+    if (attempt := problem.cache.get(_NEXT[sides]) if again else _first(problem, sides)) is None:
         return None
     entry, held = _bytes(A, sides)
     setup = attempt.updates + sides * (30 * A.work + 200 * n + 500_000)
     size = held + entry * sides * (attempt.step - 10 * n) / (2 * _READ)
-    wait = 0.3 if name in problem.partial else 0.1
-    return Quote(setup, attempt.step, max(steps / attempt.gain, 3), size, wait)
-
-
-def _budget(problem: Problem, attempt: _Attempt) -> float:
-    """Return the work after which an automatic attempt is given up."""
-    if problem.ahead < math.inf:
-        return _OVERRUN * max(attempt.updates, _BATCH)
-    # All else has failed, so only a complete factor is an alternative.
-    complete = FACTORIZATION.price(problem)
-    fits = complete is not None and complete.bytes <= problem.memory
-    return max(complete.setup, _OVERRUN * attempt.updates) if complete and fits else math.inf
+    steps, share = max(steps / attempt.gain, 3), share / attempt.gain
+    return Quote(setup, attempt.step, steps, size, 3 if again else 1, share)
 
 
 def next_attempt(
-    problem: Problem, name: str, sides: int, build: Callable[..., IncompleteFactors]
+    build: Callable[..., IncompleteFactors], sides: int, problem: Problem
 ) -> IncompleteFactors:
     """Build with the tolerance that is due, and leave a tighter one for next time."""
-    automatic = problem.allowance < math.inf
-    attempt = _due(problem, name, sides) if automatic else problem.partial.get(name)
-    tolerance, _, _, gain = attempt or (TOLERANCE, 0, 0, 1)
-    problem.partial[name] = None
-    if automatic and attempt is not None:
-        problem.allowance = _budget(problem, attempt)
-    try:
-        M = build(problem, tolerance=tolerance)
-    except _OverrunError:
-        problem.partial[name] = attempt and attempt._replace(updates=_OVERRUN * problem.allowance)
-        raise
-    if tolerance / _TIGHTENING > _TIGHTEST:
-        # On meshes the fill grows, and the steps fall, nearly as the root of the tightening.
-        growth = _TIGHTENING**0.45
-        problem.partial[name] = _Attempt(
-            tolerance / _TIGHTENING, growth**2 * M._setup_work, growth * M._work, growth * gain
-        )
+    tolerance, _, _, gain = problem.cache.get(_NEXT[sides]) or (TOLERANCE, 0, 0, 1)
+    M = build(problem, tolerance=tolerance)
+    # On meshes the fill grows, and the steps fall, nearly as the root of the tightening.
+    growth, tolerance = _TIGHTENING**0.45, tolerance / _TIGHTENING
+    tighter = _Attempt(tolerance, growth**2 * M._setup_work, growth * M._work, growth * gain)
+    problem.cache.put(_NEXT[sides], tighter if tolerance > _TIGHTEST else None)
     return M

@@ -1,10 +1,12 @@
 """Incomplete Cholesky factorization with a drop tolerance."""
 
+from functools import partial
+
 import numpy as np
 
 from randlin import _checks
 from randlin._problem import Problem, as_problem
-from randlin._problem._mesh import affordable_mesh
+from randlin._problem._mesh import mesh
 from randlin._typing import MatrixLike, Seed
 from randlin.preconditioners._candidate import Candidate, Quote
 from randlin.preconditioners._entries import definite_dominance
@@ -78,7 +80,7 @@ class IncompleteCholesky(IncompleteFactors):
         self._rows = self._columns = inverse_diagonal(np.sqrt(abs(dominance.diagonal)))
         B = scaled(dominance.A.csr, dominance.sign * self._rows, self._columns)
         order, shift = banded_order(B, symmetric=True), 0.0
-        while not self._factorize(B, None, (order, order), shift):
+        while not self._factorize(B, None, (order, order), shift, problem.budget):
             shift = max(_SHIFT_GROWTH * shift, _FIRST_SHIFT * min(tolerance, 1), _LEAST_SHIFT)
             if shift > _LARGEST_SHIFT:
                 raise _checks.UnsuitableError("A is not definite: its pivots have both signs")
@@ -86,16 +88,16 @@ class IncompleteCholesky(IncompleteFactors):
 
 
 def _cost(problem: Problem) -> Quote | None:
-    if (found := affordable_mesh(problem)) is None:
+    if problem.sparse is None or not problem.signed:
         return None
+    found = mesh(problem)
     if found.nodes.size > 1 or not problem.dominance.near_m_matrix:
         pace = 0.7  # Structures, plates and edge elements.
     else:  # In diffusion, positive couplings mean anisotropy, under which fill decays quickly.
         pace = (0.09 if problem.dominance.positive_couplings > 0.1 else 0.22) * (
             1 + found.roughness
         )
-    steps = min(problem.steps / 3, pace * problem.A.shape[0] ** 0.5)
-    return attempt_cost(problem, INCOMPLETE_CHOLESKY.name, 1, steps)
+    return attempt_cost(problem, 1, pace * problem.A.shape[0] ** 0.5, share=1 / 3)
 
 
 INCOMPLETE_CHOLESKY = Candidate(
@@ -103,7 +105,7 @@ INCOMPLETE_CHOLESKY = Candidate(
     "incomplete Cholesky",
     "definite",
     _cost,
-    lambda problem, _: next_attempt(problem, "incomplete_cholesky", 1, IncompleteCholesky),
+    partial(next_attempt, IncompleteCholesky, 1),
     named=True,
     repeats=True,
     reusable=True,

@@ -1,6 +1,7 @@
 """Incomplete LU factorization with a drop tolerance."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -99,7 +100,7 @@ class IncompleteLU(IncompleteFactors):
             orders = order if partners is None else partners[order], order
             by_columns = None if symmetric else B.tocsc()
             for shift in shifts:
-                self._factorize(B, by_columns, orders, shift)
+                self._factorize(B, by_columns, orders, shift, problem.budget)
                 if stable(self, problem):
                     return
         raise _checks.UnsuitableError("the incomplete factors of A are unstable")
@@ -156,11 +157,10 @@ def _symmetric(csr: Sparse, csc: Sparse) -> bool:
 
 
 def _cost(problem: Problem) -> Quote | None:
-    if problem.sparse is None or not problem.affords_diagonal():
+    if problem.sparse is None:
         return None
     pace = 0.15 if problem.signed else 0.3  # Saddle points are slower.
-    steps = min(problem.steps / 6, pace * problem.A.shape[0] ** 0.5)
-    return attempt_cost(problem, INCOMPLETE_LU.name, 2, steps)
+    return attempt_cost(problem, 2, pace * problem.A.shape[0] ** 0.5, share=1 / 6)
 
 
 INCOMPLETE_LU = Candidate(
@@ -168,7 +168,7 @@ INCOMPLETE_LU = Candidate(
     "incomplete LU",
     "general",
     _cost,
-    lambda problem, _: next_attempt(problem, "incomplete_lu", 2, IncompleteLU),
+    partial(next_attempt, IncompleteLU, 2),
     named=True,
     repeats=True,
     reusable=True,

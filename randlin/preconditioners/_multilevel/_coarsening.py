@@ -3,11 +3,14 @@
 All matrices here are CSR with 32-bit indices, and `A` has a positive diagonal.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from randlin import _kernels
 from randlin._operators import Compressed
+from randlin._problem._budget import Budget
 from randlin._typing import Array, Sparse
 from randlin._vectors import noise, norm
 from randlin.preconditioners._relaxation._jacobi import inverse_diagonal
@@ -22,16 +25,25 @@ _FAINT = 0.01
 _POWER_STEPS, _SMOOTHING = 5, 1.15
 # Multiplications in one call of the kernel, which bounds the time until Ctrl-C is seen.
 _BATCH = 20_000_000
+# The work of one, with its share of all else on its level.
+_MULTIPLICATION = 4
 
 
 class TooDenseError(Exception):
     """A product has more entries than it was allowed."""
 
 
-def product(A: Sparse, B: Sparse, limit: float) -> Sparse:
+class Limit(NamedTuple):
+    """The most `entries` in a product, and the `budget` that pays for it."""
+
+    entries: float
+    budget: Budget
+
+
+def product(A: Sparse, B: Sparse, limit: Limit) -> Sparse:
     """Return ``A B`` with unsorted rows. Unlike SciPy's, it takes one pass and obeys a `limit`."""
     (m, _), (_, n) = A.shape, B.shape
-    most = int(min(limit, 2**31 - n - 2)) + n + 1
+    most = int(min(limit.entries, 2**31 - n - 2)) + n + 1
     room = min(A.nnz + B.nnz + n + 1, most)
     C = np.zeros(m + 1, np.uint32), np.empty(room, np.uint32), np.empty(room, A.dtype)
     arguments = tuple(Compressed.of(A)), tuple(Compressed.of(B)), C
@@ -46,7 +58,9 @@ def product(A: Sparse, B: Sparse, limit: float) -> Sparse:
             raise TooDenseError
         if need > len(C[1]):
             resize(min(3 * need // 2, most))
-        done = _kernels.coarsening.multiply(done, _BATCH, *arguments, scratch)
+        batch = int(min(_BATCH, limit.budget.left / _MULTIPLICATION))
+        done, unused = _kernels.coarsening.multiply(done, batch, *arguments, scratch)
+        limit.budget.charge(_MULTIPLICATION * (batch - unused))
     resize(int(C[0][m]))
     return sparse.csr_array((C[2], C[1].view(np.int32), C[0].view(np.int32)), shape=(m, n))
 
@@ -75,7 +89,7 @@ def _aggregates(couplings: Sparse) -> Sparse:
     return standard_aggregation(_strong(couplings))[0]
 
 
-def _smoothed(A: Sparse, T: Sparse, limit: float) -> Sparse:
+def _smoothed(A: Sparse, T: Sparse, limit: Limit) -> Sparse:
     """Take a damped Jacobi step on each column of `T` (Vanek, Mandel and Brezina, 1996)."""
     weights = inverse_diagonal(abs(A.diagonal()))
     root = np.sqrt(weights)
@@ -87,7 +101,7 @@ def _smoothed(A: Sparse, T: Sparse, limit: float) -> Sparse:
     return T - step
 
 
-def aggregation(A: Sparse, limit: float) -> Sparse:
+def aggregation(A: Sparse, limit: Limit) -> Sparse:
     """Smooth the indicators of groups of strongly coupled unknowns."""
     return _smoothed(_filtered(A), _aggregates(A).astype(A.dtype), limit)
 
@@ -106,7 +120,7 @@ def _filtered(A: Sparse) -> Sparse:
     return sparse.csr_array(kept + sparse.diags_array(A @ ones - kept @ ones, format="csr"))
 
 
-def fitted(A: Sparse, B: Array, size: int, limit: float) -> tuple[Sparse, Array]:
+def fitted(A: Sparse, B: Array, size: int, limit: Limit) -> tuple[Sparse, Array]:
     """Smooth the pieces of the vectors `B` on groups of nodes, which have `size` unknowns each.
 
     It also returns the coarse vectors, whose nodes have an unknown for each column of B.
@@ -117,7 +131,7 @@ def fitted(A: Sparse, B: Array, size: int, limit: float) -> tuple[Sparse, Array]
     own = np.arange(n + 1, dtype=np.int32)
     sums = sparse.csr_array((root, own[:n] // size, own), shape=(n, n // size))
     sizes = sparse.csr_array((-abs(A.data), A.indices, A.indptr), shape=A.shape)
-    couplings = product(sums.T.tocsr(), product(sizes, sums, A.nnz), A.nnz)
+    couplings = product(sums.T.tocsr(), product(sizes, sums, limit), limit)
     T, coarse = fit_candidates(_aggregates(couplings), B)
     T = sparse.csr_array(T)
     T.eliminate_zeros()

@@ -12,7 +12,7 @@ from randlin import _checks, _kernels
 from randlin._operators import Compressed
 from randlin._positions import require_positions
 from randlin._problem import Problem, as_problem
-from randlin._problem._mesh import Nodes, affordable_mesh, mesh
+from randlin._problem._mesh import Nodes, mesh
 from randlin._stored import State
 from randlin._typing import Array, MatrixLike, Seed, Sparse
 from randlin.preconditioners._base import Preconditioner, frozen
@@ -128,9 +128,10 @@ class Multigrid(Preconditioner):
         data = (csr.data if self._sign > 0 else -csr.data).astype(self._wide, copy=False)
         indices = (index.astype(np.int32, copy=False) for index in (csr.indices, csr.indptr))
         with np.errstate(all="ignore"):
-            self._build(sparse.csr_array((data, *indices), shape=csr.shape), B, problem.memory)
+            self._build(sparse.csr_array((data, *indices), shape=csr.shape), B, problem)
 
-    def _build(self, A: Sparse, B: Array | None, memory: float) -> None:
+    def _build(self, A: Sparse, B: Array | None, problem: Problem) -> None:
+        memory = problem.memory
         n, entry, densest = A.shape[0], A.dtype.itemsize + 4, _DENSEST * A.nnz
         coarsest = min(max(_COARSEST, _COARSEST_GROWTH * A.nnz ** (1 / 3)), n // 2 + 1)
         size = 1 if self._nodes.stacked else self._nodes.size
@@ -148,7 +149,7 @@ class Multigrid(Preconditioner):
                 self._coarsest = _pseudoinverse(A, weights, self._hermitian)
                 return
             memory -= entry * A.nnz
-            limit = min(densest, memory / entry / 3)
+            limit = _coarsening.Limit(min(densest, memory / entry / 3), problem.budget)
             try:
                 P, B = self._prolongation(A, B, size, limit)
                 if not P.nnz or P.shape[1] > 0.8 * P.shape[0]:
@@ -163,7 +164,7 @@ class Multigrid(Preconditioner):
             size, terms = size if B is None else B.shape[1], abs(R) ** 2 @ terms
 
     def _prolongation(
-        self, A: Sparse, B: Array | None, size: int, limit: float
+        self, A: Sparse, B: Array | None, size: int, limit: _coarsening.Limit
     ) -> tuple[Sparse, Array | None]:
         if B is not None:
             return _coarsening.fitted(A, B, size, limit)
@@ -254,7 +255,7 @@ def _bytes(problem: Problem) -> float:
 
 
 def _cost(problem: Problem) -> Quote | None:
-    if (found := affordable_mesh(problem)) is None or found.nodes.size > 1:
+    if problem.sparse is None or not problem.signed or (found := mesh(problem)).nodes.size > 1:
         return None
     A, n, dominance = problem.known, problem.A.shape[0], problem.dominance
     # Positive couplings and jumps both defeat the constants. Jumps also make the levels dense.
@@ -262,12 +263,12 @@ def _cost(problem: Problem) -> Quote | None:
     density = 1 + min(found.roughness, 3) ** 2
     setup, step = density * (60 * A.work + 500 * n), density * (2 * A.work + 25 * n)
     return Quote(
-        setup + 3e6, step + 5e4, steps, _bytes(problem), 0.1 if dominance.near_m_matrix else 1.0
+        setup + 3e6, step + 5e4, steps, _bytes(problem), 1 if dominance.near_m_matrix else 10
     )
 
 
 def _block_cost(problem: Problem) -> Quote | None:
-    if (found := affordable_mesh(problem)) is None or found.nodes.size == 1:
+    if problem.sparse is None or not problem.signed or (found := mesh(problem)).nodes.size == 1:
         return None
     A, n = problem.known, problem.A.shape[0]
     # Shells and frames have translations too, but their rotations make the diagonal rough.
@@ -276,17 +277,17 @@ def _block_cost(problem: Problem) -> Quote | None:
 
 
 def _general_cost(problem: Problem) -> Quote | None:
-    if affordable_mesh(problem) is None or not problem.dominance.near_m_matrix:
+    if problem.sparse is None or not (problem.signed and problem.dominance.near_m_matrix):
         return None
     A, n = problem.known, problem.A.shape[0]
     # Convection makes couplings positive long before it makes the sweeps unstable.
     steps = min(12 * math.exp(25 * problem.dominance.positive_couplings), 300)
     density = min(max(A.work / (7 * n + 1), 1) ** 3, 2)  # Coarse levels fill in three dimensions.
     setup, step = 280 * density * A.work + 4e6, 10 * density * A.work + 8e4
-    return Quote(setup, step, steps, 2 * _bytes(problem), 0.3)
+    return Quote(setup, step, steps, 2 * _bytes(problem), wait=3)
 
 
-def _build(problem: Problem, _: object) -> Multigrid:
+def _build(problem: Problem) -> Multigrid:
     M = Multigrid(problem, method=None)
     if not (problem.hermitian or stable(M, problem)):
         raise _checks.UnsuitableError("its sweeps are unstable")
@@ -299,4 +300,4 @@ MULTIGRID = Candidate(
 BLOCK_MULTIGRID = Candidate(
     "block_multigrid", "multigrid by nodes", "definite", _block_cost, _build, reusable=True
 )
-GENERAL_MULTIGRID = replace(MULTIGRID, gives="general", cost=_general_cost)
+GENERAL_MULTIGRID = replace(MULTIGRID, gives="general", formula=_general_cost)

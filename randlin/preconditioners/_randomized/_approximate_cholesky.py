@@ -126,9 +126,7 @@ class ApproximateCholesky(Preconditioner):
 
 def _cost(split: int, problem: Problem) -> Quote | None:
     A = problem.sparse
-    if A is None or not (
-        problem.affords_diagonal() and problem.signed and problem.dominance.near_m_matrix
-    ):
+    if A is None or not (problem.signed and problem.dominance.near_m_matrix):
         return None
     n, dominance = A.shape[0], problem.dominance
     if split > 1 and dominance.positive_couplings + dominance.best.deficit > 1e-3:
@@ -139,13 +137,11 @@ def _cost(split: int, problem: Problem) -> Quote | None:
     step = min(max(degree - 1, 1), 2.6) * degree * n + 8 * n
     steps = (30 if 3 < degree < 7 else 18) * math.exp(12 * dominance.positive_couplings)
     # Split edges are for the graphs on which single ones have proved slow.
-    return Quote(
-        split * setup, split * step, steps, (36 * split * degree + 80) * n, 0.08 * split**4
-    )
+    return Quote(split * setup, split * step, steps, (36 * split * degree + 80) * n, split**4)
 
 
 def _spec(name: str, title: str, split: int) -> Candidate:
-    def build(problem: Problem, _: object) -> Preconditioner:
+    def build(problem: Problem) -> Preconditioner:
         return ApproximateCholesky(problem, split=split)
 
     cost = partial(_cost, split)

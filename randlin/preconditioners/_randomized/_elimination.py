@@ -26,6 +26,8 @@ _BATCH = 2**15
 _TILE = 8192
 # Columns are sorted by length up to this, so that the processor predicts the end of each loop.
 _LONG = 15
+# The work of eliminating an edge that a round has listed.
+_ENTRY = 15
 _FACTOR = "the approximate Cholesky factor of A"
 
 
@@ -85,6 +87,7 @@ def factorize(
         require_positions(needed, _FACTOR, signed=False)
         if needed > len(factor.rows):
             factor = _enlarged(factor, needed, problem.memory)
+        problem.budget.charge(_ENTRY * min(entries, 2 * edges))
         for first in range(0, listed, _BATCH):
             batch = candidates[first : min(first + _BATCH, listed)]
             done = kernels.eliminate(batch, len(rounds), state, seed, tuple(factor), done, scratch)

@@ -9,6 +9,7 @@ from randlin import _checks
 from randlin._operators import Matrix
 from randlin._operators._gram import BLOCK_COST
 from randlin._problem import Problem
+from randlin._problem._cache import Key
 from randlin._threads import interruptible
 from randlin._typing import Array
 from randlin._vectors import epsilon
@@ -41,9 +42,10 @@ class LowRankFactor:
     """
 
     title: str
+    key: Key["LowRankFactor"]
     first_rank = 32
-    # The first rows are a gamble on the spectrum, to be taken after this many times their cost.
-    first_wait = 3.0
+    # The first rows are a gamble on the spectrum, which waits this many times as long as usual.
+    first_wait = 30.0
 
     def __init__(self, problem: Problem) -> None:
         self.A, self.rng, self.memory = problem.known, problem.rng, problem.memory
@@ -116,14 +118,14 @@ class LowRankFactor:
     def cost(cls, problem: Problem) -> Quote | None:
         """Price a factor of twice the rank so far, for as long as the spectrum decays."""
         A, n = problem.known, problem.A.shape[0]
-        factor = problem.partial.get(cls.__name__)
+        factor = problem.cache.get(cls.key)
         k = 0 if factor is None else factor.rank
         if factor is not None and not (factor.decays() and 0 < k < factor.limit):
             return None
         rank = max(2 * k, cls.first_rank)
         setup = 2 * cls.growth_work(A, k, rank)
         size = 8 * n * max(_COPIES * rank, _FIRST_COPIES * cls.first_rank)
-        return Quote(setup, 0.8 * rank * n, 30, size, 0.15 if k else cls.first_wait)
+        return Quote(setup, 0.8 * rank * n, 30, size, 1.5 if k else cls.first_wait)
 
     @classmethod
     def candidate(cls, name: str) -> Candidate:
@@ -132,12 +134,11 @@ class LowRankFactor:
         return Candidate(name, cls.title, "definite", cls.cost, cls.build, **flags)
 
     @classmethod
-    def build(cls, problem: Problem, _: object) -> "LowRank":
+    def build(cls, problem: Problem) -> "LowRank":
         """Grow the factor for as long as more rank costs less than the steps that it saves."""
-        A, ahead = problem.known, problem.ahead
-        if (factor := problem.partial.get(cls.__name__)) is None:
-            factor = problem.partial[cls.__name__] = cls(problem)
-        if problem.allowance == math.inf:  # It was asked for by name.
+        A, budget, ahead = problem.known, problem.budget, problem.budget.stake
+        factor = problem.cache.obtain(cls.key, lambda: cls(problem))
+        if not budget.on_loan:
             factor.grow_adaptively()
             return LowRank(factor)
         start, factor.limit = factor.rank, min(factor.limit, A.shape[0] // 2)
@@ -146,8 +147,9 @@ class LowRankFactor:
             rank = min(math.ceil(1.5 * factor.rank), factor.limit)
             work = cls.growth_work(A, factor.rank, rank)
             # CG takes about this many steps on what is left, and more rank may halve them.
-            if work > min(ahead, 6 * math.sqrt(factor.spread) * (A.work + 6000)) / 2:
+            if 2 * work > min(ahead, 6 * math.sqrt(factor.spread) * (A.work + 6000), budget.left):
                 break
+            budget.charge(work)
             ahead -= work / 2
             factor.grow(rank)
         if factor.rank == start or not (factor.decays() or factor.captured > 0.5):

@@ -4,6 +4,7 @@ import numpy as np
 
 from randlin import _checks
 from randlin._problem import Problem, as_problem
+from randlin._problem._cache import Key
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import gaussian, magnitude
 from randlin.preconditioners._candidate import Quote
@@ -17,8 +18,9 @@ class NystromFactor(LowRankFactor):
     """Rows from products with Gaussian vectors: block Cholesky in a random basis."""
 
     title = "Nystrom"
+    key = Key[LowRankFactor]()
     first_rank = 6
-    first_wait = 1.5
+    first_wait = 15.0
     _share = 1.0
 
     @classmethod

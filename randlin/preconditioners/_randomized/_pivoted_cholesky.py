@@ -6,6 +6,7 @@ from scipy.sparse import issparse
 from randlin import _checks
 from randlin._operators._gram import GramMatrix
 from randlin._problem import Problem, as_problem
+from randlin._problem._cache import Key
 from randlin._problem._dominance import diagonal_sign
 from randlin._typing import Array, MatrixLike, Seed
 from randlin.preconditioners._candidate import Quote
@@ -27,6 +28,7 @@ class PivotedFactor(LowRankFactor):
     """Rows from pivots that are drawn in proportion to the diagonal of R."""
 
     title = "pivoted Cholesky"
+    key = Key[LowRankFactor]()
 
     def __init__(self, problem: Problem) -> None:
         if problem.products_only:
@@ -51,14 +53,10 @@ class PivotedFactor(LowRankFactor):
 
     @classmethod
     def cost(cls, problem: Problem) -> Quote | None:
-        if (
-            problem.products_only
-            or problem.sparse
-            or not (problem.affords_diagonal() and problem.signed)
-        ):
+        if problem.products_only or problem.sparse or not problem.signed:
             return None
         cost = super().cost(problem)
-        first = cls.__name__ not in problem.partial
+        first = cls.key not in problem.cache
         return sparing_clusters(problem, cost) if cost and first else cost
 
     def _begin(self, ridge: float) -> None:

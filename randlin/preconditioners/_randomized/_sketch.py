@@ -168,7 +168,7 @@ def _best(problem: LeastSquaresProblem) -> tuple[int, Quote] | None:
         rate = 2 / math.log(size / n)
         total = setup + min(rate * digits, 2.0 * n) * (pass_work(A) + step + 24_000)
         # An operator's products are what counts, and its plain run may be about to speed up.
-        wait = 0.5 if problem.products_only else 0.3 if total > 300 * pass_work(A) else 0.15
+        wait = 5 if problem.products_only else 3 if total > 300 * pass_work(A) else 1.5
         steps = min(rate * math.log(1e8), 2.0 * n)
         options.append((total, size, Quote(setup, step, steps, sketch_bytes(A, size), wait)))
     return min(options)[1:] if options else None
@@ -176,14 +176,13 @@ def _best(problem: LeastSquaresProblem) -> tuple[int, Quote] | None:
 
 def _cost(problem: LeastSquaresProblem) -> Quote | None:
     m, n = problem.A.shape
-    if (m < n and problem.wants_variance) or problem.ahead < 300_000 + 2 * _FLOP * min(m, n) ** 3:
+    if m < n and problem.wants_variance:
         return None
-    if (key := f"sketch to {problem.tolerance}") not in problem.partial:
-        problem.partial[key] = _best(problem)
-    return problem.partial[key] and problem.partial[key][1]
+    problem.budget.require(stake=300_000 + 2 * _FLOP * min(m, n) ** 3)
+    return (best := _best(problem)) and best[1]
 
 
-def _build(problem: LeastSquaresProblem, _: object) -> SketchFactor:
+def _build(problem: LeastSquaresProblem) -> SketchFactor:
     """Sketch and factor A. For a tall A, also solve the sketched problem."""
     A, damp, wide = problem.known, problem.damp, problem.A.shape[0] < problem.A.shape[1]
     if wide and problem.wants_variance:

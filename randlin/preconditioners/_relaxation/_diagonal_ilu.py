@@ -41,14 +41,13 @@ def _cost(problem: Problem) -> Quote | None:
     if (A := problem.sparse) is None:
         return None
     n = A.shape[0]
-    if not (problem.affords_diagonal() and problem.diagonal is not None and problem.diagonal.all()):
+    if not (problem.diagonal is not None and problem.diagonal.all()):
         return None
-    steps = min(problem.steps / 4, 2 * n**0.5 if problem.dominance.near_m_matrix else np.inf)
-    wait = 0.1 if problem.signed else 10.0  # It seldom helps where the diagonal has both signs.
-    return Quote(8 * A.work + 100_000, A.work + 8 * n, steps, 24 * n, wait)
+    wait = 1 if problem.signed else 100  # It seldom helps where the diagonal has both signs.
+    return Quote(8 * A.work + 100_000, A.work + 8 * n, bytes=24 * n, wait=wait)
 
 
-def _build(problem: Problem, _: object) -> DiagonalILU:
+def _build(problem: Problem) -> DiagonalILU:
     A = problem.require_entries(by_columns=True)
     for dominant in (False, True):
         if stable(M := DiagonalILU(A, dominant=dominant), problem):

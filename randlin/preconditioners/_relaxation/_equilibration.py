@@ -184,23 +184,23 @@ def _cost(problem: Problem) -> Quote | None:
     if problem.sparse is None and problem.dense is None:
         return None
     size = 24 * A.work if problem.sparse else 8 * n * n
-    return Quote(25 * A.work + 400_000, 2 * n, n if problem.sparse else min(n, 60), size, wait=0.2)
+    return Quote(25 * A.work + 400_000, 2 * n, n if problem.sparse else min(n, 60), size, wait=2)
 
 
-def _build(problem: Problem, _: object) -> Equilibration:
+def _build(problem: Problem) -> Equilibration:
     M = Equilibration(problem)
-    if problem.ahead < np.inf and M._spread() < _WORTH_SCALING:
+    if problem.budget.stake < np.inf and M._spread() < _WORTH_SCALING:
         raise UnsuitableError("the rows and columns are even already")
     return M
 
 
 def _symmetric_cost(problem: Problem) -> Quote | None:
-    if (A := problem.sparse) is None or not problem.affords_diagonal() or problem.signed:
+    if (A := problem.sparse) is None or problem.signed:
         return None
-    return Quote(25 * A.work + 400_000, 0.7 * A.shape[0], problem.steps / 3, 24 * A.work, wait=0.5)
+    return Quote(25 * A.work + 400_000, 0.7 * A.shape[0], bytes=24 * A.work, wait=5, share=1 / 3)
 
 
-def _symmetric(problem: Problem, _: object) -> Jacobi:
+def _symmetric(problem: Problem) -> Jacobi:
     rows, columns = equilibrate(problem.require_entries(), thorough=False)
     weights = rows * columns
     return Jacobi._of(problem.known, 1 / weights)

@@ -5,7 +5,7 @@ import numpy as np
 from randlin import _checks, _kernels
 from randlin._operators import Matrix
 from randlin._operators._gram import GramMatrix
-from randlin._problem import Problem, as_problem
+from randlin._problem import Problem, as_problem, fact
 from randlin._threads import bound_to_range
 from randlin._typing import Array, MatrixLike
 from randlin.preconditioners._base import Preconditioner
@@ -75,21 +75,22 @@ class Jacobi(Preconditioner):
         return float(bound_to_range(_kernels.cg.scale, r.size, r.size)(self._inverse, r, out))
 
 
+@fact
 def _spread(problem: Problem) -> float:
-    if "jacobi" not in problem.partial:
-        problem.partial["jacobi"] = 1.0 if problem.diagonal is None else spread(problem.diagonal)
-    return float(problem.partial["jacobi"])
+    return 1.0 if problem.diagonal is None else spread(problem.diagonal)
 
 
 def sparing_clusters(problem: Problem, cost: Quote) -> Quote:
     """Put off a set-up that would scale a dense matrix, unless its diagonal is very uneven."""
     if problem.dense is None or not DENSE_SPREAD < _spread(problem) <= 10 * DENSE_SPREAD:
         return cost
-    return cost._replace(wait=max(cost.wait, _CLUSTER_PRODUCTS * problem.dense.work / cost.setup))
+    return cost._replace(
+        wait=max(cost.wait, _CLUSTER_PRODUCTS * problem.dense.work / cost.setup * 10)
+    )
 
 
 def _cost(problem: Problem) -> Quote | None:
-    if not (problem.affords_diagonal() and problem.signed) or problem.diagonal is None:
+    if not problem.signed or problem.diagonal is None:
         return None
     A = problem.known
     if isinstance(A, GramMatrix) and A.ridge and A.X.shape[0] < A.shape[0]:
@@ -97,8 +98,7 @@ def _cost(problem: Problem) -> Quote | None:
     ratio, n = _spread(problem), len(problem.diagonal)
     if ratio <= (2 if problem.sparse else DENSE_SPREAD):
         return None
-    steps = problem.steps * max(ratio**-0.2, 0.2)
-    return sparing_clusters(problem, Quote(2 * n + 20_000, 0.7 * n, steps, 8 * n))
+    return sparing_clusters(problem, Quote(2 * n + 20_000, 0.7 * n, bytes=8 * n))
 
 
 JACOBI = Candidate(
@@ -106,7 +106,7 @@ JACOBI = Candidate(
     "Jacobi",
     "definite",
     _cost,
-    lambda problem, _: Jacobi(problem),
+    Jacobi,
     named=True,
     cheap=True,
 )

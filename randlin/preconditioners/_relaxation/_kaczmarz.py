@@ -247,11 +247,11 @@ def _cost(growth: int, problem: Problem) -> Quote | None:
         return None
     # Sweeps take a few times as many steps as a plane mesh of this size is wide.
     setup, steps = 400 * A.work + 2.4e6, 3 * math.sqrt(n)
-    return Quote(growth * setup, 6 * A.work + 20 * n, steps, 150 * A.work, wait=0.5)
+    return Quote(growth * setup, 6 * A.work + 20 * n, steps, 150 * A.work, wait=5)
 
 
 def _spec(name: str, growth: int) -> Candidate:
-    def build(problem: Problem, _: object) -> KaczmarzSweep:
+    def build(problem: Problem) -> KaczmarzSweep:
         size = _block_size(growth * _BLOCK_SIZE, problem)
         M = KaczmarzSweep(problem, block_size=size, sweeps=1)
         M._title = f"Kaczmarz sweeps over blocks of {size} rows"

@@ -137,14 +137,14 @@ def _bytes(problem: Problem, size: int) -> float:
 
 def _cost(problem: Problem) -> Quote | None:
     A = problem.sparse
-    if A is None or not (problem.affords_diagonal() and problem.signed):
+    if A is None or not problem.signed:
         return None
     n = A.shape[0]
     setup, step = 15 * A.work + 300 * n + 300_000, 1.2 * A.work + 90 * n
     # What is slow under elimination is slower yet under sweeps. On a structure the first forecasts
     # are far too hopeful, and would buy sweeps just before a factorization.
-    wait = 3.0 if problem.dominance.near_m_matrix else 1.0
-    return Quote(setup, step, problem.steps / 5, _bytes(problem, _BLOCK), wait)
+    wait = 30 if problem.dominance.near_m_matrix else 10
+    return Quote(setup, step, bytes=_bytes(problem, _BLOCK), wait=wait, share=1 / 5)
 
 
 SYMMETRIC_SWEEP = Candidate(
@@ -152,6 +152,6 @@ SYMMETRIC_SWEEP = Candidate(
     f"symmetric sweeps over blocks of {_BLOCK}",
     "definite",
     _cost,
-    lambda problem, _: SymmetricSweep(problem, block_size=_BLOCK),
+    lambda problem: SymmetricSweep(problem, block_size=_BLOCK),
     named=True,
 )

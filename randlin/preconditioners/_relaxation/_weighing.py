@@ -1,16 +1,13 @@
 """Least-squares preconditioners that weigh the columns of a tall A, or the rows of a wide one."""
 
-import math
-
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from randlin import _kernels
 from randlin._checks import UnsuitableError
 from randlin._operators import Compressed
-from randlin._operators._equations import NORM_SAMPLES
+from randlin._problem._budget import LOOK
 from randlin._problem._least_squares import LeastSquaresProblem
-from randlin._problem._work import LOOK
 from randlin._typing import Array
 from randlin._vectors import combine, reciprocal
 from randlin.preconditioners._base import Preconditioner
@@ -22,7 +19,7 @@ class Scaling(Preconditioner):
 
     _scaling_only = True
 
-    def __init__(self, problem: LeastSquaresProblem, _: object = None) -> None:
+    def __init__(self, problem: LeastSquaresProblem) -> None:
         self._left, self._norms = problem.side
         LinearOperator.__init__(self, problem.A.dtype, (self._norms.size,) * 2)
         self._inverse, self._work = reciprocal(self._norms), 3.0 * self._norms.size
@@ -42,7 +39,7 @@ class Sweeps(Scaling):
 
     _scaling_only = False
 
-    def __init__(self, problem: LeastSquaresProblem, _: object = None) -> None:
+    def __init__(self, problem: LeastSquaresProblem) -> None:
         if (A := problem.sparse) is None:
             raise UnsuitableError("precondition='sweeps' needs a sparse matrix")
         super().__init__(problem)
@@ -64,20 +61,16 @@ class Sweeps(Scaling):
 
 
 def _scaling_cost(problem: LeastSquaresProblem) -> Quote | None:
-    A = problem.known
-    look = (3 * NORM_SAMPLES if problem.estimated else 1) * A.work + LOOK
-    if not (problem.may_weigh and problem.affords(look) and problem.unevenness):
-        return None
-    share = max(math.exp(-1.7 * problem.unevenness**2), 0.15)
-    return Quote(30_000, 3 * min(A.shape), share * problem.steps)
+    uneven = problem.may_weigh and problem.unevenness
+    return Quote(30_000, 3 * min(problem.A.shape)) if uneven else None
 
 
 def _sweeping_cost(problem: LeastSquaresProblem) -> Quote | None:
-    if (A := problem.sparse) is None or not (problem.may_weigh and problem.affords(A.work + LOOK)):
+    if (A := problem.sparse) is None or not problem.may_weigh:
         return None
     copy = 0 if A.by_rows and problem.side[0] else 12 * A.work
     # They save about as much as they cost, so they are for a solve that is short of steps.
-    return Quote(10 * A.work + LOOK, 4 * A.work, problem.steps / 2.5, copy, wait=10)
+    return Quote(10 * A.work + LOOK, 4 * A.work, bytes=copy, wait=100, share=1 / 2.5)
 
 
 SCALING = Candidate("scaling", "scaling", "normal", _scaling_cost, Scaling, named=True, cheap=True)

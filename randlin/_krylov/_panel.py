@@ -11,9 +11,9 @@ import numpy as np
 
 from randlin import _kernels
 from randlin._convergence import ResidualCriterion
-from randlin._driver._plan import Driver
-from randlin._krylov._cg import CG, ConjugateGradient
-from randlin._operators import ImplicitMatrix, Matrix, SparseMatrix
+from randlin._krylov._cg import ConjugateGradient
+from randlin._operators import Matrix, SparseMatrix
+from randlin._problem import Problem
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import PANEL_WIDTH, inner, norm, panel
@@ -23,20 +23,18 @@ from randlin.preconditioners._base import Preconditioner
 _STRIP = 4096
 
 
-def suits_panels(plan: Driver) -> bool:
-    """Tell whether CG is in use, on a matrix with fast block products."""
-    recurrence = plan.recurrences[0] if plan.kept is None else plan.kept.recurrence
-    return recurrence is CG and not isinstance(plan.problem.known, ImplicitMatrix)
-
-
 def advance_together(
-    plan: Driver, criteria: list[ResidualCriterion], starts: list[Point], steps: int
+    problem: Problem,
+    M: Preconditioner | None,
+    criteria: list[ResidualCriterion],
+    starts: list[Point],
+    steps: int,
 ) -> list[Array | None]:
     """Take up to so many steps from each start. Return the iterates of those that have moved.
 
     Nothing is verified here: each solve is to be finished, and judged, by itself.
     """
-    A, null_space = plan.problem.known, plan.problem.null_space
+    A, null_space = problem.known, problem.null_space
     iterates: list[Array | None] = [None] * len(starts)
     lanes = []
     for place, (criterion, start) in enumerate(zip(criteria, starts, strict=True)):
@@ -51,7 +49,6 @@ def advance_together(
             np.divide(r[strip], size, out=R[strip, lane])
     # The norm of the whole panel bounds that of each column.
     goal = min(criteria[place].trigger / size for place, _, size in lanes)
-    M = plan.kept and plan.kept.M
     apply = None if M is None else partial(_precondition, M)
     cg = ConjugateGradient(partial(_curvature, A), apply, X.reshape(-1), R.reshape(-1))
     cg.p, cg.q = (panel(len(X), X.dtype).reshape(-1) for _ in range(2))

@@ -1,0 +1,66 @@
+"""Work, which is counted in entries read by a sparse product, so that no choice needs a clock."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from randlin._costs import RATES
+
+# The work of the Python around any look at a matrix, however small.
+LOOK = 200_000
+
+
+def measured(key: str, size: float) -> float:
+    """Correct a formula's `size` by the line that calibration fitted to it, if it did."""
+    fixed, rate, _ = RATES.get(key, (0.0, 1.0, 0.0))
+    return fixed + rate * size
+
+
+class OverBudgetError(Exception):
+    """An action has stopped. To get further it needs this much `work`, and this much at `stake`."""
+
+    def __init__(self, work: float = 0.0, stake: float = 0.0) -> None:
+        super().__init__("it costs far more than was expected")
+        self.work, self.stake = work, stake
+
+
+class Budget:
+    """The account on which every fact, quote and build draws. Outside a loan there is no limit.
+
+    Attributes
+    ----------
+    spent : float
+        What has been charged since the last loan began.
+    stake : float
+        The work that the solve would take without the action that has the loan.
+    on_loan : bool
+        Whether the automatic choice is acting, and not a caller who asked for something by name.
+    """
+
+    def __init__(self) -> None:
+        self.spent, self.on_loan = 0.0, False
+        self._limit = self.stake = math.inf
+
+    @contextmanager
+    def lend(self, limit: float, stake: float) -> Iterator[None]:
+        """Let one action spend up to `limit`."""
+        self.spent, self._limit, self.stake, self.on_loan = 0.0, limit, stake, True
+        try:
+            yield
+        finally:
+            self._limit, self.stake, self.on_loan = math.inf, math.inf, False
+
+    @property
+    def left(self) -> float:
+        """What may still be spent."""
+        return self._limit - self.spent
+
+    def require(self, work: float = 0.0, *, stake: float = 0.0) -> None:
+        """Stop the action unless so much `work` is left, and so much is at `stake`."""
+        if self.spent + work > self._limit or stake > self.stake:
+            raise OverBudgetError(self.spent + work, stake)
+
+    def charge(self, work: float) -> None:
+        """Pay for the next phase of the action, or stop it."""
+        self.require(work)
+        self.spent += work
