@@ -194,19 +194,25 @@ def test_easy_operators_lose_little(A, solver, shift):
     assert ours.calls <= 1.2 * theirs.calls + 10
 
 
-def test_newton_reads_again_only_when_the_old_preconditioner_stops_paying():
-    A, results = 100 * mesh(6000, 3, decades=1), []
-    inner = randlin.InnerSolver(pattern=A)
+@pytest.mark.parametrize(
+    ("given", "decades", "cubic", "f_tol", "spared"),
+    [(False, 2, 30, None, 2), (True, 1, 1, 1e-9, 1)],
+)
+def test_newton_reads_again_only_when_the_old_preconditioner_stops_paying(
+    given, decades, cubic, f_tol, spared
+):
+    A, results = 100 * mesh(6000, 3, decades=decades), []
+    inner = randlin.InnerSolver(pattern=A if given else None)
 
     def method(J, b, rtol, maxiter, M):
         results.append(inner(J, b, rtol=rtol, maxiter=maxiter))
         return results[-1]
 
     def F(u):
-        return A @ u + u + u**3 - 3
+        return A @ u + u + cubic * u**3 - 3
 
-    assert abs(F(newton_krylov(F, np.zeros(6000), method=method, f_tol=1e-9))).max() < 1e-5
-    assert sum("probed" in result.method for result in results) < len(results)
+    assert abs(F(newton_krylov(F, np.zeros(6000), method=method, f_tol=f_tol))).max() < 1e-5
+    assert sum("probed" in result.method for result in results) <= len(results) - spared
     assert any(result.method.endswith("(reused)") for result in results), results
     assert sum(result.products for result in results) < 400
 

@@ -5,7 +5,7 @@ import math
 from randlin._krylov._run import Run
 
 # A rate that has been falling counts for this many times less, at most.
-_SLOWING = 3.0
+_SLOWING = 2.0
 
 
 def forecast(run: Run) -> float:

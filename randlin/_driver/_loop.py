@@ -7,9 +7,6 @@ from randlin._driver._forecast import forecast
 from randlin._driver._market import Demand, Pair, pairs
 from randlin._driver._report import Built, Left, Recovered, describe
 from randlin._driver._selector import (
-    PRICING_WAIT,
-    RETURN_FEE,
-    WAIT,
     Build,
     Contender,
     Observations,
@@ -32,11 +29,10 @@ if TYPE_CHECKING:
 TRIAL = 20
 # With fewer products ahead than this, no set-up pays enough to be worth pricing.
 _FEW = 36
-# An early forecast is believed up to this many times the steps taken. A residual often rises at
-# first, on an easy system as on a hard one.
-_HORIZON = 12
 # No forecast is taken for more steps than this, since only a failure has no end.
 _FARTHEST = 1e9
+# The early forecast of plain steps is taken to be this many times too low.
+_HOPEFUL = 3
 # Plain steps are taken to be at least this many times those under a preconditioner.
 _STRONG = 10
 # Steps earn this many times their credit in a solve that will otherwise miss its limit.
@@ -81,9 +77,8 @@ class Solve:
 
     def add(self, method: Method) -> Run:
         """Make a run for this method."""
-        self.runs.append(
-            Run(method, method.recurrence(self.problem, self.monitor.system, method.M))
-        )
+        recurrence = method.recurrence(self.problem, self.monitor.system, method.M)
+        self.runs.append(Run(method, recurrence))
         return self.runs[-1]
 
     def run(self) -> Verdict:
@@ -95,8 +90,8 @@ class Solve:
                     self._turn_to(run)
                     if self._ends(verdict := self._advance(run)):
                         return verdict
-                case Price(candidate, limit, stake):
-                    self._priced += self.market.price(candidate, limit, stake)
+                case Price(pair, limit, stake):
+                    self._priced += self.market.price(pair, limit, stake)
                 case Build(pair, limit):
                     self._build(pair, limit, seen.stake)
                 case None:
@@ -109,23 +104,20 @@ class Solve:
                 # Without a preconditioner, a later recurrence searches the same space better.
                 final = run.recurrence.final or (run.method.M is None and not run.plain)
                 on_trial = final or run.steps < run.trial_end or not self._may_leave(run)
-                curious = not run.plain or (run.steps < 48 and not leader.preserves_range)
-                runs.append(Contender(run, run.work, run.ahead, on_trial, curious))
+                runs.append(Contender(run, run.work, _ahead(run), on_trial))
                 own = runs[-1] if run is leader and not run.deferred else own
-        if (own is None and runs) or (demand := self._demand(leader)) is None:
+        if (runs and own is None) or (demand := self._demand(leader)) is None:
             return Observations(runs, own)
         stake = market.stake(demand)
         if stake < LOOK + _FEW * self.problem.known.work * bool(self.turns):
             return Observations(runs, own)
+        offers, inquiries = market.offers(self._rivals(leader), demand)
+        # Before the first step, the steps that are expected count as taken.
         earned = sum(run.work for run in self.runs) if self.turns else demand.ahead
-        if leader.steps_ahead > self.monitor.maxiter - self.monitor.iterations and self.turns:
+        if self.turns and leader.steps_ahead > self.monitor.maxiter - self.monitor.iterations:
             earned *= _URGENCY
         earned = earned * self.solves + market.earlier_work
-        offers, inquiries = market.list(self._rivals(leader), demand)
-        credit, pricing_credit = earned - WAIT * self._built, earned + PRICING_WAIT * LOOK
-        return Observations(
-            runs, own, stake, offers, inquiries, credit, pricing_credit, self._priced
-        )
+        return Observations(runs, own, stake, offers, inquiries, earned, self._priced, self._built)
 
     def _may_leave(self, run: Run) -> bool:
         """Tell whether the caller lets a run be left before it fails."""
@@ -133,21 +125,16 @@ class Solve:
 
     def _demand(self, run: Run) -> Demand | None:
         """Return what a successor would have to do, if there may be one."""
-        monitor, steps = self.monitor, run.steps_ahead
-        left = monitor.maxiter - monitor.iterations
-        allowed = math.inf if monitor.extensible else left
+        monitor = self.monitor
+        allowed = math.inf if monitor.extensible else monitor.maxiter - monitor.iterations
         if run.failed:
             return Demand(math.inf, run.left, allowed, self.solves) if self.free else None
         if not run.started:  # Only the driver's expectation speaks against it.
             digits = -math.log(self.test.criterion.tolerance or 1e-16)
-            return Demand(run.ahead, digits, self.limit, self.solves) if steps else None
+            return Demand(run.ahead, digits, allowed, self.solves) if run.steps_ahead else None
         if run.recurrence.final or allowed < _LEAST_LEFT or not self._may_leave(run):
             return None
-        # The caller's products may cost anything, so an operator has no time to lose either.
-        if not (steps > left or self.problem.products_only or monitor.iterations >= TRIAL):
-            steps = min(steps, _HORIZON * run.steps)
-        ahead = min(steps, _FARTHEST) * run.recurrence.step_work
-        ahead += 0.0 if run.preserves_range or run.checked else CHECK_COST * (run.work + ahead)
+        ahead = min(_ahead(run), _FARTHEST * run.recurrence.step_work)
         return Demand(ahead, run.left, allowed, self.solves)
 
     def _rivals(self, run: Run) -> list[Pair]:
@@ -157,6 +144,8 @@ class Solve:
             return listed
         if self.driver.precondition != "auto":
             listed = [pair for pair in listed if pair.candidate is run.method.candidate]
+        elif not (run.method.cheap or run.method.lagged or run.method.M is None):
+            listed = [pair for pair in listed if not pair.candidate.cheap]
         if recurrence.midway and not recurrence.A.stored:
             return [pair for pair in listed if pair.candidate.gives == "entries"]
         if not (run.started or self.driver.experienced):  # Assumed steps buy no gamble.
@@ -193,6 +182,9 @@ class Solve:
         self.monitor.allow(limit - run.steps)
         self.turns.append(run)
         paused = None if before is None or before.failed else before
+        # A plain run that goes back to SciPy's iterates needs its cycle whole.
+        if before is not None and (self.test.noisy or not before.plain):
+            before.recurrence.release()
         if run.started:
             run.resume(min(run.steps, 10 * TRIAL) + 1 if paused else 1)
             if paused and not (paused.plain or paused.deferred) and run.ahead < paused.ahead:
@@ -229,7 +221,7 @@ class Solve:
         if verdict is not Verdict.SOLVED or run.preserves_range or run.checked:
             return verdict
         run.checked = True
-        verdict = test.check_range(run, RETURN_FEE * self.plain.ahead)
+        verdict = test.check_range(run, _HOPEFUL * self.plain.ahead)
         self.market.drifted |= verdict is Verdict.FAILED
         self._tightening = run.tightening if verdict is Verdict.GO_ON else self._tightening
         return verdict
@@ -261,7 +253,8 @@ class Solve:
             problem.steps = min(steps / max(run.left, 1) * QUOTED, most)
         elif method.M is not None and not method.lagged:
             problem.steps = max(problem.steps, min(_STRONG * (run.steps + steps), most))
-        if not problem.known.stored:  # What a search for entries may spend grows with the steps.
+        # What a search for entries may spend grows with the steps.
+        if problem.indefinite or not problem.known.stored:
             self.market.forget_quotes()
 
     def _after_failure(self, run: Run) -> None:
@@ -281,3 +274,9 @@ class Solve:
 
     def _note_leaving(self, run: Run, reason: str) -> None:
         self.monitor.note(Left(describe([run], self.driver.precondition), reason))
+
+
+def _ahead(run: Run) -> float:
+    """Return the work that a run is forecast to need, with the check of its answer."""
+    unchecked = not (run.preserves_range or run.checked)
+    return run.ahead + CHECK_COST * (run.work + run.ahead) if unchecked else run.ahead

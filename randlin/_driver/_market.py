@@ -20,13 +20,17 @@ from randlin._safeguards._null_space import CHECK_COST
 from randlin.preconditioners._candidate import Candidate, Quote
 
 # A cheap candidate is tried if it would pay with this many steps.
-_SHORT_RUN = 35
+_SHORT_RUN = 25
 # The last few digits take a new method this share of a whole solve at least.
 _LEAST_SHARE = 0.35
 # Building a larger one of what has disappointed is taken to leave this share of the work ahead.
 _REBUILT = 0.3
 # A method that needs up to this many times the steps that are left still improves the answer.
 _HOPE = 5
+# With under half of a usual solve to go, set-up waits up to this many times longer.
+_CAUTION = 4
+# The work of asking a candidate for a quote, and of weighing that at later checkpoints.
+_ASKING = 20_000
 
 Recurrences = tuple[type[Recurrence], ...]
 
@@ -93,11 +97,13 @@ class Market:
     def begin_solve(self) -> None:
         """Let a failure fall back on any candidate, tried or not."""
         self.tried_now: set[Candidate] = set()
+        self._open = not self.problem.known.stored  # The caller's products may cost anything.
         self.forget_quotes()
 
     def forget_quotes(self) -> None:
         """Ask again, since what is known of A has changed."""
-        self._quotes: dict[Candidate, Quote | OverBudgetError | None] = {}
+        self._quotes: dict[Pair, Quote | OverBudgetError | None] = {}
+        self._suited: dict[type[Recurrence], bool] = {}
 
     @property
     def range_only(self) -> bool:
@@ -108,51 +114,58 @@ class Market:
         """Return the work of going on. Earlier solves stand for those that may yet come."""
         return demand.ahead * demand.solves + self.earlier_work
 
-    def list(
-        self, listed: Sequence[Pair], demand: Demand
-    ) -> tuple[Sequence[Offer], Sequence[Inquiry]]:
-        """Return the offers, and the candidates whose quotes would cost something."""
-        offers, inquiries, stake = [], [], self.stake(demand)
+    def offers(self, listed: Sequence[Pair], demand: Demand) -> tuple[list[Offer], list[Inquiry]]:
+        """Return the offers, and the candidates whose quotes would cost something.
+
+        Even to ask those that are not cheap takes time, so one inquiry stands for them at first.
+        """
+        offers, stake, self._opening = [], self.stake(demand), _ASKING * len(listed)
+        inquiries = [] if self._open else [Inquiry(None, self._opening, 0.0)]
         failed = demand.ahead == math.inf
         closed = self.tried_now if failed else {each for each in self.tried if not each.repeats}
         for pair in listed:
-            candidate = pair.candidate
-            if candidate in closed or (self.range_only and _drifts(candidate)):
+            candidate, quote = pair.candidate, self._quotes.get(pair, False)
+            if quote is None or not (self._open or candidate.cheap) or candidate in closed:
                 continue
-            if candidate not in self._quotes:
-                self._ask(candidate, 0.0, stake)
-            if isinstance(quote := self._quotes[candidate], OverBudgetError):
-                inquiries.append(Inquiry(candidate, quote.work, quote.stake))
+            if self.range_only and _drifts(candidate):
+                continue
+            if quote is False:
+                self._ask(pair, 0.0, stake)
+            if isinstance(quote := self._quotes[pair], OverBudgetError):
+                inquiries.append(Inquiry(pair, quote.work, quote.stake))
             elif quote is not None and (offer := self._offer(pair, quote, demand)) is not None:
-                pays = failed or offer.setup + offer.steps < stake
-                offers += [offer] if pays and self._suits(pair) else []
+                offers.append(offer)
         return offers, inquiries
 
-    def price(self, candidate: Candidate, limit: float, stake: float) -> float:
+    def price(self, pair: Pair | None, limit: float, stake: float) -> float:
         """Ask for a quote, and return the work that went into it."""
-        self._ask(candidate, limit, stake)
+        if pair is None:
+            self._open = True
+            return self._opening
+        self._ask(pair, limit, stake)
         if spent := self.problem.budget.spent:  # Others may have waited for the same fact.
-            quotes = self._quotes.items()
-            waiting = [each for each, quote in quotes if isinstance(quote, OverBudgetError)]
-            for each in waiting:
-                if each is not candidate:
-                    del self._quotes[each]
+            self._quotes = {
+                each: quote
+                for each, quote in self._quotes.items()
+                if each is pair or not isinstance(quote, OverBudgetError)
+            }
         return spent
 
-    def _ask(self, candidate: Candidate, limit: float, stake: float) -> None:
+    def _ask(self, pair: Pair, limit: float, stake: float) -> None:
+        problem = self.problem
         try:
-            with self.problem.budget.lend(limit, stake):
-                self._quotes[candidate] = candidate.quote(self.problem)
+            with problem.budget.lend(limit, stake):
+                # An operator is tested only once an offer would pay, since that takes its products.
+                unsuited = problem.known.stored and not self._suits(pair)
+                self._quotes[pair] = None if unsuited else pair.candidate.quote(problem)
         except OverBudgetError as refusal:
-            self._quotes[candidate] = refusal.with_traceback(None)
+            self._quotes[pair] = OverBudgetError(refusal.work, refusal.stake)
         except MemoryError:
-            self._quotes[candidate] = None
+            self._quotes[pair] = None
 
     def _steps(self, candidate: Candidate, quote: Quote) -> float:
-        guess = (
-            _SHORT_RUN if candidate.cheap else min(quote.steps, quote.share * self.problem.steps)
-        )
-        return self.paces.get(candidate, guess)
+        quoted = min(quote.steps, quote.share * self.problem.steps)
+        return self.paces.get(candidate, _SHORT_RUN if candidate.cheap else quoted)
 
     def _offer(self, pair: Pair, quote: Quote, demand: Demand) -> Offer | None:
         problem, (candidate, recurrence) = self.problem, pair
@@ -169,31 +182,36 @@ class Market:
         whole = steps * (recurrence.plain_work(problem) + quote.step)
         if again and not entries and demand.ahead < math.inf:
             whole = max(whole, _REBUILT * demand.ahead)
-        earlier = (
-            min(whole * self.earlier_gain / QUOTED, self.earlier_work) if self.earlier_gain else 0
-        )
-        after = part * whole * demand.solves + earlier
         if candidate.cheap:  # A trial has to pay in this solve, and from scratch.
             after = whole * demand.solves + self.earlier_work
+        else:
+            earlier = whole * self.earlier_gain / QUOTED if self.earlier_gain else 0.0
+            after = part * whole * demand.solves + min(earlier, self.earlier_work)
+        setup = max(quote.setup, self._overruns.get(candidate, 0.0))
+        if setup + after > self.stake(demand) or not self._suits(pair):
+            return None
         if _drifts(candidate) and not problem.null_known():
             after += CHECK_COST * whole
+        # One that cannot fit is offered at once, so that the message says what memory it needs.
         wait = quote.wait * (quote.bytes <= problem.memory)
-        if not candidate.cheap:
-            caution = min(max(QUOTED / 2 / max(demand.left * demand.solves, 1), 1), 4)
-            wait *= max(caution, problem.dominance.fill_factor if problem.has_dominance else 1)
-        setup = max(quote.setup, self._overruns.get(candidate, 0.0))
+        if not candidate.cheap:  # A plateau soon passes where factors fill in, or near the goal.
+            near = min(QUOTED / 2 / max(demand.left * demand.solves, 1), _CAUTION)
+            wait *= max(near, problem.dominance.fill_factor if problem.has_dominance else 1)
         return Offer(pair, setup, after, wait, candidate.cheap)
 
     def _suits(self, pair: Pair) -> bool:
-        entries = pair.candidate.gives == "entries"
-        return self.problem.faithful if entries else pair.recurrence.suits(self.problem)
+        if pair.candidate.gives == "entries":
+            return self.problem.faithful
+        if (R := pair.recurrence) not in self._suited:
+            self._suited[R] = R.suits(self.problem)
+        return self._suited[R]
 
     def buy(
         self, pair: Pair, limit: float, stake: float, note: Callable[[Event], None]
     ) -> tuple[Method | None, float]:
         """Build, where a failure of our own is only a note. Return also the work that it took."""
         problem, candidate, method = self.problem, pair.candidate, None
-        quote = self._quotes[candidate]
+        quote = self._quotes[pair]
         assert isinstance(quote, Quote)
         if quote.bytes > problem.memory:
             self._close(candidate)
@@ -212,8 +230,10 @@ class Market:
             problem.A.require_finite()
             self._close(candidate)
             note(Skipped(candidate.title, str(error) or "the memory ran out"))
-        finally:
-            self.forget_quotes()
+        finally:  # What did not apply still does not, unless more is known of the entries.
+            self._quotes = {each: None for each, old in self._quotes.items() if old is None}
+            if candidate.gives == "entries":
+                self.forget_quotes()
         if method is not None and candidate.gives == "entries":
             self.tried, self.tried_now = {candidate}, {candidate}
         else:

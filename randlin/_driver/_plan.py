@@ -18,6 +18,8 @@ from randlin.preconditioners._entries import PROBED
 
 # The products that a solve on an operator takes besides its steps: for symmetry, and to verify.
 _CHECKS = 4
+# A preconditioner is taken to need this many times its steps on the next matrix.
+_LAG = 3
 
 
 def names(recurrences: Recurrences) -> list[str | None]:
@@ -75,9 +77,14 @@ class Driver:
         """Go on to a new matrix. What was built stays on trial, if it can serve another."""
         problem, kept = self.problem, self.kept
         # An old preconditioner pays while a solve under it takes fewer products than a reading.
-        lasts = kept is not None and kept.lagged and kept.M is not None
+        lasts = (
+            kept is not None
+            and kept.M is not None
+            and bool(kept.candidate and kept.candidate.reusable)
+        )
         lasts = lasts and not problem.null_space and (self.put_off or problem.null_known())
-        pays = lasts and self.steps + _CHECKS < problem.prober.needs < math.inf
+        steps = self.steps * (1 if kept and kept.lagged else _LAG)
+        pays = lasts and steps + _CHECKS < problem.prober.needs < math.inf
         probed = problem.origin == PROBED.title or problem.pattern is not None or self.put_off
         self._probe_first, self.put_off = probed and not pays, probed and pays
         problem.update(A)

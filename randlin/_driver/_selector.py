@@ -1,7 +1,11 @@
 """The one rule behind every automatic choice: pay for set-up when going on would cost more.
 
 It is a pure function of counted work. It sees no matrix, and knows no candidate by name: each
-`key` only comes back in the action.
+`key` only comes back in the action. The constants come from replaying ``bench/regret``.
+
+Steps earn credit, and set-up draws on it. So until every run has failed, pricing and set-up
+together cost at most ``(1 + OVERRUN) / WAIT`` times the steps that have been taken,
+however wrong the forecasts and the quotes are.
 """
 
 import math
@@ -10,18 +14,19 @@ from typing import Any, NamedTuple
 
 # Set-up waits until steps have cost this share of it. More loses less on easy systems, and delays
 # the factor that a hard one needs.
-WAIT = 0.1
-# The same for pricing, which may also take this share of what is at stake.
-PRICING_WAIT, _PRICING_SHARE = 0.25, 0.25
+WAIT = 0.125
+# Pricing waits alike, and one quote may take this share of what is at stake.
+_PRICING_SHARE = 0.2
+# It may take half, up to this much work. On so small a system all set-up is mostly Python.
+_SMALL = 3e6
 # A build is stopped at this multiple of its quote. More finishes more, and wastes more.
 OVERRUN = 2.5
 # A set-up must promise to save this multiple of its cost. A close call is not worth the risk.
-_MARGIN = 1.6
-# An older run's forecast counts this many times over, since early ones are hopeful.
-RETURN_FEE = 3
-# A paused run gets another turn whenever the leader has cost this many times as much as it has.
-SECOND_LOOK = 12
-# After a failure pricing may take this much work: a few minutes.
+_MARGIN = 1.3
+# A paused run gets another turn once the leader has cost this many times as much, and is far from
+# done. That bounds the loss from a forecast that a cluster of eigenvalues will prove wrong.
+SECOND_LOOK = 16
+# After a failure one quote may take this much work: a few minutes.
 _ANY_PRICING = 1e11
 
 
@@ -32,7 +37,6 @@ class Contender(NamedTuple):
     work: float
     ahead: float
     on_trial: bool = False
-    curious: bool = True
 
 
 class Offer(NamedTuple):
@@ -43,6 +47,11 @@ class Offer(NamedTuple):
     steps: float
     wait: float = 1.0
     cheap: bool = False
+
+    @property
+    def total(self) -> float:
+        """Both together."""
+        return self.setup + self.steps
 
 
 class Inquiry(NamedTuple):
@@ -64,10 +73,8 @@ class Observations(NamedTuple):
         The one that took the last steps, unless it has failed.
     stake : float
         The work of going on with it, over all the solves that a set-up would serve.
-    credit : float
-        The work of the steps so far, less `WAIT` times that of set-up.
-    pricing_credit, priced : float
-        The work of the steps, and of pricing.
+    stepped, priced, built : float
+        The work that has gone into steps, quotes and set-up.
     """
 
     runs: Sequence[Contender]
@@ -75,9 +82,9 @@ class Observations(NamedTuple):
     stake: float = math.inf
     offers: Sequence[Offer] = ()
     inquiries: Sequence[Inquiry] = ()
-    credit: float = 0.0
-    pricing_credit: float = 0.0
+    stepped: float = 0.0
     priced: float = 0.0
+    built: float = 0.0
 
 
 class Step(NamedTuple):
@@ -115,52 +122,49 @@ def select(seen: Observations) -> Action:
 
 def _purchase(seen: Observations) -> Price | Build | None:
     """Try what is cheap. Otherwise price, and build the best offer once steps have earned it."""
-    best, least, delay = None, seen.stake, 0.0
-    for offer in seen.offers:
-        missing = max(WAIT * offer.wait * offer.setup - seen.credit, 0.0)
-        if offer.cheap:
-            if not missing and offer.setup + offer.steps < seen.stake:
-                return Build(offer.key, OVERRUN * offer.setup)
-        elif offer.setup + offer.steps < seen.stake and (
-            best is None or missing + offer.setup + offer.steps < least
-        ):
-            best, least, delay = offer, missing + offer.setup + offer.steps, missing
-    due = best is not None and not delay and _MARGIN * best.setup + best.steps < seen.stake
-    stake = min(least, seen.stake)
-    earned = math.inf if due else seen.pricing_credit / PRICING_WAIT - seen.priced
-    limit = min(_PRICING_SHARE * stake, earned)
-    for inquiry in seen.inquiries:
-        if inquiry.work <= limit and inquiry.stake <= stake:
-            return Price(inquiry.key, limit, stake)
-    if best is None or not due:
+    credit = seen.stepped - WAIT * seen.built
+
+    def delay(offer: Offer) -> float:
+        return max(WAIT * offer.wait * offer.setup - credit, 0.0)
+
+    paying = [offer for offer in seen.offers if offer.total < seen.stake]
+    for offer in paying:
+        if offer.cheap and not delay(offer):
+            return Build(offer.key, OVERRUN * offer.setup)
+    dear = [offer for offer in paying if not offer.cheap]
+    best = min(dear, key=lambda offer: delay(offer) + offer.total, default=None)
+    stake = seen.stake if best is None else min(seen.stake, delay(best) + best.total)
+    if price := _pricing(seen, stake, seen.stepped / WAIT - seen.priced):
+        return price
+    if best is None or delay(best) or _MARGIN * best.setup + best.steps > seen.stake:
         return None
     # It may go on for as long as it would have been bought at that price.
-    earned = min(seen.credit / WAIT, seen.stake - best.steps)
+    earned = min(credit / WAIT, seen.stake - best.steps)
     return Build(best.key, max(OVERRUN * best.setup, earned))
+
+
+def _pricing(seen: Observations, stake: float, earned: float) -> Price | None:
+    """Ask for the quote that is cheapest to come by, of those that could beat `stake`."""
+    # A set-up that has not ended the solve is also a reason to look further before the next.
+    limit = min(max(_PRICING_SHARE * stake, min(seen.built + _SMALL, stake / 2)), earned)
+    worth = [each for each in seen.inquiries if each.work <= limit and each.stake <= stake]
+    return Price(min(worth, key=lambda each: each.work).key, limit, stake) if worth else None
 
 
 def _most_deserving(runs: Sequence[Contender], leader: Contender) -> Contender:
     """Return a paused run that should do better, or has long been neglected. Else the leader."""
-    if leader.on_trial or len(runs) == 1:
-        return leader
-    place = runs.index(leader)
-    fees = [RETURN_FEE if index < place else 1 for index in range(len(runs))]
-    for fee, run in sorted(zip(fees, runs, strict=True), key=lambda pair: pair[0] * pair[1].ahead):
-        if run is leader:
-            continue
-        if fee * run.ahead < leader.ahead and run.ahead < 4 * leader.work:
-            return run
-        if run.curious and 0 < SECOND_LOOK * run.work < min(leader.work, leader.ahead):
-            return run
+    if not leader.on_trial:
+        for run in sorted(runs, key=lambda run: run.ahead):
+            neglected = 0 < SECOND_LOOK * run.work < min(leader.work, leader.ahead)
+            if run.ahead < leader.ahead or neglected:
+                return run
     return leader
 
 
 def _rescue(seen: Observations) -> Price | Build | None:
     """Every run has failed, so build the best offer, for up to what the next best would cost."""
-    offers = sorted(seen.offers, key=lambda offer: offer.setup + offer.steps)
-    least, second = ([offer.setup + offer.steps for offer in offers] + [math.inf] * 2)[:2]
-    limit = min(_PRICING_SHARE * least, _ANY_PRICING)
-    for inquiry in seen.inquiries:
-        if inquiry.work <= limit and inquiry.stake <= least:
-            return Price(inquiry.key, limit, least)
-    return Build(offers[0].key, max(OVERRUN * offers[0].setup, second)) if offers else None
+    offers = sorted(seen.offers, key=lambda offer: offer.total)
+    least, second = [*(offer.total for offer in offers), math.inf, math.inf][:2]
+    if (price := _pricing(seen, least, _ANY_PRICING)) or not offers:
+        return price
+    return Build(offers[0].key, max(OVERRUN * offers[0].setup, second))

@@ -107,6 +107,28 @@ def components(indptr: Array, indices: Array, data: Array, label: Array) -> int:
 
 
 @kernel
+def expands(indptr: Array, indices: Array, growth: float, seen: Array, ball: Array) -> bool:
+    """Tell whether shells around ``ball[0]`` keep this `growth` until they fill `ball`.
+
+    A vertex whose edges would half fill it is passed over. `seen` starts as False.
+    """
+    first, last, seen[ball[0]] = 0, 1, True
+    while True:
+        filled = last
+        for place in range(first, last):
+            start, stop = indptr[ball[place]], indptr[ball[place] + 1]
+            for k in range(start, stop if 2 * (stop - start) < ball.size else start):
+                if not seen[indices[k]]:
+                    if filled == ball.size:
+                        return True
+                    ball[filled], seen[indices[k]] = indices[k], True
+                    filled += 1
+        if filled - last < growth * (last - first):
+            return False
+        first, last = last, filled
+
+
+@kernel
 def grow_blocks(
     indptr: Array,
     indices: Array,

@@ -69,13 +69,16 @@ class Arnoldi:
         self.estimate = self._beta = 0.0
         self._product, self._direction = product, direction
         self._eps = epsilon(dtype)
-        self._V = self._Z = self._R = np.empty((0, 0), dtype)
         self._w = np.empty(n, dtype)
         self._g, self._y, self._cosines, self._sines = np.empty((4, length + 1), dtype)
-        self._make_room(first_room(length, n))
+        self.release()
         self._residuals = [1.0]  # After each step, relative to the first.
         self._size = 0.0  # The largest product of a unit vector.
         self._unit = 1.0  # A power of two that keeps the products' squares in range.
+
+    def release(self) -> None:
+        """Free the basis. The next `start` makes a new one."""
+        self._V = self._Z = self._R = np.empty((0, 0), self._w.dtype)
 
     def _make_room(self, steps: int) -> None:
         self._V = enlarged(self._V, steps + 1, len(self._w))
@@ -84,6 +87,8 @@ class Arnoldi:
 
     def start(self, r: Array, size: float) -> None:
         """Begin a cycle from the residual `r`, whose norm `size` is positive."""
+        if not len(self._V):
+            self._make_room(first_room(len(self._g) - 1, len(r)))
         np.divide(r, size, out=self._V[0])
         self._g[0] = 1
         self._residuals = [1.0]

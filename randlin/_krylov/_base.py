@@ -9,7 +9,6 @@ from types import MethodType
 from typing import Any, ClassVar, NamedTuple
 
 from randlin._problem import Problem
-from randlin._problem._budget import measured
 from randlin._system import Point, System
 from randlin._typing import Array
 from randlin.preconditioners._base import Preconditioner
@@ -62,6 +61,8 @@ class Recurrence(ABC):
         The steps that it should be allowed, where the caller set no limit.
     from_x0 : bool
         Whether it must start at x0, since other methods drift along a null space.
+    released : bool
+        Whether it has freed its vectors, and goes on only after a `restart`.
     """
 
     name: str
@@ -70,7 +71,7 @@ class Recurrence(ABC):
     first_look = 4
     gain, stagnation_window = 0.9, math.inf
     most_needed = 1000
-    from_x0 = False
+    from_x0 = released = False
 
     def __init__(self, problem: Any, system: System, M: Preconditioner | None) -> None:
         self.problem, self.system, self.M, self.A = problem, system, M, problem.known
@@ -108,6 +109,9 @@ class Recurrence(ABC):
         """Bound the steps that are left after `taken`."""
         return math.inf
 
+    def release(self) -> None:  # noqa: B027
+        """Free any basis, and keep only the present x."""
+
     @abstractmethod
     def restart(self, point: Point) -> None:
         """Begin at `point`, and leave its arrays as they are."""
@@ -132,4 +136,4 @@ def weakly(method: Any) -> Callable[..., Any]:
 
 def vector_work(problem: Problem, passes: float) -> float:
     """Return the cost of so many passes over a vector, with the Python around a step."""
-    return measured("vectors", passes * problem.A.shape[1] + 6000)
+    return float(1.2 * passes * problem.A.shape[1] + 7300)

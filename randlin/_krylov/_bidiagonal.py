@@ -26,6 +26,8 @@ _KEPT = 0.7
 _LONGEST_BATCH = 512
 # The cost of an entry of the basis, and what Python adds to a step that has one or a factor.
 _ENTRY, _OVERHEAD = 0.15, 18_000
+# The gradient is taken to fall this many times more slowly than it has lately.
+_SLOWING = 2
 
 
 def _is_chained(A: Any) -> bool:
@@ -48,6 +50,7 @@ class Bidiagonal(Recurrence):
 
     problem: LeastSquaresProblem
     takes: ClassVar[tuple[Kind, ...]] = ("normal", "sketch")
+    _goal: Array
     first_look = 6
     basis_size = 0
 
@@ -119,6 +122,18 @@ class Bidiagonal(Recurrence):
         self._measure = partial(_kernels.least_squares.measure, vectors, problem.norms, state)
         self._step()
         self._measure()
+        self._gradients = [(0.0, float(state[at.AR_NORM]))]
+
+    def steps_to_gain(self, logarithms: float) -> float:
+        """Follow the gradient, which goes on falling where the residual has reached its least."""
+        steps, gradient = self._gradients[-1]
+        before, earlier = next(mark for mark in self._gradients[::-1] if mark[0] <= steps / 2)
+        if not math.inf > earlier > gradient > 0:
+            return math.inf
+        goal = self._goal.copy()
+        goal[[at.R, at.R_AX, at.R_DX]] = 0
+        left = math.log(max(self.distance(goal), 1))
+        return _SLOWING * left * (steps - before) / math.log(earlier / gradient)
 
     @property
     def correction(self) -> Array:
@@ -143,7 +158,9 @@ class Bidiagonal(Recurrence):
         if self.exhausted:
             return Progress([], End.SPENT, [])
         log = self._steps(np.empty((min(steps, _LONGEST_BATCH), 2)), goal)
-        distance, end = log[-1, 1], End.STEPS
+        distance, end, self._goal = log[-1, 1], End.STEPS, goal
+        least = min(float(self.state[at.AR_NORM]), self._gradients[-1][1])
+        self._gradients.append((float(self.state[at.STEPS]), least))
         if math.isnan(distance):
             log, end = log[:-1], End.NONFINITE
         elif self.state[at.CONDITION] >= goal[at.CONDITION_LIMIT]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from randlin import _kernels
 from randlin._krylov._base import End, Progress, Recurrence, vector_work
-from randlin._krylov._outliers import steps_past_outliers
 from randlin._problem import Problem
 from randlin._system import Point
 from randlin._threads import bound_to_range
@@ -96,14 +95,10 @@ class CG(Recurrence):
         return problem.known.work + vector_work(problem, 2)
 
     def steps_to_gain(self, logarithms: float) -> float:
-        steps = math.inf
-        # A preconditioner spreads a dense matrix's ridge into a cluster that mimics one outlier.
-        if self.M is None or self.problem.sparse:
-            steps = steps_past_outliers(self._coefficients, logarithms)
-        if self.problem.has_dominance and (self.M is None or self.M._scaling_only):
-            scaled, unscaled = self.problem.dominance.conditions
-            steps = min(steps, logarithms * math.sqrt(unscaled if self.M is None else scaled) / 2)
-        return steps
+        if not self.problem.has_dominance or not (self.M is None or self.M._scaling_only):
+            return math.inf
+        scaled, unscaled = self.problem.dominance.conditions
+        return logarithms * math.sqrt(unscaled if self.M is None else scaled) / 2
 
     def most_steps(self, taken: int) -> float:
         return max(self.A.shape[0] - taken, 3 * taken)  # Exact CG ends within n steps.
@@ -112,7 +107,6 @@ class CG(Recurrence):
         apply = None if self.M is None else self.M._apply
         self.state = ConjugateGradient(self.A.curvature, apply, point.x.copy(), point.r.copy())
         self._least, self._sign = point.norm, 0.0
-        self._coefficients: list[tuple[float, float]] = []
         # The residual of a definite system grows by at most the root of its condition number.
         self._leap = epsilon(point.r.dtype) ** -0.5
         self._growth = max(self._leap, 1e5)
@@ -132,7 +126,6 @@ class CG(Recurrence):
                 end = End.BREAKDOWN if math.isfinite(state.pq) else End.NONFINITE
                 break
             sizes.append(size)
-            self._coefficients.append((state.alpha, state.beta))
             if size <= goal:
                 end = End.GOAL
                 break

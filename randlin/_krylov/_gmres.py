@@ -132,6 +132,10 @@ class GMRES(Recurrence):
                 return Progress(sizes, End.SPENT if cycle.exhausted else End.CYCLE)
         return Progress(sizes, End.STEPS)
 
+    def release(self) -> None:
+        self._x, self._size, self.released = self.iterate(), 0.0, True
+        self.cycle.release()
+
     def iterate(self) -> Array:
         d = self.cycle.solution() if 0 < self._size < math.inf else self._x
         return self._x + d if d is not self._x and magnitude(d) < math.inf else self._x.copy()

@@ -41,17 +41,18 @@ def _room(problem: Problem) -> int:
 def _cost(problem: Problem) -> Quote | None:
     if _room(problem) <= RESTART:
         return None
-    # Where entries can be had, a preconditioner is the better way.
-    setup, wait = RESTART * problem.known.work, 10 if problem.sparse is None else 200
-    if _is_full(problem):
-        return Quote(setup, 0, problem.A.shape[0], wait=wait, share=1 / 3)
-    return Quote(setup, 0, max(problem.steps / 3, 10 * _LONG), wait=wait)
+    n, full = problem.A.shape[0], _is_full(problem)
+    if full and problem.sparse is None:
+        return Quote(RESTART * problem.known.work, 0, n, share=1 / 3)
+    # Where entries can be had, a preconditioner is the better way, so these steps count as set-up.
+    setup = min(n, 10 * _LONG) * LongGMRES.plain_work(problem)
+    return Quote(setup, 0, 0 if full else math.inf, share=1 / 3)
 
 
 def _sketched_cost(problem: Problem) -> Quote | None:
     if _room(problem) <= RESTART or _is_full(problem) or problem.sparse:
         return None
-    return Quote(RESTART * problem.known.work, 0, wait=10, share=1 / 2.5)
+    return Quote(RESTART * problem.known.work, 0, wait=8, share=1 / 2.5)
 
 
 class LongGMRES(GMRES):

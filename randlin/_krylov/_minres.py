@@ -6,7 +6,7 @@ from collections.abc import Generator
 import numpy as np
 
 from randlin._krylov._base import End, Progress, Recurrence, weakly
-from randlin._krylov._smoothed import PLATEAU, Smoothed, SymmetricQMR
+from randlin._krylov._smoothed import PLATEAU, Smoothed
 from randlin._problem import Problem
 from randlin._system import Point
 from randlin._typing import Array
@@ -33,8 +33,11 @@ class MINRES(Recurrence):
     name = "MINRES"
     alone = Candidate("minres", "", "steps", _cost, preserves_range=True)
     first_look = Smoothed.first_look
-    suits = staticmethod(SymmetricQMR.suits)
     plain_work = staticmethod(Smoothed.plain_work)
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        return problem.general and problem.hermitian and not problem.signed
 
     def restart(self, point: Point) -> None:
         self._start, self._d = point, np.zeros_like(point.x)

@@ -14,7 +14,7 @@ QUOTED = math.log(1e8)
 # Under the inverse itself every step should gain digits, so this many that do not are a failure.
 _EXACT_WINDOW = 3
 # The work between two checkpoints, at the least. One costs as much as a few small steps.
-_BETWEEN = 150_000
+_BETWEEN = 300_000
 
 
 class Verdict(Enum):
@@ -130,7 +130,7 @@ class Run:
         if self.method.M is not None and not (self.method.cheap or self.method.diagonal):
             # The residual often rises at first under a strong preconditioner.
             first = min(max(self.method.steps, trial / 2), 1.5 * trial)
-        first += _BETWEEN // (2 * self.recurrence.step_work)
+        first += _BETWEEN // (4 * self.recurrence.step_work)
         self.checkpoint = 2 * _EXACT_WINDOW if self.method.exact else first
         self.started, self.trial_end = True, trial
 
@@ -141,7 +141,8 @@ class Run:
 
     def pass_checkpoint(self) -> None:
         """Set the next, a quarter further."""
-        self.checkpoint += 1 + self.steps // 4 + _BETWEEN // self.recurrence.step_work
+        between = _BETWEEN if self.recurrence.A.stored else _BETWEEN / 2  # Its cost is a guess.
+        self.checkpoint += 1 + self.steps // 4 + between // self.recurrence.step_work
 
     def record(self, levels: list[float]) -> None:
         """Count steps, given the level after each."""

@@ -93,23 +93,6 @@ class SweptCG(Smoothed):
             yield d, s
 
 
-class SymmetricQMR(Smoothed):
-    """Preconditioned CG on an indefinite Hermitian A, which smoothing makes symmetric QMR."""
-
-    name = "symmetric QMR"
-    takes = ("absolute",)
-
-    @staticmethod
-    def suits(problem: Problem) -> bool:
-        return problem.general and problem.hermitian and not problem.signed
-
-    def _source(self, r: Array) -> Source:
-        assert self.M is not None
-        cg = ConjugateGradient(self.A.curvature, self.M._apply, np.zeros_like(r), r)
-        for _ in _steps(cg):
-            yield cg.x, cg.r
-
-
 def _last_resort(problem: Problem) -> Quote:
     return Quote(0, 0, 0 if problem.inconsistent else math.inf)
 

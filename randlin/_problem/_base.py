@@ -219,6 +219,7 @@ class Problem:
     @lazy
     def hermitian(self) -> bool:
         """Whether `A` is Hermitian, within rounding or the noise of its products."""
+        self.budget.charge(2 * self.known.work)
         level = skewness(self.sparse) if self.sparse else self.asymmetry
         return level <= max(
             0.0 if self.A.stored else DIFFERENCE_NOISE, epsilon(self.A.dtype) ** 0.6

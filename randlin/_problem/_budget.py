@@ -1,8 +1,7 @@
 """Work, which is counted in entries read by a sparse product, so that no choice needs a clock."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from typing import Self
 
 from randlin._costs import RATES
 
@@ -41,14 +40,16 @@ class Budget:
         self.spent, self.on_loan = 0.0, False
         self._limit = self.stake = math.inf
 
-    @contextmanager
-    def lend(self, limit: float, stake: float) -> Iterator[None]:
-        """Let one action spend up to `limit`."""
+    def lend(self, limit: float, stake: float) -> Self:
+        """Let the action in a ``with`` block spend up to `limit`."""
         self.spent, self._limit, self.stake, self.on_loan = 0.0, limit, stake, True
-        try:
-            yield
-        finally:
-            self._limit, self.stake, self.on_loan = math.inf, math.inf, False
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *exception: object) -> None:
+        self._limit, self.stake, self.on_loan = math.inf, math.inf, False
 
     @property
     def left(self) -> float:

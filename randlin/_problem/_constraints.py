@@ -20,7 +20,7 @@ def constraints(problem: Problem) -> Array | None:
     diagonal = problem.known.diagonal() if problem.A.dtype.kind == "c" else real
     sign = 1 if np.sign(real).sum() >= 0 else -1
     marked = (sign * real < 0) | (diagonal == 0)
-    if not marked.any():
+    if not marked.any() and (diagonal is not real or problem.dominance.margin < 1 - 1 / _TINY):
         problem.budget.charge(3 * problem.known.work)
         marked = abs(diagonal) < _TINY * np.sqrt(problem.known.row_squares())
     return marked if 0 < 2 * marked.sum() <= len(real) else None

@@ -56,6 +56,8 @@ class DominanceAnalysis:
         The real part of the diagonal.
     sign : int
         As from `diagonal_sign`.
+    margin : float
+        As in `Dominance`, without any scaling.
     positive_couplings : float
         The share of the off-diagonal weight that has the diagonal's sign or is imaginary.
     """
@@ -64,6 +66,7 @@ class DominanceAnalysis:
         self.A = A
         self.diagonal = np.empty(A.shape[0])
         self.positive_couplings, self._unscaled = self._measure(None)
+        self.margin = self._unscaled.margin
         self.sign = diagonal_sign(self.diagonal)
 
     def _measure(self, v: Array | None, roundings: float = _ROUNDINGS) -> tuple[float, Dominance]:
@@ -95,7 +98,7 @@ class DominanceAnalysis:
     @lazy
     def conditions(self) -> tuple[float, float]:
         """Gershgorin's bounds on the condition number, with and without scaling by the diagonal."""
-        margin, sizes = self._unscaled.margin, abs(self.diagonal)
+        margin, sizes = self.margin, abs(self.diagonal)
         if not (margin > 0 and self.sign):
             return np.inf, np.inf
         scaled = 2 / margin - 1
@@ -124,21 +127,9 @@ class DominanceAnalysis:
             return False
         sample = np.arange(0, n, n // 8)
         degrees = indptr[sample + 1] - indptr[sample]
-        shell = {int(sample[np.argmax(degrees * (degrees < _BALL / 2))])}
-        ball, size = set(shell), _BALL if n > 4 * _BALL else _BALL / 2
-        while len(ball) < size:
-            following: set[int] = set()
-            for vertex in shell:
-                if len(row := indices[indptr[vertex] : indptr[vertex + 1]]) < _BALL / 2:
-                    following.update(row.tolist())
-                if len(following) > 3 * size:
-                    return True
-            following -= ball
-            if len(following) < _GROWTH * len(shell):
-                return False
-            ball |= following
-            shell = following
-        return True
+        ball = np.empty(_BALL if n > 4 * _BALL else _BALL // 2, np.intp)
+        ball[0] = sample[np.argmax(degrees * (2 * degrees < len(ball)))]
+        return bool(_kernels.graph.expands(indptr, indices, _GROWTH, np.zeros(n, bool), ball))
 
     def singular_components(self) -> tuple[Array, int, Array | None] | None:
         """Find the components whose rows all sum to zero, as `NullSpace.add_components` asks."""

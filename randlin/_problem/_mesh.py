@@ -48,10 +48,19 @@ class Nodes(NamedTuple):
 
 
 class Mesh(NamedTuple):
-    """The nodes, and the mean logarithm of the ratio of coupled unknowns' diagonal entries."""
+    """What a sample of rows shows.
+
+    Attributes
+    ----------
+    roughness : float
+        The mean logarithm of the ratio of coupled unknowns' diagonal entries.
+    isotropy : float
+        The share of a row's couplings that carry its weight: a third in thin layers of a 3-D grid.
+    """
 
     nodes: Nodes
     roughness: float
+    isotropy: float = 1.0
 
 
 @fact
@@ -59,28 +68,37 @@ def mesh(problem: Problem) -> Mesh:
     """Look at a sample of the rows of sparse entries."""
     if not (n := problem.A.shape[0]):
         return Mesh(Nodes(), 0.0)
-    problem.budget.charge(4 * LOOK)
+    A, diagonal = problem.dominance.A.arrays, problem.dominance.diagonal
+    mixed = 0 < problem.dominance.positive_couplings < 1  # Forces of one sign cannot balance.
+    problem.budget.charge(5 * LOOK if mixed else LOOK)
     picked = (np.arange(_SAMPLE) * _GOLDEN % 1 * n).astype(np.intp)
-    rows, diagonal = problem.dominance.A.csr[picked], problem.dominance.diagonal
-    owner = np.repeat(np.arange(_SAMPLE), np.diff(rows.indptr))
+    starts = A.indptr[picked].astype(np.intp)
+    lengths = np.minimum(A.indptr[picked + 1].astype(np.intp) - starts, 2 * _SAMPLE)
+    owner, nodes = np.repeat(np.arange(_SAMPLE), lengths), Nodes()
+    places = np.arange(len(owner)) + (starts + lengths - lengths.cumsum())[owner]
+    columns, values = A.indices[places].astype(np.intp), A.data[places]
     with np.errstate(all="ignore"):
-        jumps = abs(np.log(diagonal[picked[owner]] / diagonal[rows.indices]))
-        nodes = _find_nodes(rows, picked, owner)
-    roughness = jumps[np.isfinite(jumps)].sum() / max(rows.nnz - _SAMPLE, 1)
-    return Mesh(nodes, float(roughness))
+        jumps = abs(np.log(diagonal[picked[owner]] / diagonal[columns]))
+        sizes = abs(values / diagonal[picked[owner]]) * (columns != picked[owner])
+        shares = np.bincount(owner, sizes) ** 2 / np.bincount(owner, sizes * sizes)
+        shares /= np.bincount(owner, sizes > 0)
+        if mixed:
+            nodes = _find_nodes(n, picked, owner, columns, values)
+    roughness = jumps[np.isfinite(jumps)].sum() / max(len(owner) - _SAMPLE, 1)
+    shares = shares[np.isfinite(shares)]
+    return Mesh(nodes, float(roughness), float(shares.mean()) if shares.size else 1.0)
 
 
-def _find_nodes(rows: Sparse, picked: Array, owner: Array) -> Nodes:
+def _find_nodes(n: int, picked: Array, owner: Array, columns: Array, values: Array) -> Nodes:
     """Find the components from this: translating one exerts no force in another's direction."""
-    n = rows.shape[1]
-    noise = epsilon(rows.dtype) ** 0.6 * np.bincount(owner, abs(rows.data), _SAMPLE)
+    noise = epsilon(values.dtype) ** 0.6 * np.bincount(owner, abs(values), _SAMPLE)
     for nodes in (Nodes(3), Nodes(2), Nodes(3, True), Nodes(2, True)):
         if n % nodes.size:
             continue
-        node, component = nodes.locate(rows.indices, n)
+        node, component = nodes.locate(columns, n)
         foreign = component != nodes.locate(picked, n)[1][owner]
-        forces = np.zeros((_SAMPLE, nodes.size), rows.dtype)
-        np.add.at(forces, (owner[foreign], component[foreign]), rows.data[foreign])
+        forces = np.zeros((_SAMPLE, nodes.size), values.dtype)
+        np.add.at(forces, (owner[foreign], component[foreign]), values[foreign])
         coupled = np.bincount(owner, foreign, _SAMPLE) > 0
         if (coupled & (abs(forces).max(axis=1) <= noise)).mean() > 0.5:
             # Forces also balance across a wrong cut of a stack, but then come from other nodes.

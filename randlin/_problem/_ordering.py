@@ -21,7 +21,7 @@ _DENSE = 10
 # Entries that one call of the kernel reads, between looks at Ctrl-C and at the work predicted.
 _VISITS = 200_000
 # The work of reading one, and the least of a counted flop, which says when to put an ordering off.
-_VISIT, _LEAST_FLOP = 4, 0.02
+_VISIT, _LEAST_FLOP = 12, 0.02
 # Buckets in which equal lists meet, a power of two. More mean fewer comparisons and more misses.
 _BUCKETS = 4096
 # The most entries in the pool, so that its positions fit 32 bits with room for an element.
@@ -233,7 +233,8 @@ def ordering(problem: Problem, *, pivoting: bool = False) -> Ordering:
     if found is None or not found.fits(A):
         if budget.on_loan:  # To begin what cannot be finished would waste it.
             budget.require(ordering_work(A))
-            budget.require(ordering_work(A) * problem.dominance.fill_factor)
+            # Where factors fill in, an ordering is both dearer and less likely to pay.
+            budget.require(ordering_work(A) * problem.dominance.fill_factor**2)
         budget.charge(ordering_work(A) / 4)
         found = Ordering(A, pivoting)
     try:

@@ -99,7 +99,7 @@ class NoiseGuard:
 
     def outgrows(self, x: Array, claimed: Array) -> bool:
         """Tell whether steps past the tolerance have undone what stopping at `claimed` gave."""
-        return self._length(x) > _SLIGHT_GROWTH * self._length(claimed)
+        return self.problem.regularising or self._length(x) > _SLIGHT_GROWTH * self._length(claimed)
 
     def _growth(self, plain: Run) -> float:
         """Return the length of our answer over that of the plain iterate."""

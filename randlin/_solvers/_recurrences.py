@@ -5,10 +5,10 @@ from randlin._krylov._cg import CG
 from randlin._krylov._gmres import GMRES
 from randlin._krylov._long_gmres import LongGMRES, SketchedGMRES
 from randlin._krylov._minres import MINRES
-from randlin._krylov._smoothed import NormalCG, SweptCG, SymmetricQMR
+from randlin._krylov._smoothed import NormalCG, SweptCG
 from randlin._problem import Problem
 
-GENERAL = (GMRES, LongGMRES, SketchedGMRES, MINRES, SymmetricQMR, SweptCG, NormalCG)
+GENERAL = (GMRES, LongGMRES, SketchedGMRES, MINRES, SweptCG, NormalCG)
 GMRES_FIRST = (GMRES, CG, *GENERAL[1:])
 CG_FIRST = (CG, *GENERAL)
 

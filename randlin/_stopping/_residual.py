@@ -81,7 +81,7 @@ class ResidualTest(ConvergenceTest):
     def _restart(self, run: Run, point: Point, afresh: bool = False) -> None:
         point, run.floor = self._reachable(run, point)
         run.recurrence.restart(point)
-        run.notes = point.norm
+        run.notes, run.recurrence.released = point.norm, False
         if afresh:
             run.lows, run.misses = [point.norm], []
 
@@ -117,6 +117,8 @@ class ResidualTest(ConvergenceTest):
         return run is self._misled or (self.problem.null_drift and not run.preserves_range)
 
     def step(self, run: Run, steps: int) -> Progress:
+        if run.recurrence.released:
+            self._restart(run, self.criterion.verify(self._nearest(run)))
         recurrence, monitor, run.target = run.recurrence, self.monitor, self._goal(run)
         # The inverse takes a step even from a point that passes, whose error may still be large.
         done = run.notes <= (0.0 if run.method.exact else run.target) and len(run.lows) == 1

@@ -7,12 +7,15 @@ from typing import Any, Literal, NamedTuple
 
 from randlin._problem import Problem
 from randlin._problem._budget import measured
+from randlin._threads import GRAIN
 from randlin.preconditioners._base import Preconditioner
+
+# Set-up runs on one thread. It depends on the size alone, so a call chooses alike on any machine.
+_SERIAL = 1.5
 
 # What a candidate builds. Each recurrence lists the kinds that it takes.
 Kind = Literal[
     "definite",  # A Hermitian definite approximate inverse of a Hermitian definite A.
-    "absolute",  # The same for a Hermitian A that is indefinite.
     "general",  # Any approximate inverse.
     "exact",  # The inverse, but for rounding and a small shift.
     "weak",  # A general one that helps only over long cycles.
@@ -96,6 +99,14 @@ class Candidate:
         """Return what the formula gives, at the measured rates."""
         if self.formula is None or (quote := self.formula(problem)) is None:
             return None
-        (setup, step, steps, *rest), key = quote, self.key
-        setup, step = measured(f"{key}.setup", setup), measured(f"{key}.step", step)
+        (setup, step, steps, *rest), key, serial = quote, self.key, serial_factor(problem)
+        setup, step = (
+            serial * measured(f"{key}.setup", setup),
+            serial * measured(f"{key}.step", step),
+        )
         return Quote(setup, step, measured(f"{key}.steps", steps), *rest)
+
+
+def serial_factor(problem: Problem) -> float:
+    """Return how much dearer set-up is, beside products that are large enough to take threads."""
+    return _SERIAL if problem.sparse is not None and problem.sparse.work >= 2 * GRAIN else 1.0

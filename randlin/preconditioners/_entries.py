@@ -115,11 +115,11 @@ def _probing_cost(problem: Problem) -> Quote | None:
     if not prober.knows_pattern and max(_probing_budget(problem), 0) < prober.needs < math.inf:
         return None
     if prober.failures:
-        products, wait = _SECOND_PROBING * 4.0 ** (prober.failures - 1), 10.0
+        products, wait = _SECOND_PROBING * 4.0 ** (prober.failures - 1), 8.0
     elif 0 < prober.needs < math.inf:
         products, wait = prober.needs, 0.0
     else:
-        products, wait = _PROBES, 7.5
+        products, wait = _PROBES, 6.0
     steps = _STEPS_AFTER * (not prober.knows_pattern)
     return Quote(products * (work + 15_000) + LOOK, 0, steps, 200 * max(problem.A.shape), wait)
 
@@ -169,7 +169,7 @@ def _reading_cost(problem: Problem) -> Quote | None:
         return None
     # Long cycles end within as many products, unless nothing converges at all.
     dear = not problem.products_only or (n <= 2048 and problem.steps < 10 * n)
-    return Quote(n * A.work, 0, math.inf if dear else _STEPS_AFTER, wait=10)
+    return Quote(n * A.work, 0, math.inf if dear else _STEPS_AFTER, wait=8)
 
 
 FORMED = Candidate("formed", "the formed Gram matrix", "entries", _forming_cost, _form)

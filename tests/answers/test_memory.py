@@ -145,8 +145,7 @@ def test_a_nonsymmetric_solve_stays_within_its_cap(name, problem):
     operand = in_form(A, "matvec") if "matvec" in problem else A
     result, peak = traced(partial(solve_by, name, operand, b, memory))
     assert result.converged and residual(A, result.x, b) <= 1e-8
-    cycles = 2 if name == "InnerSolver" else 1  # Its own waits while another is tried.
-    assert peak <= memory + allowance(A, 2 * cycles * CYCLE)
+    assert peak <= memory + allowance(A, 2 * CYCLE)
     if "flow" in problem and name != "InnerSolver":
         assert result.iterations > BY_A_FACTOR
 

@@ -1,55 +1,20 @@
 """Systems that look hard for some steps, and that plain or scaled CG then finishes."""
 
-import math
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import scipy.sparse.linalg as sla
 
 import randlin
 from randlin import gallery
-from randlin._krylov._cg import ConjugateGradient
-from randlin._krylov._outliers import _ritz_values, steps_past_outliers
 from randlin._problem import as_problem
 from tests.answers.problems import wide_ridge
 from tests.definite.problems import gaussian, residual
-
-
-def coefficients(values, steps):
-    def curvature(p, q):
-        np.multiply(values, p, out=q)
-        return p @ q
-
-    state = ConjugateGradient(curvature, None, np.zeros(len(values)), gaussian(len(values)))
-    return [(state.alpha, state.beta) for _ in range(steps) if state.step() is not None]
 
 
 def with_hub(L):
     n = L.shape[0]
     spokes = -np.ones((1, n))
     return sp.block_array([[L + sp.eye_array(n), spokes.T], [spokes, [[n]]]], format="csr")
-
-
-@pytest.mark.parametrize("sign", [1, -1])
-def test_ritz_values_end_as_the_eigenvalues(sign):
-    values = np.array([0.01, 1, 2, 3.5, 5, 8])
-    found = np.array(_ritz_values(coefficients(sign * values, 6)))
-    assert found / found[-1] == pytest.approx(values / 8)
-
-
-@pytest.mark.parametrize("outliers", [[1e-6], [1e-5, 1e-2]])
-def test_the_steps_past_outliers_are_near_those_that_scipy_takes(outliers):
-    values, steps = np.concatenate([outliers, np.linspace(1, 10, 3000)]), []
-    sla.cg(sp.diags_array(values), gaussian(len(values)), rtol=1e-8, callback=steps.append)
-    estimate = steps_past_outliers(coefficients(values, len(steps) - 10), math.log(1e8))
-    assert estimate == pytest.approx(len(steps), rel=0.4)
-
-
-@pytest.mark.parametrize("steps", [8, 15, 30])
-def test_a_spectrum_that_reaches_down_to_zero_has_no_outliers(steps):
-    values = np.sin(np.linspace(1e-3, np.pi / 2, 3000)) ** 2
-    assert steps_past_outliers(coefficients(values, steps), 10) == math.inf
 
 
 @pytest.mark.parametrize(

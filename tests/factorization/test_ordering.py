@@ -73,7 +73,8 @@ def test_an_abandoned_ordering_resumes_to_the_same_end(monkeypatch):
     whole = ordering(as_problem(A))
     monkeypatch.setattr(_ordering, "_VISITS", 1000)
     problem = as_problem(A)
-    with pytest.raises(OverBudgetError), problem.budget.lend(np.inf, whole.flops / 5000):
+    stake = _ordering.least_work(problem.A) + _ordering._LEAST_FLOP * whole.flops / 100
+    with pytest.raises(OverBudgetError), problem.budget.lend(np.inf, stake):
         ordering(problem)
     part = problem.cache.get(_ordering._ORDERINGS[False])
     assert not part.complete

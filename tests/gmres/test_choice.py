@@ -43,7 +43,7 @@ def test_real_matrices_shuffled_and_in_other_units(load_matrix, name):
     ("make", "method", "steps"),
     [
         (lambda: problems.process(2000), "Kaczmarz", 200),
-        (lambda: problems.helmholtz(30), "QMR", 700),
+        (lambda: problems.helmholtz(30), "MINRES", 700),
         (lambda: problems.helmholtz(30, 0.5 + 0.05j), "", 700),
         (lambda: problems.oseen(20, 0.8), "", 400),
         (lambda: problems.kkt(600, 250), "", 1000),

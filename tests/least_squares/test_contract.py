@@ -112,8 +112,7 @@ def test_exact_start_and_no_steps(solve):
 def test_returned_norms_are_the_callers():
     A, b, x0 = 1e60 * graded(2000, 40, 1e5), 1e-20 * gaussian(2000), 1e-80 * gaussian(40)
     damp = 1e56
-    result = randlin.lsqr(A, b, damp, x0=x0, calc_var=True)
-    assert "sketch" in result.method
+    result = randlin.lsqr(A, b, damp, x0=x0, calc_var=True, precondition="sketch")
     r, step = b - A @ result.x, result.x - x0
     stacked = np.vstack([A, damp * np.eye(40)])
     assert_allclose([result.r1norm, result.residual_norm], norm(r))

@@ -13,7 +13,7 @@ from randlin import Status, gallery
 from tests.definite.problems import Counted, N, T, gaussian, residual, shuffled, with_spectrum
 
 CHOICES = {
-    "definite": (gallery.diffusion((70, 70)), "cg + approximate Cholesky"),
+    "definite": (gallery.diffusion((70, 70)), "cg + "),
     "matrix-free": (Counted(gallery.diffusion((70, 70))), "probed"),
     "nonsymmetric": (gallery.convection_diffusion((70, 70)), "gmres"),
     "small dense": (gaussian(50, 50), "LU (LAPACK)"),

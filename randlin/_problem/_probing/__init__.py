@@ -41,7 +41,7 @@ _ATTEMPTS = 5
 # The colours that a mesh takes, for each entry of its longest row.
 _COLOURS_PER_ENTRY = 1.2
 # The work of laying out and colouring an entry of a stencil.
-_STENCIL_ENTRY = 30
+_STENCIL_ENTRY = 10
 
 _log = logging.getLogger("randlin")
 

@@ -60,6 +60,7 @@ def _structure(problem: Problem) -> tuple[Method | None, Band | None]:
     """Look for what gives the factors without an ordering."""
     A = problem.sparse
     assert A is not None
+    problem.budget.require(stake=least_work(A) / 2)
     problem.budget.charge(3 * A.work)
     return substitution(A), narrow_band(A, problem.memory)
 

@@ -93,10 +93,8 @@ def _cost(problem: Problem) -> Quote | None:
     found = mesh(problem)
     if found.nodes.size > 1 or not problem.dominance.near_m_matrix:
         pace = 0.7  # Structures, plates and edge elements.
-    else:  # In diffusion, positive couplings mean anisotropy, under which fill decays quickly.
-        pace = (0.09 if problem.dominance.positive_couplings > 0.1 else 0.22) * (
-            1 + found.roughness
-        )
+    else:  # Under anisotropy fill decays quickly, so little of it is dropped.
+        pace = 0.22 * min(found.isotropy + found.roughness, 1) ** 1.5 * (1 + found.roughness) ** 2
     return attempt_cost(problem, 1, pace * problem.A.shape[0] ** 0.5, share=1 / 3)
 
 

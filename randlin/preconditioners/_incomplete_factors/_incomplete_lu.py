@@ -159,8 +159,8 @@ def _symmetric(csr: Sparse, csc: Sparse) -> bool:
 def _cost(problem: Problem) -> Quote | None:
     if problem.sparse is None:
         return None
-    pace = 0.15 if problem.signed else 0.3  # Saddle points are slower.
-    return attempt_cost(problem, 2, pace * problem.A.shape[0] ** 0.5, share=1 / 6)
+    pace = 1 if problem.signed else 2  # High, since a disappointment costs a second factor.
+    return attempt_cost(problem, 2, pace * problem.A.shape[0] ** 0.5, share=1 / 3)
 
 
 INCOMPLETE_LU = Candidate(

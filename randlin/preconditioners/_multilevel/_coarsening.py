@@ -26,7 +26,7 @@ _POWER_STEPS, _SMOOTHING = 5, 1.15
 # Multiplications in one call of the kernel, which bounds the time until Ctrl-C is seen.
 _BATCH = 20_000_000
 # The work of one, with its share of all else on its level.
-_MULTIPLICATION = 4
+_MULTIPLICATION = 10
 
 
 class TooDenseError(Exception):

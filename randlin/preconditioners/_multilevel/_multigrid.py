@@ -258,13 +258,10 @@ def _cost(problem: Problem) -> Quote | None:
     if problem.sparse is None or not problem.signed or (found := mesh(problem)).nodes.size > 1:
         return None
     A, n, dominance = problem.known, problem.A.shape[0], problem.dominance
-    # Positive couplings and jumps both defeat the constants. Jumps also make the levels dense.
+    # Positive couplings and jumps both defeat the constants.
     steps = min(11 * math.exp(10 * dominance.positive_couplings + min(found.roughness, 5)), 300)
-    density = 1 + min(found.roughness, 3) ** 2
-    setup, step = density * (60 * A.work + 500 * n), density * (2 * A.work + 25 * n)
-    return Quote(
-        setup + 3e6, step + 5e4, steps, _bytes(problem), 1 if dominance.near_m_matrix else 10
-    )
+    setup, step = 60 * A.work + 500 * n + 3e6, 2 * A.work + 25 * n + 5e4
+    return Quote(setup, step, steps, _bytes(problem), 1 if dominance.near_m_matrix else 10)
 
 
 def _block_cost(problem: Problem) -> Quote | None:

@@ -27,7 +27,7 @@ _TILE = 8192
 # Columns are sorted by length up to this, so that the processor predicts the end of each loop.
 _LONG = 15
 # The work of eliminating an edge that a round has listed.
-_ENTRY = 15
+_ENTRY = 25
 _FACTOR = "the approximate Cholesky factor of A"
 
 

@@ -11,7 +11,6 @@ from randlin._problem import Problem, as_problem
 from randlin._typing import Array, Block, MatrixLike, Seed
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._candidate import Candidate, Quote
-from randlin.preconditioners._relaxation._jacobi import Jacobi
 
 # Scaling ends when every squared column norm is this near to one. Process models need it tight.
 _TOLERANCE = 0.1
@@ -184,7 +183,7 @@ def _cost(problem: Problem) -> Quote | None:
     if problem.sparse is None and problem.dense is None:
         return None
     size = 24 * A.work if problem.sparse else 8 * n * n
-    return Quote(25 * A.work + 400_000, 2 * n, n if problem.sparse else min(n, 60), size, wait=2)
+    return Quote(25 * A.work + 400_000, 2 * n, n if problem.sparse else min(n, 60), size)
 
 
 def _build(problem: Problem) -> Equilibration:
@@ -194,19 +193,4 @@ def _build(problem: Problem) -> Equilibration:
     return M
 
 
-def _symmetric_cost(problem: Problem) -> Quote | None:
-    if (A := problem.sparse) is None or problem.signed:
-        return None
-    return Quote(25 * A.work + 400_000, 0.7 * A.shape[0], bytes=24 * A.work, wait=5, share=1 / 3)
-
-
-def _symmetric(problem: Problem) -> Jacobi:
-    rows, columns = equilibrate(problem.require_entries(), thorough=False)
-    weights = rows * columns
-    return Jacobi._of(problem.known, 1 / weights)
-
-
 EQUILIBRATION = Candidate("equilibration", "equilibration", "weak", _cost, _build, named=True)
-SYMMETRIC_EQUILIBRATION = Candidate(
-    "symmetric_equilibration", "equilibration", "absolute", _symmetric_cost, _symmetric
-)

@@ -85,7 +85,7 @@ def sparing_clusters(problem: Problem, cost: Quote) -> Quote:
     if problem.dense is None or not DENSE_SPREAD < _spread(problem) <= 10 * DENSE_SPREAD:
         return cost
     return cost._replace(
-        wait=max(cost.wait, _CLUSTER_PRODUCTS * problem.dense.work / cost.setup * 10)
+        wait=max(cost.wait, _CLUSTER_PRODUCTS * problem.dense.work / cost.setup * 8)
     )
 
 

@@ -11,12 +11,12 @@ from randlin._projection._factored import FactoredBlocks
 from randlin._stored import State
 from randlin._typing import Array, MatrixLike, Seed
 from randlin.preconditioners._base import Preconditioner, frozen
-from randlin.preconditioners._candidate import Candidate, Quote
+from randlin.preconditioners._candidate import Candidate
 from randlin.preconditioners._entries import definite_dominance
 from randlin.preconditioners._relaxation._blocks import coupled_blocks
 from randlin.preconditioners._relaxation._jacobi import inverse_diagonal
 
-# Unknowns in a block of the automatic choice. Larger blocks save steps, and cost in proportion.
+# Unknowns in a block of ``precondition=``. Larger blocks save steps, and cost in proportion.
 _BLOCK = 32
 
 
@@ -135,23 +135,11 @@ def _bytes(problem: Problem, size: int) -> float:
     return (A.shape[0] * (size + 1) / 2 + 3 * A.work) * max(A.dtype.itemsize, 8)
 
 
-def _cost(problem: Problem) -> Quote | None:
-    A = problem.sparse
-    if A is None or not problem.signed:
-        return None
-    n = A.shape[0]
-    setup, step = 15 * A.work + 300 * n + 300_000, 1.2 * A.work + 90 * n
-    # What is slow under elimination is slower yet under sweeps. On a structure the first forecasts
-    # are far too hopeful, and would buy sweeps just before a factorization.
-    wait = 30 if problem.dominance.near_m_matrix else 10
-    return Quote(setup, step, bytes=_bytes(problem, _BLOCK), wait=wait, share=1 / 5)
-
-
 SYMMETRIC_SWEEP = Candidate(
     "symmetric_sweep",
     f"symmetric sweeps over blocks of {_BLOCK}",
     "definite",
-    _cost,
+    None,
     lambda problem: SymmetricSweep(problem, block_size=_BLOCK),
     named=True,
 )

@@ -1,0 +1,73 @@
+"""Real set-ups keep to their loans, on matrices that make them overrun."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+import randlin
+from randlin import _costs, gallery
+from randlin._driver._candidates import CANDIDATES
+from randlin._problem import as_problem
+from randlin._problem._budget import OverBudgetError
+from randlin.preconditioners._direct._band import narrow_band
+from tests.definite.problems import gaussian
+from tests.meshes import social_graph
+
+DEAR = [each for each in CANDIDATES if each.gives in ("definite", "exact") and each.reusable]
+DEAR = [each for each in DEAR if each.name not in ("partial", "nystrom", "pivoted_cholesky")]
+
+
+@pytest.mark.parametrize("candidate", DEAR, ids=lambda candidate: candidate.key)
+@pytest.mark.parametrize("products", [10, 30])
+def test_a_build_on_a_graph_that_fills_in_is_stopped_within_its_loan(candidate, products):
+    problem = as_problem(social_graph(6000, 12) + 1e-3 * sp.eye_array(6000))
+    limit = products * problem.A.work / 2
+    with pytest.raises(OverBudgetError) as stop, problem.budget.lend(limit, np.inf):
+        candidate.build(problem)
+    assert problem.budget.spent <= limit < stop.value.work
+
+
+def test_a_wide_stencil_is_not_laid_out_without_the_work_for_it():
+    A = sp.diags_array(np.ones(61), offsets=range(-30, 31), shape=(20_000, 20_000)).tocsr()
+    problem = as_problem(LinearOperator(A.shape, A.dot, dtype=float))
+    with pytest.raises(OverBudgetError), problem.budget.lend(A.nnz, np.inf):
+        problem.probe(1000)
+    assert problem.A.products < 20
+    assert problem.probe(1000) and abs(problem.sparse.csr - A).max() < 1e-12
+
+
+def test_each_candidate_that_reads_entries_has_measured_costs():
+    # These serve operators, whose products may cost anything.
+    unmeasured = {"estimated", "partial", "nystrom"}
+    built = [each for each in CANDIDATES if each.formula and each.gives != "entries"]
+    lacking = {each.name for each in built if f"{each.key}.setup" not in _costs.RATES}
+    assert lacking == unmeasured
+
+
+def shuffled_blocks(sizes, rng, dtype=float):
+    blocks = [rng.standard_normal((size, size)) + 0.1 for size in sizes]
+    A = sp.block_diag(blocks, format="csr").astype(dtype)
+    A.data *= np.exp(1j * A.data) if dtype is complex else 1
+    return A[rng.permutation(A.shape[0])][:, rng.permutation(A.shape[0])]
+
+
+@pytest.mark.parametrize("layout", [sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_small_independent_blocks_need_no_ordering(layout, dtype):
+    rng = np.random.default_rng(0)
+    A = layout(shuffled_blocks(rng.integers(1, 7, 150), rng, dtype))
+    b, dense = gaussian(A.shape[0]), A.toarray()
+    M = randlin.preconditioners.Factorization(A)
+    assert "banded" in repr(M)
+    assert np.allclose(M @ b, np.linalg.solve(dense, b))
+    assert np.allclose(M.H @ b, np.linalg.solve(dense.conj().T, b))
+    assert np.allclose(randlin.spsolve(A, b), np.linalg.solve(dense, b))
+
+
+def test_blocks_that_are_not_square_or_not_small_are_no_band():
+    rng = np.random.default_rng(0)
+    oblong = sp.block_diag([np.ones((2, 3)), np.ones((3, 2))] * 100, format="csr")
+    for A in oblong, gallery.poisson((30, 30)):
+        A = A[rng.permutation(A.shape[0])]
+        assert narrow_band(as_problem(A).sparse, np.inf) is None
