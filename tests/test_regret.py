@@ -10,8 +10,9 @@ import pytest
 import scipy.sparse as sp
 
 from bench import Peer
-from bench.regret import corpus, report, runner, shared
+from bench.regret import corpus, recording, replay, report, runner, shared
 from bench.regret.system import SCIPY, System, names
+from randlin import gallery
 
 
 def families(keys):
@@ -97,3 +98,19 @@ def test_regret_counts_only_answers_and_is_at_least_one():
 def test_screening_tells_how_a_call_ended(call, cap, status):
     system = System("cg", np.eye(2), np.ones(2))
     assert runner.screen(system, Peer(call), cap)["status"] == status
+
+
+def test_the_rule_keeps_its_regret_on_the_recordings():
+    regrets = np.array([replay.replay(each)[0] for each in replay.recordings().values()])
+    assert len(regrets) >= 150
+    assert np.exp(np.log(regrets).mean()) < 1.4
+    assert np.mean(regrets > 3) < 0.03
+
+
+def test_a_recording_holds_the_steps_that_each_name_takes():
+    system = System("cg", gallery.diffusion((40, 40)), np.ones(1600), rtol=1e-8)
+    recorded = recording.record(system, best=10.0, outside=math.inf)
+    steps = {script["name"]: script["steps"][-1] for script in recorded["scripts"]}
+    assert steps["plain"] == system.ours(precondition=None)().iterations
+    assert steps["multigrid"] == system.ours(precondition="multigrid")().iterations
+    assert replay.replay(recorded)[2] is not None

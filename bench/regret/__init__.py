@@ -2,13 +2,14 @@
 
 import argparse
 import json
+import math
 import sys
 import time
 import traceback
 from pathlib import Path
 
 from bench.measure import OURS
-from bench.regret import corpus, report, runner, shared
+from bench.regret import corpus, recording, replay, report, runner, shared
 from tests.matrices import REPOSITORY
 
 RESULTS = REPOSITORY / "bench" / "regret.json"
@@ -24,8 +25,10 @@ def parse_arguments(words):
     mode = parser.add_mutually_exclusive_group().add_argument
     mode("--list", action="store_true", help="name the systems, and run none")
     mode("--save", action="store_true", help="merge the measurements into the results file")
-    mode("--ours", action="store_true", help="time the default alone, beside the saved times")
+    mode("--ours", action="store_true", help="race the default against the saved winner")
     mode("--saved", action="store_true", help="run nothing; print the saved tables")
+    mode("--record", action="store_true", help="record every candidate, for --replay")
+    mode("--replay", action="store_true", help="run the driver on the recordings")
     add("--skip-saved", action="store_true", help="measure only what the results file lacks")
     add("--results", type=Path, default=RESULTS, metavar="FILE", help="default: bench/regret.json")
     add("--rows", type=int, default=20, metavar="N", help="show the N worst systems (20)")
@@ -44,6 +47,18 @@ def choose(arguments):
     return {key: builders[key] for key in builders if any(word in key.lower() for word in words)}
 
 
+def record(chosen, saved):
+    """Merge new recordings into the file. The saved times say how long each may take."""
+    recorded = replay.recordings()
+    for key, build in chosen.items():
+        times = runner.solved(saved[key]["contenders"])
+        outside = [time for name, time in times.items() if name.startswith(("SciPy", "dense"))]
+        if new := recording.record(build(), min(times.values()), min(outside, default=math.inf)):
+            recorded[key] = new
+    replay.save(recorded)
+    return 0
+
+
 def main(words):
     """Run the command with these arguments, and return its exit status or a complaint."""
     arguments = parse_arguments(words)
@@ -53,12 +68,19 @@ def main(words):
     if arguments.list:
         print("\n".join(chosen))
         return 0
+    if arguments.replay:
+        print(replay.report(chosen, arguments.rows))
+        return 0
     saved = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
-    if (arguments.ours or arguments.saved) and (missing := chosen.keys() - saved.keys()):
+    if (arguments.ours or arguments.saved or arguments.record) and (
+        missing := chosen.keys() - saved.keys()
+    ):
         if len(missing) == len(chosen):
             return f"{path} holds none of these systems: run with --save first"
         print(f"{len(missing)} systems are left out, since {path} lacks them.", file=sys.stderr)
         chosen = {key: chosen[key] for key in chosen if key in saved}
+    if arguments.record:
+        return record(chosen, saved)
 
     results, broken = {}, []
     for key, build in chosen.items():
@@ -68,8 +90,7 @@ def main(words):
         start = time.perf_counter()
         try:
             if arguments.ours:
-                result = runner.race(build(), {})
-                result["contenders"] = saved[key]["contenders"] | result["contenders"]
+                result = runner.race_again(build(), saved[key]["contenders"])
             else:
                 result = runner.measure(build(), scipy_only=arguments.cliffs)
         except Exception:

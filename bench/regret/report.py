@@ -45,7 +45,7 @@ class Row:
     @property
     def speed(self):
         """SciPy's time over the default's, or None if SciPy is quick or gives no answer."""
-        scipy = self.record(SCIPY)
+        scipy = self.result["contenders"].get(SCIPY, {"status": "not run"})
         counts = scipy["status"] in ("converged", "stopped") and scipy["seconds"] > NOTICEABLE
         return ratio(self.result, scipy) if counts else None
 
@@ -55,7 +55,8 @@ class Row:
         if best and best["status"] == "stopped":
             winner[0] = "none"
         default = [time_cell(self.record(OURS)), self.result["method"]]
-        scipy = [time_cell(self.record(SCIPY)), str(self.speed or "")]
+        timed = SCIPY in self.result["contenders"]
+        scipy = [time_cell(self.record(SCIPY)) if timed else "", str(self.speed or "")]
         return [self.key, digits(self.regret), *default, *winner, *scipy]
 
 

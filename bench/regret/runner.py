@@ -139,6 +139,17 @@ def race(system, peers):
     return {"contenders": records, "method": getattr(outputs[OURS], "method", "")}
 
 
+def race_again(system, records):
+    """Race the default against the best alternative, and against SciPy's call if that is near."""
+    times = {name: time for name, time in solved(records).items() if name != OURS}
+    near = times.get(SCIPY, math.inf) < BEATEN * records[OURS]["seconds"]
+    names = {*list(times)[:1], *[SCIPY] * near}
+    result = race(
+        system, {name: peer for name, peer in system.alternatives().items() if name in names}
+    )
+    return result if times else result | {"contenders": records | result["contenders"]}
+
+
 def measure(system, *, scipy_only=False):
     """Return a record of each contender under "contenders", and the default's "method"."""
     warm_up(system.solver, isinstance(system.A, np.ndarray), system.A.dtype)
