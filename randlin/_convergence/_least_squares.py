@@ -67,7 +67,7 @@ class LeastSquaresCriterion(Criterion):
         return Point(x, r, size, math.hypot(size, norm(tail)), gradient, tail)
 
     def verify(self, x: Array) -> Point:
-        if self.problem.null_complete:  # No audit follows, whatever has run.
+        if self.problem.null_complete:  # No search follows, whatever has run.
             x = self.problem.null_space.nearest(x, self.problem.x0)
         if self._lossy:  # It must be the x that the caller would get.
             x = self.system.from_caller(self._answer(x))

@@ -1,7 +1,4 @@
-"""The candidates. A new preconditioner is its own file and one line here.
-
-Those that are dear to price come last: they then need to look only as far as the best offer so far.
-"""
+"""The candidates. A new preconditioner is its own file and one line here."""
 
 from randlin.preconditioners import _entries
 from randlin.preconditioners._composed import _estimates, _saddle_point

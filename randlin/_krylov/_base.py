@@ -51,7 +51,7 @@ class Recurrence(ABC):
         What it multiplies by. The driver may swap an operator for its entries between steps.
     takes : tuple
         The kinds of preconditioner that it can use.
-    alone : Spec or None
+    alone : Candidate or None
         Its cost as a candidate without any.
     first_look : int
         The steps after which a forecast means something.

@@ -26,7 +26,7 @@ def analysed(
     rng: Seed,
     memory: float | None,
 ) -> tuple[System, Problem]:
-    """Check the arguments, and return the system with the facts about its matrix."""
+    """Check the arguments, and return the system with the problem of its matrix."""
     # Only our own set-up squares the entries, and so needs to know an operator's units.
     builds = precondition is not None and M is None and not hasattr(A, "psolve")
     system = make_system(A, b, x0, M, square=True, calibrate=builds)

@@ -25,9 +25,9 @@ class Preconditioner(StoredOperator):
     _work : float
         The cost of one call, in the units of `Matrix.work`.
     _title : str
-        What `Result.method` calls it, where that says more than its spec's title.
+        What `Result.method` calls it, where that says more than its candidate's title.
     _skews : bool
-        Whether this one leaves the range of A, although those of its spec usually do not.
+        Whether this one leaves the range of A, although those of its kind usually do not.
     _scaling_only : bool
         Whether it is diagonal, so that the steps under it tell how hard the system is.
     _left : bool

@@ -1,8 +1,8 @@
 """Recover the entries of an operator from its products.
 
-Spikes show a few columns (`_scout`), to which a stencil is fitted (`_stencil`). The stencil's
+Spikes show a few columns (`_detection`), to which a stencil is fitted (`_stencil`). The stencil's
 pattern is coloured (`_colouring`), then read and checked (`_reading`). Rows that fail the check
-send the scout out again. What is no stencil is recovered by random colours (`_peeling`). A pattern
+ask for more spikes. What is no stencil is recovered by random colours (`_peeling`). A pattern
 from the caller, or from the operator before, starts at the colouring. Sums that noise has spoilt
 are made zero again (`_sums`).
 """

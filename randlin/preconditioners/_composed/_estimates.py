@@ -28,7 +28,7 @@ _PARTIAL_STEPS = 50
 
 
 def _consider_constant(problem: Problem) -> None:
-    """Test the usual null vector, which an audit would need a whole solve to find."""
+    """Test the usual null vector, which a search would need a whole solve to find."""
     problem.null_space.consider(problem.A, np.ones(problem.A.shape[1], problem.A.dtype), exact=True)
 
 
