@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 WAIT = 0.125
 # Pricing waits alike, and one quote may take this share of what is at stake.
 _PRICING_SHARE = 0.2
-# It may take half, up to this much work. On so small a system all set-up is mostly Python.
+# Before a purchase it may take half, up to this much. All set-up that small is mostly Python.
 _SMALL = 3e6
 # A build is stopped at this multiple of its quote. More finishes more, and wastes more.
 OVERRUN = 2.5
@@ -114,27 +114,29 @@ Action = Step | Price | Build | None
 def select(seen: Observations) -> Action:
     """Return what to do next, or None if nothing is left."""
     if seen.leader is not None:
-        return _purchase(seen) or Step(_most_deserving(seen.runs, seen.leader).key)
+        return _purchase(seen, seen.leader) or Step(_most_deserving(seen.runs, seen.leader).key)
     if seen.runs:
         return Step(min(seen.runs, key=lambda run: run.ahead).key)
     return _rescue(seen)
 
 
-def _purchase(seen: Observations) -> Price | Build | None:
+def _purchase(seen: Observations, leader: Contender) -> Price | Build | None:
     """Try what is cheap. Otherwise price, and build the best offer once steps have earned it."""
     credit = seen.stepped - WAIT * seen.built
 
     def delay(offer: Offer) -> float:
         return max(WAIT * offer.wait * offer.setup - credit, 0.0)
 
-    paying = [offer for offer in seen.offers if offer.total < seen.stake]
-    for offer in paying:
-        if offer.cheap and not delay(offer):
-            return Build(offer.key, OVERRUN * offer.setup)
-    dear = [offer for offer in paying if not offer.cheap]
+    dear = [offer for offer in seen.offers if offer.total < seen.stake and not offer.cheap]
     best = min(dear, key=lambda offer: delay(offer) + offer.total, default=None)
     stake = seen.stake if best is None else min(seen.stake, delay(best) + best.total)
-    if price := _pricing(seen, stake, seen.stepped / WAIT - seen.priced):
+    for offer in seen.offers:
+        if offer.cheap and offer.total < stake and not delay(offer):
+            return Build(offer.key, OVERRUN * offer.setup)
+    # Before a purchase, above all after one that has disappointed, it pays to look further.
+    further = seen.built + _SMALL if best or not leader.work else 0.0
+    limit = max(_PRICING_SHARE * stake, min(further, stake / 2))
+    if price := _pricing(seen, stake, min(limit, seen.stepped / WAIT - seen.priced)):
         return price
     if best is None or delay(best) or _MARGIN * best.setup + best.steps > seen.stake:
         return None
@@ -143,10 +145,8 @@ def _purchase(seen: Observations) -> Price | Build | None:
     return Build(best.key, max(OVERRUN * best.setup, earned))
 
 
-def _pricing(seen: Observations, stake: float, earned: float) -> Price | None:
+def _pricing(seen: Observations, stake: float, limit: float) -> Price | None:
     """Ask for the quote that is cheapest to come by, of those that could beat `stake`."""
-    # A set-up that has not ended the solve is also a reason to look further before the next.
-    limit = min(max(_PRICING_SHARE * stake, min(seen.built + _SMALL, stake / 2)), earned)
     worth = [each for each in seen.inquiries if each.work <= limit and each.stake <= stake]
     return Price(min(worth, key=lambda each: each.work).key, limit, stake) if worth else None
 
@@ -165,6 +165,6 @@ def _rescue(seen: Observations) -> Price | Build | None:
     """Every run has failed, so build the best offer, for up to what the next best would cost."""
     offers = sorted(seen.offers, key=lambda offer: offer.total)
     least, second = [*(offer.total for offer in offers), math.inf, math.inf][:2]
-    if (price := _pricing(seen, least, _ANY_PRICING)) or not offers:
+    if (price := _pricing(seen, least, min(least / 2, _ANY_PRICING))) or not offers:
         return price
     return Build(offers[0].key, max(OVERRUN * offers[0].setup, second))

@@ -233,8 +233,9 @@ def ordering(problem: Problem, *, pivoting: bool = False) -> Ordering:
     if found is None or not found.fits(A):
         if budget.on_loan:  # To begin what cannot be finished would waste it.
             budget.require(ordering_work(A))
-            # Where factors fill in, an ordering is both dearer and less likely to pay.
-            budget.require(ordering_work(A) * problem.dominance.fill_factor**2)
+            # Where factors fill in it is dearer, and a definite A is also likelier to do without.
+            fill = problem.dominance.fill_factor
+            budget.require(ordering_work(A) * fill * (fill if problem.definite else 1))
         budget.charge(ordering_work(A) / 4)
         found = Ordering(A, pivoting)
     try:

@@ -13,7 +13,7 @@ GMRES_FIRST = (GMRES, CG, *GENERAL[1:])
 CG_FIRST = (CG, *GENERAL)
 
 # The steps that `solve` takes a system to need. What costs less than these is built at once.
-_EXPECTED = 60
+_EXPECTED = 80
 
 
 def square_driver(problem: Problem, precondition: str | None) -> Driver:

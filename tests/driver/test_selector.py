@@ -42,7 +42,7 @@ def test_a_close_call_is_not_bought():
 
 
 def test_what_is_cheap_is_tried_before_anything_is_priced():
-    offers = Offer("dear", 600, 10), Offer("cheap", 5, 4000, cheap=True)
+    offers = Offer("dear", 600, 10), Offer("cheap", 5, 400, cheap=True)
     assert select(seen(*offers, inquiries=[Inquiry("dearer", 1, 0)])) == Build("cheap", OVERRUN * 5)
 
 

@@ -136,6 +136,8 @@ def _cost(split: int, problem: Problem) -> Quote | None:
     setup = min(max(25 * degree - 10, 20), 140 if degree < 7 else 90) * A.work + 300_000
     step = min(max(degree - 1, 1), 2.6) * degree * n + 8 * n
     steps = (30 if 3 < degree < 7 else 18) * math.exp(12 * dominance.positive_couplings)
+    misses = max(n / 40_000, 1) ** 0.15  # Its random reads leave the cache.
+    setup, step = misses * setup, misses * step
     # Split edges are for the graphs on which single ones have proved slow.
     return Quote(split * setup, split * step, steps, (36 * split * degree + 80) * n, split**4)
 

@@ -247,7 +247,9 @@ def _cost(growth: int, problem: Problem) -> Quote | None:
         return None
     # Sweeps take a few times as many steps as a plane mesh of this size is wide.
     setup, steps = 400 * A.work + 2.4e6, 3 * math.sqrt(n)
-    return Quote(growth * setup, 6 * A.work + 20 * n, steps, 150 * A.work, wait=5)
+    return Quote(
+        growth**0.25 * setup, growth**0.3 * (6 * A.work + 20 * n), steps, 150 * A.work, wait=5
+    )
 
 
 def _spec(name: str, growth: int) -> Candidate:
