@@ -143,12 +143,11 @@ class Market:
             self._open = True
             return self._opening
         self._ask(pair, limit, stake)
-        if spent := self.problem.budget.spent:  # Others may have waited for the same fact.
-            self._quotes = {
-                each: quote
-                for each, quote in self._quotes.items()
-                if each is pair or not isinstance(quote, OverBudgetError)
-            }
+        spent = self.problem.budget.spent
+        if spent and not isinstance(self._quotes[pair], OverBudgetError):
+            # Others may have waited for the same fact.
+            quotes = self._quotes.items()
+            self._quotes = {each: q for each, q in quotes if not isinstance(q, OverBudgetError)}
         return spent
 
     def _ask(self, pair: Pair, limit: float, stake: float) -> None:
@@ -229,6 +228,8 @@ class Market:
                 raise
             problem.A.require_finite()
             self._close(candidate)
+            if candidate.gives != "entries":  # One that repeats would only fail again.
+                self._overruns[candidate] = math.inf
             note(Skipped(candidate.title, str(error) or "the memory ran out"))
         finally:  # What did not apply still does not, unless more is known of the entries.
             self._quotes = {each: None for each, old in self._quotes.items() if old is None}

@@ -26,7 +26,7 @@ _MARGIN = 1.3
 # A paused run gets another turn once the leader has cost this many times as much, and is far from
 # done. That bounds the loss from a forecast that a cluster of eigenvalues will prove wrong.
 SECOND_LOOK = 16
-# After a failure one quote may take this much work: a few minutes.
+# After a failure pricing may take this much work: a few minutes.
 _ANY_PRICING = 1e11
 
 
@@ -165,6 +165,6 @@ def _rescue(seen: Observations) -> Price | Build | None:
     """Every run has failed, so build the best offer, for up to what the next best would cost."""
     offers = sorted(seen.offers, key=lambda offer: offer.total)
     least, second = [*(offer.total for offer in offers), math.inf, math.inf][:2]
-    if (price := _pricing(seen, least, min(least / 2, _ANY_PRICING))) or not offers:
+    if (price := _pricing(seen, least, min(least / 2, _ANY_PRICING - seen.priced))) or not offers:
         return price
     return Build(offers[0].key, max(OVERRUN * offers[0].setup, second))

@@ -46,6 +46,8 @@ def blocks(indptr: Array, indices: Array, most: int, scratch: Array, orders: Arr
     for side in range(2):
         filled = 0
         for index in range(n):
+            if side and ends[index] != filled + max(1 - link[index], 0):
+                return 0
             orders[side, index] = -1
             ends[index], filled = filled, filled + max(1 - link[index], 0)
         for member in range(n):

@@ -167,5 +167,8 @@ class GCROT(GMRES):
                 rows[:keep] = W[:, :keep].T @ rows[:k]
         self._count = keep
 
+    def release(self) -> None:
+        """Keep everything, since the caller is owed the outer space."""
+
     def iterate(self) -> Array:
         return self._x.copy() if self._closed else self._x + self._correction()

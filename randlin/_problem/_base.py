@@ -214,12 +214,16 @@ class Problem:
     @lazy
     def asymmetry(self) -> float:
         """An estimate of ``norm(A - A^H) / norm(A)``."""
-        return 0.0 if self.sparse and self.hermitian else asymmetry(self.known, self.diagonal)
+        if self.sparse and self.hermitian:
+            return 0.0
+        diagonal = self.diagonal
+        self.budget.charge(2 * self.known.work)
+        return asymmetry(self.known, diagonal)
 
     @lazy
     def hermitian(self) -> bool:
         """Whether `A` is Hermitian, within rounding or the noise of its products."""
-        self.budget.charge(2 * self.known.work)
+        self.budget.charge(2 * self.sparse.work if self.sparse else 0)
         level = skewness(self.sparse) if self.sparse else self.asymmetry
         return level <= max(
             0.0 if self.A.stored else DIFFERENCE_NOISE, epsilon(self.A.dtype) ** 0.6

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 import randlin
 from randlin import _costs, gallery
 from randlin._driver._candidates import CANDIDATES
+from randlin._driver._market import Market
 from randlin._problem import as_problem
 from randlin._problem._budget import OverBudgetError
 from randlin.preconditioners._direct._band import narrow_band
@@ -71,3 +72,27 @@ def test_blocks_that_are_not_square_or_not_small_are_no_band():
     for A in oblong, gallery.poisson((30, 30)):
         A = A[rng.permutation(A.shape[0])]
         assert narrow_band(as_problem(A).sparse, np.inf) is None
+
+
+def test_rows_that_crowd_into_a_few_columns_are_singular_and_no_band():
+    n = 3000
+    A = sp.csr_array((gaussian(2 * n), np.tile([0, 1], n), np.arange(0, 2 * n + 1, 2)), (n, n))
+    assert narrow_band(as_problem(A).sparse, np.inf) is None
+    with pytest.raises(RuntimeError, match="singular"):
+        randlin.factorized(A)
+
+
+def test_a_factor_that_has_failed_is_not_built_again():
+    A = sp.random_array((1200, 1200), density=4 / 1200, random_state=0) + 0.1 * sp.eye_array(1200)
+    result = randlin.gmres(A.tocsr(), np.ones(1200), rtol=1e-8, maxiter=100, memory=1e6)
+    assert result.message.count("Went on without incomplete LU: a factor") == 1
+
+
+def test_no_fact_is_charged_twice(monkeypatch):
+    X = sp.random_array((20_000, 100), density=0.1, random_state=0, format="csr")
+    prices, price = [], Market.price
+    monkeypatch.setattr(Market, "price", lambda *given: prices.append(1) or price(*given))
+    A = randlin.GramOperator(X * np.logspace(0, 1, 100), ridge=1e-3)
+    for form in A, A @ np.eye(100):
+        assert randlin.cg(form, gaussian(100), rtol=1e-10).converged
+    assert len(prices) < 12

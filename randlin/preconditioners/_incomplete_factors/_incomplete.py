@@ -131,7 +131,8 @@ class IncompleteFactors(Preconditioner):
                 done, batch, pair, len(sides), rules, pivots, scratch
             )
             work += spent
-            budget.charge(_UPDATE * spent if done < n else min(_UPDATE * spent, budget.left))
+            if done < n:  # A factor that is finished is kept, whatever it has cost.
+                budget.charge(_UPDATE * spent)
         if done < 0:
             return False
         for side in sides:
