@@ -10,10 +10,7 @@ from randlin._kernels import _slots as at
 from randlin._safeguards._hidden_rows import huge_rows
 from randlin._system import Point
 from randlin._typing import Array
-from randlin._vectors import epsilon, gaussian, norm, reciprocal
-
-# The error in a null vector that an iteration has found is taken to be below this.
-_ROUGH = 1e-5
+from randlin._vectors import epsilon, gaussian, inner, norm, reciprocal
 
 
 class Homogeneous(ABC):
@@ -38,9 +35,9 @@ class Homogeneous(ABC):
     def project(self) -> bool:
         """Move the accepted point to the one nearest x0, and tell whether that passes too."""
 
-    def is_needed(self, direction: Array) -> bool:
-        """Tell whether the answer had to resolve this direction, which then is no null vector."""
-        return False
+    def share_of_b(self, direction: Array) -> float:
+        """Return the share of b along a direction, if it is enough to show that A sees that."""
+        return 0.0
 
 
 class Square(Homogeneous):
@@ -60,12 +57,15 @@ class Square(Homogeneous):
     def may_project(self) -> bool:
         return bool(self.problem.hermitian)
 
-    def is_needed(self, direction: Array) -> bool:
+    def share_of_b(self, direction: Array) -> float:
         if not self.problem.hermitian:  # Then the range need not be orthogonal to null vectors.
-            return False
-        system = self.criterion.system
-        along = abs(np.sum(direction.conj() * system.b)) / norm(direction)
-        return bool(along > max(10 * self.criterion.trigger, _ROUGH * system.b_norm))
+            return 0.0
+        criterion, u = self.criterion, direction / norm(direction)
+        along, reached = (np.sum(u.conj() * v) for v in (criterion.system.b, criterion.accepted.x))
+        # A rough null vector has a part of b too, but its curvature does not explain that.
+        explained = abs(inner(u, self.problem.known.matvec(u)) * reached - along) < abs(along) / 2
+        share = float(abs(along)) / criterion.system.b_norm
+        return share if explained and share > 10 * criterion.tolerance else 0.0
 
     def project(self) -> bool:
         criterion = self.criterion

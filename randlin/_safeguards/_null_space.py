@@ -157,7 +157,8 @@ def needed_tightening(equations: Homogeneous, run: Run, alternative: float) -> f
             factor = min(_AMPLIFICATION * gap, 1.0) if gap else 1.0
             problem.null_complete = probe.size <= UNSEEN and factor == 1
             break
-        if equations.is_needed(probe.left):
+        if share := equations.share_of_b(probe.left):  # The tolerance must hold for that part too.
+            factor = min(_AMPLIFICATION * share, 1.0)
             break
         # What is left is a projection of a Gaussian vector, whose trace counts the null vectors.
         count = inner(probe.weights * probe.first, probe.weights * probe.left)

@@ -5,7 +5,7 @@
 
 import pytest
 
-from tests.answers.families import FAMILIES
+from tests.answers.families import FAMILIES, darcy
 from tests.answers.trial import Trial
 
 SEEDS = 11
@@ -18,6 +18,11 @@ each_family = pytest.mark.parametrize("family", FAMILIES, ids=lambda family: fam
 @each_family
 def test_never_worse_than_scipy(family, seed):
     assert Trial(family, seed).fault() is None
+
+
+@pytest.mark.parametrize("seed", [9000024, 9000096])
+def test_a_rough_null_vector_is_not_taken_for_a_direction_that_b_needs(seed):
+    assert Trial(darcy, seed).fault() is None
 
 
 @each_family
