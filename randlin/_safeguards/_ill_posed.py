@@ -44,7 +44,7 @@ class NoiseGuard:
         self._unit_condition = self._plain_condition = 0.0
         self._suspect = self._settled = False
         self._marks: list[tuple[int, float]] = []  # Plain steps, and the length of x after them.
-        self._longest = math.inf  # The length from which any x would give way to the plain one.
+        self._longest = math.inf  # From this length an x gives way to a regularising plain one.
 
     def watch(self, run: Run) -> Verdict | None:
         """Hold back a run whose x needs the regularising that the normal matrix cannot give it."""
@@ -66,7 +66,8 @@ class NoiseGuard:
         if not inverse < min(problem.conlim, 0.1 / epsilon(problem.A.dtype)):
             problem.beyond_limit = True
             return Verdict.FAILED
-        if self._longest < math.inf and self._length(recurrence.iterate()) > self._longest:
+        bounded = problem.regularising and self._longest < math.inf
+        if bounded and self._length(recurrence.iterate()) > self._longest:
             self._suspect = True  # And so it will stay, since iterates only grow.
             return Verdict.OVER
         return Verdict.DEFERRED if noisy and self.criterion.monitor.running else None
@@ -147,7 +148,7 @@ class NoiseGuard:
         """End on plain steps at their limit, if whatever could follow would be suspect."""
         if not (run.plain and self._explains(point, 0.0)):
             return False
-        if self.problem.regularising and point.norm < _SLIGHT * self.criterion.system.b_norm:
+        if point.norm < _SLIGHT * self.criterion.system.b_norm:
             self._longest = _SLIGHT_GROWTH * self._length(point.x)
         if hopeless := self.problem.beyond_limit and self._sensitivity(run) > _ILL_POSED:
             self._end_on(point)

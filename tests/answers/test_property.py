@@ -5,7 +5,7 @@
 
 import pytest
 
-from tests.answers.families import FAMILIES, darcy
+from tests.answers.families import FAMILIES, darcy, ill_posed
 from tests.answers.trial import Trial
 
 SEEDS = 11
@@ -23,6 +23,11 @@ def test_never_worse_than_scipy(family, seed):
 @pytest.mark.parametrize("seed", [9000024, 9000096])
 def test_a_rough_null_vector_is_not_taken_for_a_direction_that_b_needs(seed):
     assert Trial(darcy, seed).fault() is None
+
+
+@pytest.mark.parametrize("seed", [10000049, 10000055])
+def test_a_factor_that_comes_after_the_limit_does_not_undo_its_regularising(seed):
+    assert Trial(ill_posed, seed).fault() is None
 
 
 @each_family
