@@ -49,7 +49,8 @@ class NoiseGuard:
     def watch(self, run: Run) -> Verdict | None:
         """Hold back a run whose x needs the regularising that the normal matrix cannot give it."""
         problem, recurrence, M = self.problem, cast(Bidiagonal, run.recurrence), run.method.M
-        if M is None and isinstance(recurrence, Bidiagonal):
+        # Steps past the tolerance are taken back if they lengthen x, so they say nothing of it.
+        if M is None and isinstance(recurrence, Bidiagonal) and run.last_step == math.inf:
             searched = self.criterion.A_norm * math.sqrt(recurrence.state[at.INVERSE_SQUARE])
             self._plain_condition = max(self._plain_condition, searched)
         if run.plain and isinstance(recurrence, Bidiagonal):

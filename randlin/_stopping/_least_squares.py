@@ -33,8 +33,6 @@ from randlin.preconditioners._randomized._sketch_factor import SketchFactor
 _EPSILON = epsilon(np.float64)
 # Under a sketch a further digit costs a step or two, so the tests are passed by this factor.
 _SKETCH_GAIN = 0.1
-# With a basis a run ends within n steps, and gains its last digits all at once.
-_BASIS_GAIN = 1e-5
 # A basis soon finds the directions that only rounding put in A, so its first run stops this much
 # sooner. Refinement, which can be taken back, goes this much further.
 _BASIS_FLOOR = 8
@@ -109,7 +107,6 @@ class LeastSquaresTest(ConvergenceTest):
             elif sketch.truncated:
                 point = criterion.verify(problem.x0)
         run.notes = _Round(wish, 1.0 if sketch else 0.0)
-        run.tightening = _BASIS_GAIN if getattr(recurrence, "basis_size", 0) else 1.0
         self._restart(run, point or start())
 
     def _restart(self, run: Run, point: Point) -> None:

@@ -159,7 +159,7 @@ def _symmetric(csr: Sparse, csc: Sparse) -> bool:
 def _cost(problem: Problem) -> Quote | None:
     if problem.sparse is None:
         return None
-    pace = 1 if problem.signed else 2  # High, since a disappointment costs a second factor.
+    pace = 0.7 if problem.signed else 1.4  # High, since a disappointment costs a second factor.
     return attempt_cost(problem, 2, pace * problem.A.shape[0] ** 0.5, share=1 / 3)
 
 
