@@ -36,6 +36,7 @@ def stages() -> Iterator[tuple[str, Callable[[], None]]]:
     for order in "CF":
         yield f"arrays in {order} order", partial(_small, partial(_dense, order))
     yield "single-precision arrays in least squares", _single
+    yield "large blocks", _long_rows
     yield "diagonals and operators", _operators
     yield "large operators", _long_cycles
     yield "Matrix Market files", _text
@@ -156,7 +157,8 @@ def _projections(definite: Any, tall: Any) -> None:
         (randlin.gaussian_pd, definite),
     ]:
         for size in (1, 4):
-            solver(A, _rhs(A), block_size=size, maxiter=2)
+            for accelerate in (False, True):
+                solver(A, _rhs(A), block_size=size, accelerate=accelerate, maxiter=2)
     randlin.coordinate_descent(definite, _rhs(definite), bounds=(0, None), maxiter=2)
     randlin.kaczmarz(tall, _rhs(tall), quantile=0.9, rtol=0.1)
     randlin.kaczmarz(tall, _rhs(tall), probabilities="greedy", maxiter=2)
@@ -179,6 +181,12 @@ def _grids(layout: Layout) -> None:
         randlin.cg(A, _rhs(A), precondition=name)
     for A in gallery.convection_diffusion((100, 100)), gallery.random_graph(3000):
         randlin.gmres(layout(A), _rhs(A), precondition="factorization")
+
+
+def _long_rows() -> None:
+    """Reach the products that a loop over large dense blocks takes on threads."""
+    for A in (wide := np.eye(200, 4000)), wide.T:
+        randlin.extended_kaczmarz(A, _rhs(A), block_size=200, maxiter=1)
 
 
 def _single() -> None:

@@ -35,7 +35,7 @@ class ProjectedCriterion(ResidualCriterion):
     """
 
     measured = "residual"
-    if_slow = "Try accelerate=True, a larger block_size, M or a Krylov method, or set maxiter."
+    if_slow = "Try a larger block_size, M or a Krylov method, or set maxiter."
     if_stuck = "the system is inconsistent. For the best fit use lsqr, lsmr or extended_kaczmarz."
 
     def __init__(

@@ -69,7 +69,7 @@ class Driver:
 
     def prepare(self) -> None:
         """Probe an operator at once if it has a pattern, or if the last one was probed."""
-        if self._probe_first and self.problem.products_only:
+        if self._probe_first and self.problem.known.multiplies:
             self.problem.probe()
         self._probe_first = False
 

@@ -71,7 +71,7 @@ def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: A
     if data.size < _CACHED_MATRIX or k + 3 * _LEAD >= slots.size:
         return
     far, near = slots[np.uint64(k + 3 * _LEAD)], slots[np.uint64(k + 2 * _LEAD)]
-    if far - near == _LEAD:
+    if abs(far - near) == _LEAD:
         return  # The processor foresees a run by itself.
     # Each address is read from memory that was asked for one lead earlier.
     prefetch(indptr, far)

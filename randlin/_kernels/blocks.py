@@ -3,90 +3,75 @@
 With `newton` set, G is the principal submatrix (``B = A``); otherwise it is the Gram matrix of the
 rows (``B = I``). Block ``j`` is ``members[starts[j] : starts[j + 1]]``, without repeats. Its factor
 is a lower triangle, packed by rows from ``offsets[j]`` on, with the diagonal inverted. `A`,
-`slots`, `seen` and `y` are as in `sweeps`, with `slots` and `seen` running beside `members`.
+`slots`, `seen` and `y` are as in `sweeps`, with `slots` and `seen` running beside `members`. So do
+`places`, which say where each member stands in `b` and `y`.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import abs2, inline, kernel
+from randlin._kernels._compile import kernel, lean_kernel
 from randlin._kernels._rows import by_layout, row_add, row_dot
 from randlin._typing import Array
 
 
-def _dense_spread(A: Any, i: int, keep: bool, work: Array) -> None:
-    for j in range(work.size if keep else 0):
-        work[j] = A[i, j].conjugate()
+def _dense_products(A: Any, slots: Array, x: Array, out: Array) -> None:
+    # Four rows at a time share each load of x, and draw more from memory than one.
+    last = slots.size - 1
+    for first in range(0, slots.size, 4):
+        h, i, k, l = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        p, q, r, s = A[slots[h]], A[slots[i]], A[slots[k]], A[slots[l]]
+        a = b = c = d = x.dtype.type(0)
+        for j in range(x.size):
+            a, b, c, d = a + p[j] * x[j], b + q[j] * x[j], c + r[j] * x[j], d + s[j] * x[j]
+        out[h], out[i], out[k], out[l] = a, b, c, d
 
 
-def _sparse_spread(A: Any, i: int, keep: bool, work: Array) -> None:
-    indptr, indices, data = A
-    k, end = np.uint64(indptr[i]), indptr[i + 1]
-    while k < end:
-        work[indices[k]] = work[indices[k]] + data[k].conjugate() if keep else 0
-        k += np.uint64(1)
+def _sparse_products(A: Any, slots: Array, x: Array, out: Array) -> None:
+    for a in range(slots.size):
+        out[a] = row_dot(A, slots[a], x)
 
 
-# _spread(A, i, True, work) writes A[i]^H into work, and with False clears the way for the next row.
-_spread = by_layout(_dense_spread, _sparse_spread)
+def _dense_add(A: Any, slots: Array, steps: Array, left: int, x: Array) -> None:
+    rest = slots.size % 4
+    for k in range(slots.size - 1, rest, -4):  # The last rows are the likeliest to be in the cache.
+        p, q = A[slots[k]][left:], A[slots[k - 1]][left:]
+        r, s = A[slots[k - 2]][left:], A[slots[k - 3]][left:]
+        a, b, c, d = steps[k], steps[k - 1], steps[k - 2], steps[k - 3]
+        for j in range(x.size):
+            upper = a * p[j].conjugate() + b * q[j].conjugate()
+            x[j] += upper + c * r[j].conjugate() + d * s[j].conjugate()
+    for k in range(rest):
+        p, a = A[slots[k]][left:], steps[k]
+        for j in range(x.size):
+            x[j] += a * p[j].conjugate()
 
 
-@inline
-def _eliminate(L: Array, size: int, v: Array) -> None:
-    """Solve with the leading `size` rows of the packed factor, in place."""
-    for a in range(size):
-        row = np.uint64(a * (a + 1) // 2)
-        total = v[a]
-        for c in range(np.uint64(a)):
-            total -= L[row + c] * v[c]
-        v[a] = total * L[row + np.uint64(a)].real
+def _sparse_add(A: Any, slots: Array, steps: Array, left: int, x: Array) -> None:
+    for k in range(slots.size):
+        row_add(A, slots[k], steps[k], x)
 
 
-@kernel
-def factor(
-    A: Any,
-    newton: bool,
-    slots: Array,
-    members: Array,
-    starts: Array,
-    offsets: Array,
-    sign: float,
-    floor: float,
-    work: Array,
-    factors: Array,
-    sound: Array,
-) -> None:
-    """Factor ``sign * G`` for every block. `work` has an entry for each column, all zero.
-
-    A pivot below `floor` times its diagonal entry is replaced by that entry, which only shortens
-    the step, and the block is marked as not `sound`. So is one that has no room for a factor.
-    """
-    for j in range(starts.size - 1):
-        first, size = starts[j], starts[j + 1] - starts[j]
-        L = factors[offsets[j] :]
-        sound[j] = offsets[j + 1] > offsets[j]
-        for a in range(size if sound[j] else 0):
-            v = L[a * (a + 1) // 2 :]
-            _spread(A, slots[first + a], np.bool_(True), work)
-            for c in range(a + 1):
-                if newton:
-                    v[c] = sign * work[members[first + c]]
-                else:
-                    v[c] = row_dot(A, slots[first + c], work)
-            _spread(A, slots[first + a], np.bool_(False), work)
-            _eliminate(L, a, v)
-            diagonal = pivot = np.float64(v[a].real)
-            for c in range(a):
-                pivot -= abs2(v[c])
-                v[c] = v[c].conjugate()
-            if not pivot >= floor * abs(diagonal):
-                pivot, sound[j] = abs(diagonal), False
-            v[a] = 1 / math.sqrt(pivot) if pivot > 0 else 0.0
+# _products(A, slots, x, out) sets out = A[slots] x.
+_products = by_layout(_dense_products, _sparse_products)
+# _add(A, slots, y, 0, x) adds A[slots]^H y to x. A dense A may be taken from a later column on.
+_add = by_layout(_dense_add, _sparse_add)
 
 
-@kernel
+@lean_kernel
+def products(start: int, stop: int, A: Array, slots: Array, x: Array, out: Array) -> None:
+    """Set ``out = A[slots] x``."""
+    _products(A, slots[start:stop], x, out[start:stop])
+
+
+@lean_kernel
+def add(start: int, stop: int, A: Any, slots: Array, y: Array, x: Array) -> None:
+    """Add ``A[slots]^H y`` to `x`. Only a dense A may be given a part of the range."""
+    _add(A, slots, y, start, x[start:stop])
+
+
+@lean_kernel
 def sweep(
     A: Any,
     newton: bool,
@@ -94,6 +79,7 @@ def sweep(
     members: Array,
     starts: Array,
     offsets: Array,
+    places: Array,
     factors: Array,
     order: Array,
     relaxation: float,
@@ -102,16 +88,24 @@ def sweep(
     seen: Array,
     y: Array,
     v: Array,
+    multiplied: bool,
 ) -> None:
-    """Project on the blocks that `order` names. `v` is scratch, as long as the largest block."""
+    """Project on the blocks that `order` names. `v` is scratch, as long as the largest block.
+
+    If there is only one, `v` may come `multiplied`: with the `products` of its rows.
+    """
     for j in order:
         first, size = starts[j], starts[j + 1] - starts[j]
-        L = factors[offsets[j] :]
+        L, rows = factors[offsets[j] :], slots[first : first + size]
+        if not multiplied:
+            _products(A, rows, x, v)
         for a in range(size):
-            v[a] = b[members[first + a]] - row_dot(A, slots[first + a], x)
+            row, total = np.uint64(a * (a + 1) // 2), b[places[first + a]] - v[a]
             if seen.size:
-                seen[first + a] = v[a]
-        _eliminate(L, size, v)
+                seen[first + a] = total
+            for c in range(np.uint64(a)):
+                total -= L[row + c] * v[c]
+            v[a] = total * L[row + np.uint64(a)].real
         for a in range(size - 1, -1, -1):
             row = np.uint64(a * (a + 1) // 2)
             step = v[a] * L[row + np.uint64(a)].real
@@ -120,10 +114,10 @@ def sweep(
             v[a] = relaxation * step
             if newton:
                 x[members[first + a]] += v[a]
-            else:
-                row_add(A, slots[first + a], v[a], x)
-                if y.size:
-                    y[members[first + a]] += v[a]
+            if y.size:
+                y[places[first + a]] += v[a]
+        if not newton:
+            _add(A, rows, v, 0, x)
 
 
 @kernel
@@ -131,23 +125,34 @@ def split(
     indptr: Array,
     indices: Array,
     newton: bool,
-    size: int,
+    starts: Array,
     slots: Array,
     members: Array,
     owners: Array,
-    coupled: Array,
+    marks: Array,
+    places: Array,
 ) -> None:
-    """Mark the `members` that are `coupled` to another in their block of `size` sparse rows.
+    """Order each block of sparse rows so that those coupled to another come first.
 
-    `owners` has an entry for each column, all -1.
+    `places` gets that order, and `marks` which of its entries start a part: the first, and each
+    uncoupled one. `marks` comes as false, and `owners` as -1 for each column.
     """
-    for first in range(0, members.size, size):
-        for a in range(first, first + size if newton else 0):
+    for j in range(starts.size - 1):
+        first, end = starts[j], starts[j + 1]
+        for a in range(first, end if newton else 0):
             owners[members[a]] = a
-        for a in range(first, first + size):
+        for a in range(first, end):
             for k in range(np.int64(indptr[slots[a]]), np.int64(indptr[slots[a] + 1])):
                 owner = owners[indices[k]]
                 if owner >= first and owner != a:
-                    coupled[a] = coupled[owner] = True
+                    marks[a] = marks[owner] = True
                 elif not newton:
                     owners[indices[k]] = a
+        front, back = first, end
+        for a in range(first, end):
+            if marks[a]:
+                places[front], front = a, front + 1
+            else:
+                places[back - 1], back = a, back - 1
+        for a in range(first, end):
+            marks[a] = a == first or a >= front

@@ -6,12 +6,17 @@ from randlin._typing import Array
 
 @kernel
 def gather(start: int, stop: int, A: Array, x: Array, out: Array) -> None:
-    """Set ``out = A x``."""
-    for i in range(start, stop):
-        total = out.dtype.type(0)
+    """Set ``out = A x``. Four rows at a time draw more from memory than one."""
+    last = stop - 1
+    for h in range(start, stop, 4):
+        i, k, l = min(h + 1, last), min(h + 2, last), min(h + 3, last)
+        a = b = c = d = out.dtype.type(0)
         for j in range(A.shape[1]):
-            total += A[i, j] * x[j]
-        out[i] = total
+            a += A[h, j] * x[j]
+            b += A[i, j] * x[j]
+            c += A[k, j] * x[j]
+            d += A[l, j] * x[j]
+        out[h], out[i], out[k], out[l] = a, b, c, d
 
 
 @kernel
@@ -80,3 +85,17 @@ def weighted_columns(start: int, stop: int, A: Array, weights: Array, out: Array
     for i in range(start, stop):
         for j in range(A.shape[1]):
             out[j] += weights[i] * abs2(A[i, j])
+
+
+@kernel
+def cholesky_solve(L: Array, v: Array) -> None:
+    """Solve with ``L L^H`` in place, for the lower triangle L."""
+    for i in range(v.size):
+        total = v[i]
+        for j in range(i):
+            total -= L[i, j] * v[j]
+        v[i] = total / L[i, i].real
+    for i in range(v.size - 1, -1, -1):
+        v[i] = step = v[i] / L[i, i].real
+        for j in range(i):
+            v[j] -= L[i, j].conjugate() * step

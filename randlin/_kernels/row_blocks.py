@@ -7,7 +7,7 @@ from randlin._typing import Array
 
 
 @kernel
-def double_sweep(
+def sweep(
     bounds: Array,
     indptr: Array,
     indices: Array,
@@ -16,21 +16,22 @@ def double_sweep(
     lower_indices: Array,
     lower_data: Array,
     weights: Array,
-    t: Array,
+    backward: bool,
     b: Array,
     x: Array,
-    multipliers: Array,
+    seen: Array,
+    t: Array,
 ) -> None:
-    """Project `x` onto the equations of each block, first to last and back again.
+    """Project `x` onto the equations of each block in turn.
 
     Block k is the rows from ``bounds[k]`` to ``bounds[k + 1]``. Its Gram matrix is ``L D L^H``,
-    where `lower_*` hold L below its unit diagonal and `weights` is the inverse of D. `t` is
-    workspace. Unless `multipliers` is empty, it gains the y for which `x` gained ``A^H y``.
+    where `lower_*` hold L below its unit diagonal and `weights` is the inverse of D. `seen` gets
+    the residuals that were met, and `t` the multipliers: `x` gains ``A^H t``.
     """
     one = np.uint64(1)
     count = bounds.size - 1
-    for visit in range(2 * count):
-        block = min(visit, 2 * count - 1 - visit)
+    for visit in range(count):
+        block = count - 1 - visit if backward else visit
         first, last = np.uint64(bounds[block]), np.uint64(bounds[block + 1])
         i = first
         while i < last:
@@ -39,6 +40,7 @@ def double_sweep(
             while k < end:
                 total -= data[k] * x[indices[k]]
                 k += one
+            seen[i] = total
             k, end = np.uint64(lower_indptr[i]), lower_indptr[i + one]
             while k < end:
                 total -= lower_data[k] * t[lower_indices[k]]
@@ -51,8 +53,6 @@ def double_sweep(
         while i > first:
             i -= one
             y = t[i]
-            if multipliers.size:
-                multipliers[i] += y
             k, end = np.uint64(lower_indptr[i]), lower_indptr[i + one]
             while k < end:
                 t[lower_indices[k]] -= np.conj(lower_data[k]) * y

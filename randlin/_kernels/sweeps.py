@@ -68,3 +68,32 @@ def oblique(U: Array, D: Array, weights: Array, c: Array, v: Array, seen: Array)
     for k in range(c.size):
         seen[k] = c[k] - row_dot(U, k, v)
         row_add(D, k, weights[k] * seen[k], v)
+
+
+@lean_kernel
+def once(
+    A: Any,
+    newton: bool,
+    slots: Array,
+    members: Array,
+    weights: Array,
+    backward: bool,
+    c: Array,
+    v: Array,
+    seen: Array,
+    y: Array,
+) -> None:
+    """Take a step on each row, and write its multiplier to `y`.
+
+    Row ``slots[k]`` comes k-th. The other arrays run beside `slots`, or against it if `backward`.
+    A `newton` step moves the unknown that `members` names, and any other is Kaczmarz's.
+    """
+    for k in range(slots.size):
+        foresee(A, slots, k, v[:0], v[:0], v)
+        i = np.uint64(slots.size - 1 - k if backward else k)
+        seen[i] = r = c[i] - row_dot(A, slots[k], v)
+        y[i] = step = weights[i] * r
+        if newton:
+            v[np.uint64(members[i])] += step
+        else:
+            row_add(A, slots[k], step, v)

@@ -11,6 +11,7 @@ from randlin import _kernels
 from randlin._krylov._base import End, Progress, Recurrence, vector_work, weakly
 from randlin._krylov._cg import ConjugateGradient
 from randlin._problem import Problem
+from randlin._projection._conjugate import ConjugateSweeps
 from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import combine, epsilon, inner, magnitude, norm
@@ -67,27 +68,19 @@ class Smoothed(Recurrence):
 
 
 class SweptCG(Smoothed):
-    """Accelerated Kaczmarz sweeps: CGMN (Björck and Elfving, 1979).
-
-    A double sweep is ``u -> Q u + c``, and ``I - Q`` is Hermitian positive semidefinite for any A.
-    """
+    """Accelerated Kaczmarz sweeps: CGMN, which converges for any regular A."""
 
     name = "CGMN"
     takes = ("sweeps",)
 
     def _source(self, r: Array) -> Source:
         M: Any = self.M
-        c = M._first_sweep(r)
+        c = M._scaled(r)
         u, d, s = np.zeros((3, len(r)), c.dtype)
-        zero = np.zeros_like(c)
-
-        def curvature(p: Array, q: Array) -> float:
-            q[:] = p
-            M._sweep(zero, q)
-            combine(1.0, p, -1.0, q)
-            return inner(p, q)
-
-        for _ in _steps(ConjugateGradient(curvature, None, u, c)):
+        sweeps = ConjugateSweeps(M._half_sweep, len(r), len(r), c.dtype)
+        sweeps.restart(c, u)
+        while not sweeps.spent and (alpha := sweeps.step()):
+            combine(alpha, sweeps.direction, 1.0, u)
             self.A.matvec(np.multiply(u, M._columns, out=d), s)
             combine(1.0, r, -1.0, s)
             yield d, s
@@ -120,16 +113,9 @@ class NormalCG(Smoothed):
             return inner(image, image)
 
         cg = ConjugateGradient(curvature, None, np.zeros_like(s), A.rmatvec(s))
-        for size in _steps(cg):
+        floor = _SPENT * epsilon(s.dtype) * norm(cg.r)
+        while (size := cg.step()) is not None and size < math.inf:
             combine(-cg.alpha, image, 1.0, s)
             yield cg.x, s
-            if size * math.sqrt(inner(cg.p, cg.p) / cg.pq) < _ORTHOGONAL * norm(s):
+            if size <= floor or size * math.sqrt(inner(cg.p, cg.p) / cg.pq) < _ORTHOGONAL * norm(s):
                 return
-
-
-def _steps(cg: ConjugateGradient) -> Iterator[float]:
-    floor = _SPENT * epsilon(cg.r.dtype) * norm(cg.r)
-    while (size := cg.step()) is not None and size < math.inf:
-        yield size
-        if size <= floor:
-            return

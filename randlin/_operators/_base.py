@@ -39,9 +39,14 @@ class Matrix(ABC):
         Whether the entries sit in memory.
     has_rows, has_columns : bool
         Whether `rows` and `columns` cost less than a product for each index.
+    multiplies : bool
+        Whether products come from the caller's code, and so may cost far less than the entries.
+    multiplies_blocks : bool
+        Whether `matmat` costs less than a product for each column.
     """
 
-    stored = False
+    stored = multiplies = False
+    multiplies_blocks = True
     has_rows = False
     has_columns = False
 
@@ -105,6 +110,24 @@ class Matrix(ABC):
         """Return ``A[:, indices]``, dense or CSC."""
         return self.matmat(self._unit_vectors(self.shape[1], indices))
 
+    def lines(self, indices: Array, transposed: bool = False) -> Block:
+        """Return these rows of ``A``, or of ``A^T``, dense or CSR."""
+        return self.columns(indices).T if transposed else self.rows(indices)
+
+    def width(self, transposed: bool = False) -> float:
+        """Return about how many numbers `lines` handles for each index."""
+        direct = self.has_columns if transposed else self.has_rows
+        return self.shape[not transposed] if direct else max(self.shape)
+
+    def blocks(self, transposed: bool = False) -> Iterator[tuple[Array, Block]]:
+        """Yield all `lines` with their indices, in blocks of about `BLOCK_ENTRIES` numbers."""
+        first, count, most = 0, self.shape[transposed], max(self.shape)
+        while first < count:
+            width = most if count * most <= BLOCK_ENTRIES else self.width(transposed)
+            indices = np.arange(first, min(first + _batch(width), count))
+            yield indices, self.lines(indices, transposed)
+            first += len(indices)
+
     def _unit_vectors(self, size: int, indices: Array) -> Array:
         units = np.zeros((len(indices), size), self.dtype)
         units[np.arange(len(indices)), indices] = 1
@@ -113,18 +136,29 @@ class Matrix(ABC):
     def diagonal(self) -> Array:
         """Return the main diagonal."""
         out = np.empty(min(self.shape), self.dtype)
-        for indices in batches(len(out), max(self.shape)):
-            block = self.rows(indices) if self.has_rows else self.columns(indices).T
-            out[indices] = block[np.arange(len(indices)), indices]
+        for indices, block in self.blocks(transposed=not self.has_rows):
+            if indices[0] >= len(out):
+                break
+            out[indices[0] : indices[-1] + 1] = block.diagonal(indices[0])
         return out
 
     def row_squares(self) -> Array:
         """Return the squared norm of each row, in double precision."""
-        return _squares(self.rows, *self.shape)
+        return self._line_squares(transposed=False)
 
     def column_squares(self) -> Array:
         """Return the squared norm of each column, in double precision."""
-        return _squares(lambda indices: self.columns(indices).T, *self.shape[::-1])
+        return self._line_squares(transposed=True)
+
+    def _line_squares(self, transposed: bool) -> Array:
+        out = np.empty(self.shape[transposed])
+        for indices, block in self.blocks(transposed):
+            out[indices] = squared(block).sum(axis=1)
+        return out
+
+    def reading_work(self) -> float:
+        """Return the cost of reading all entries."""
+        return self.work
 
     def row_work(self) -> float:
         """Return the cost of reading one row."""
@@ -148,8 +182,7 @@ class Matrix(ABC):
     def gram(self, weights: Array | None) -> Array:
         """Return ``A^H W A`` as a dense array."""
         total = np.zeros((self.shape[1],) * 2, self.dtype)
-        for indices in batches(*self.shape):
-            block = self.rows(indices)
+        for indices, block in self.blocks():
             weighted = block if weights is None else block * weights[indices, None]
             product = block.T.conj() @ weighted
             total += product.toarray() if issparse(product) else product
@@ -160,9 +193,8 @@ class Matrix(ABC):
         if weights is None:
             return self.column_squares()
         total = np.zeros(self.shape[1])
-        for indices in batches(*self.shape):
-            block = abs(self.rows(indices))
-            total += (block * block).T @ weights[indices]
+        for indices, block in self.blocks():
+            total += squared(block).T @ weights[indices]
         return total
 
     def is_diagonal(self) -> bool:
@@ -182,9 +214,13 @@ class Matrix(ABC):
 
 def batches(count: int, length: int) -> Iterator[Array]:
     """Cut ``range(count)`` into runs of indices whose rows of `length` entries fit one block."""
-    step = max(BLOCK_ENTRIES // max(length, 1), 1)
+    step = _batch(length)
     for start in range(0, count, step):
         yield np.arange(start, min(start + step, count))
+
+
+def _batch(width: float) -> int:
+    return max(int(BLOCK_ENTRIES // max(width, 1)), 1)
 
 
 def safe_scale(entries: Array) -> float:
@@ -210,10 +246,8 @@ def read_only(values: Array) -> Array:
     return view
 
 
-def _squares(rows: Callable[[Array], Block], count: int, length: int) -> Array:
-    out = np.empty(count)
-    for indices in batches(count, length):
-        block = abs(rows(indices)).astype(np.float64)
-        squares = block.multiply(block) if issparse(block) else block * block
-        out[indices] = squares.sum(axis=1)
-    return out
+def squared(block: Block) -> Block:
+    """Return the squared size of each entry, in double precision."""
+    sizes = abs(block).astype(np.float64, copy=False)
+    with np.errstate(over="ignore"):
+        return sizes * sizes

@@ -1,5 +1,7 @@
 """Dense arrays, read in the layout in which they come."""
 
+from functools import partial
+
 import numpy as np
 
 from randlin import _checks, _kernels
@@ -34,9 +36,12 @@ class DenseMatrix(Matrix):
         Whether rows, rather than columns, run along memory.
     mapped : bool
         Whether the entries lie in a file, and so should not be copied.
+    by_blas : bool
+        Whether products with vectors go to BLAS. A loop on our own threads turns that off, since
+        those of BLAS would spin against them after each call.
     """
 
-    stored = has_rows = has_columns = True
+    stored = has_rows = has_columns = by_blas = True
     mapped = False
 
     def __init__(self, array: Array, name: str = "A", *, rescale: bool = True) -> None:
@@ -52,13 +57,23 @@ class DenseMatrix(Matrix):
         self.by_rows = array.flags.c_contiguous or array.strides[0] > array.strides[1]
 
     def _matvec(self, x: Array, out: Array) -> None:
-        _multiply(self.array, self.by_rows, x, out)
+        self._multiply(self.array, self.by_rows, x, out)
 
     def _rmatvec(self, y: Array, out: Array) -> None:
         if self.dtype.kind == "c":
-            conjugated(lambda v, w: _multiply(self.array.T, not self.by_rows, v, w), y, out)
+            conjugated(partial(self._multiply, self.array.T, not self.by_rows), y, out)
         else:
-            _multiply(self.array.T, not self.by_rows, y, out)
+            self._multiply(self.array.T, not self.by_rows, y, out)
+
+    def _multiply(self, A: Array, by_rows: bool, x: Array, out: Array) -> None:
+        # For a vector of another type, NumPy would convert the whole of A at every product.
+        if A.dtype == x.dtype == out.dtype and (self.by_blas or A.size <= _FUSED):
+            with np.errstate(all="ignore"):
+                np.matmul(A, x, out=out)
+        elif by_rows:
+            over_range(_kernels.dense.gather, len(A), A.size, A, x, out)
+        else:
+            accumulate(_kernels.dense.scatter, A.shape[1], A.size, out, A.T, x)
 
     def curvature(self, p: Array, out: Array) -> float:
         if self.array.size > _FUSED or not self.array.flags.c_contiguous:
@@ -134,16 +149,6 @@ class DenseMatrix(Matrix):
 
     def require_finite(self) -> None:
         _checks.finite(self.array, self.name)
-
-
-def _multiply(A: Array, by_rows: bool, x: Array, out: Array) -> None:
-    if A.dtype == x.dtype == out.dtype:
-        with np.errstate(all="ignore"):
-            np.matmul(A, x, out=out)
-    elif by_rows:  # NumPy would convert the whole of A at every product.
-        over_range(_kernels.dense.gather, len(A), A.size, A, x, out)
-    else:
-        accumulate(_kernels.dense.scatter, A.shape[1], A.size, out, A.T, x)
 
 
 def _multiply_block(A: Array, X: Array) -> Array:

@@ -1,12 +1,12 @@
 """The side of a least-squares problem that has length m: the rows of A, with b, r and u."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from randlin import _kernels
-from randlin._operators._base import Matrix, batches
+from randlin._operators._base import Matrix, batches, squared
 from randlin._operators._dense import DenseMatrix
 from randlin._operators._implicit import ImplicitMatrix
 from randlin._operators._sparse import SparseMatrix
@@ -91,6 +91,13 @@ def fused_pass(A: Matrix, v: Array, shift: float, old: Array, u: Array, out: Arr
     if (fused := _fused_kernel(A)) is not None:
         A.products += 2
         return sum(added_up(fused[0], len(u), _threaded_work(A), out, *fused[1:], v, shift, old, u))
+    if _streams(A):
+
+        def between(rows: slice, image: Array) -> Array:
+            return np.subtract(image, shift * old[rows], out=u[rows])
+
+        A.there_and_back(v, between, out)
+        return norm(u) ** 2
     if isinstance(A, SparseMatrix):  # CSC adds its product to u in place.
         np.multiply(old, -shift, out=u)
         _kernels.sparse.scatter(0, v.size, *A.arrays, v, u)
@@ -102,6 +109,10 @@ def fused_pass(A: Matrix, v: Array, shift: float, old: Array, u: Array, out: Arr
         square = combine(1.0, A.matvec(v), -shift, u)
     A.rmatvec(u, out)
     return square
+
+
+def _streams(A: Matrix) -> TypeGuard[ImplicitMatrix]:
+    return isinstance(A, ImplicitMatrix) and A.streams
 
 
 def _fused_kernel(A: Matrix) -> tuple[Any, ...] | None:
@@ -121,7 +132,8 @@ def _fused_kernel(A: Matrix) -> tuple[Any, ...] | None:
 
 def pass_work(A: Matrix) -> float:
     """Return the cost of `fused_pass`, beside the vectors."""
-    return (1.0 if isinstance(A, DenseMatrix) else 1.5 if A.stored else 2.0) * A.work
+    once = isinstance(A, DenseMatrix) or _streams(A)
+    return (1.0 if once else 1.5 if A.stored else 2.0) * A.work
 
 
 def _threaded_work(A: Matrix) -> float:
@@ -148,7 +160,11 @@ def norms_are_estimated(A: Matrix, rows: bool = False) -> bool:
     """Tell whether `line_norms` has to estimate."""
     if not isinstance(A, ImplicitMatrix) or min(A.shape) <= NORM_SAMPLES:
         return False
-    return not (A.has_rows or A.has_columns or A.offers("row_norms" if rows else "column_norms"))
+    if A.offers("row_norms" if rows else "column_norms"):
+        return False
+    if not (A.has_rows or A.has_columns):
+        return True
+    return A.offers("rmatvec") and A.reading_work() > NORM_SAMPLES * A.work
 
 
 def line_norms(A: Matrix, rng: np.random.Generator, rows: bool = False) -> Array:
@@ -160,7 +176,7 @@ def line_norms(A: Matrix, rng: np.random.Generator, rows: bool = False) -> Array
             if not (isinstance(A, ImplicitMatrix) and A.offers("matvec" if rows else "rmatvec")):
                 raise
     product, across = (A.matvec, A.shape[1]) if rows else (A.rmatvec, A.shape[0])
-    squares = sum(_squared(product(gaussian(rng, across, A.dtype))) for _ in range(NORM_SAMPLES))
+    squares = sum(squared(product(gaussian(rng, across, A.dtype))) for _ in range(NORM_SAMPLES))
     return np.sqrt(squares / NORM_SAMPLES)
 
 
@@ -171,8 +187,8 @@ def _line_squares(A: Matrix, rows: bool) -> Array:
         if all(added_up(_kernels.passes.column_squares, across, A.work, squares, *A.arrays)):
             return squares
     elif isinstance(A, ImplicitMatrix) and _cheaper_across(A, rows):
-        for indices in batches(across, count):
-            squares += _squared(A.columns(indices).T if rows else A.rows(indices)).sum(axis=0)
+        for _, block in A.blocks(transposed=rows):
+            squares += squared(block).sum(axis=0)
         return squares
     return A.row_squares() if rows else A.column_squares()
 
@@ -183,9 +199,3 @@ def _cheaper_across(A: ImplicitMatrix, rows: bool) -> bool:
     if along or A.offers("row_norms" if rows else "column_norms"):
         return False
     return across or A.shape[rows] < A.shape[not rows]
-
-
-def _squared(block: Any) -> Any:
-    sizes = abs(block).astype(np.float64)
-    with np.errstate(over="ignore"):
-        return sizes * sizes

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import issparse
+from scipy.sparse import eye_array, issparse
 
 from randlin import _checks
 from randlin._lazy import lazy
@@ -12,10 +12,11 @@ from randlin._operators._base import Matrix, batches
 from randlin._operators._convert import as_matrix
 from randlin._operators._dense import DenseMatrix
 from randlin._operators._sparse import SparseMatrix
+from randlin._operators._sparse_gram import sparse_gram
 from randlin._operators._stored import StoredOperator
 from randlin._operators._structured import HermitianMatrix, HermitianOperator
 from randlin._stored import State, pack, unpack
-from randlin._typing import Array, MatrixLike
+from randlin._typing import Array, MatrixLike, Sparse
 from randlin._vectors import combine
 
 # The cost of a multiplication inside a matrix-matrix product, in entries read.
@@ -36,6 +37,7 @@ class GramMatrix(HermitianMatrix):
             raise ValueError(f"the entries of X' X are out of the range of {X.dtype}; rescale X")
         self.ridge = ridge * self.scale
         self.has_rows = self.has_columns = X.has_rows or X.has_columns
+        self.multiplies = X.multiplies
 
     def _matvec(self, x: Array, out: Array) -> None:
         self.X.gram_matvec(x, self._weights, out)
@@ -63,6 +65,9 @@ class GramMatrix(HermitianMatrix):
     def row_work(self) -> float:
         return self.work if isinstance(self.X, SparseMatrix) else self.work / 8
 
+    def reading_work(self) -> float:
+        return 1.5 * self.X.reading_work()
+
     def diagonal(self) -> Array:
         return (self.X.gram_diagonal(self._weights) + self.ridge).astype(self.dtype)
 
@@ -71,6 +76,13 @@ class GramMatrix(HermitianMatrix):
         G = self.X.gram(self._weights).astype(self.dtype, copy=False)
         G[np.diag_indices_from(G)] += self.ridge
         return G
+
+    def formed_sparse(self) -> Sparse:
+        """Return the matrix in CSR form. X must be sparse."""
+        assert isinstance(self.X, SparseMatrix)
+        G = sparse_gram(self.X.csr.astype(self.dtype, copy=False), self._weights)
+        ridge = self.ridge * eye_array(self.shape[0], dtype=self.dtype, format="csr")
+        return G + ridge if self.ridge else G
 
     def forming_work(self) -> float:
         """Estimate the cost of `formed`."""

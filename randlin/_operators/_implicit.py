@@ -1,6 +1,7 @@
 """Matrix-free operators: the caller's code, with everything that it returns checked."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from randlin import _checks
 from randlin._lazy import lazy
-from randlin._operators._base import Matrix, MissingAccessError, batches, safe_scale
+from randlin._operators._base import Matrix, MissingAccessError, safe_scale
+from randlin._operators._dense import ENTRY_COST
 from randlin._operators._sparse import SparseMatrix
 from randlin._typing import Array, Block
 from randlin._vectors import gaussian
@@ -18,6 +20,10 @@ from randlin._vectors import gaussian
 # The cost of a product is unknown and no clock may be read, so take that of a small stencil
 # written in NumPy. A higher guess builds preconditioners sooner.
 _ENTRIES_PER_ROW = 12
+# What fetching and checking adds to the cost of a sparse entry.
+_FETCH = 8
+# Rows that are read to learn what the others are like.
+_SAMPLE = 8
 _MARK = "_raised_by_an_operator"
 
 
@@ -37,6 +43,8 @@ class ImplicitMatrix(Matrix):
         self.source = source
         self.has_rows = self.offers("rows")
         self.has_columns = self.offers("columns")
+        self.multiplies = self.offers("matvec")
+        self._widths: dict[bool, tuple[float, float]] = {}  # In a sample, and in the last block.
         self._own_type_only = False
         self._adjoint: bool | None = True if self.has_rows or self.has_columns else None
         self._calibrated = False
@@ -44,8 +52,9 @@ class ImplicitMatrix(Matrix):
             self.dtype = np.dtype(np.complex128)
 
     def offers(self, method: str) -> bool:
-        """Tell whether the caller's object has this method."""
-        return callable(getattr(self.source, method, None))
+        """Tell whether the caller's object has this method, and does not merely derive it."""
+        derived = getattr(self.source, "_derived_products", ())
+        return callable(getattr(self.source, method, None)) and method not in derived
 
     def _ask(self, method: str, *arguments: Any) -> Any:
         """Call the caller's code. What it raises is marked, so no failed set-up absorbs it."""
@@ -58,18 +67,47 @@ class ImplicitMatrix(Matrix):
     def _sample(self) -> Array:
         """Return some numbers of the size and kind of the entries, for at most one product."""
         if self.has_rows or self.has_columns:
-            count = self.shape[0 if self.has_rows else 1]
-            indices = np.unique(np.linspace(0, count - 1, 8).astype(np.intp))
             try:
-                block = self.rows(indices) if self.has_rows else self.columns(indices)
+                block = self.some_lines(transposed=not self.has_rows)
                 return np.asarray(block.data if issparse(block) else block)
             except MemoryError:
-                if not self.offers("matvec"):
+                if not self.multiplies:
                     raise
         self.products += 1
         x = gaussian(np.random.default_rng(0), self.shape[1], self.dtype)
         values = self._returned(self._ask("matvec", x), self.shape[:1], "matvec")
         return values.astype(_checks.floating(values.dtype, f"{self.name}.matvec"), copy=False)
+
+    def some_lines(self, transposed: bool) -> Block:
+        """Return a few `lines` from all over the matrix."""
+        indices = np.unique(np.linspace(0, self.shape[transposed] - 1, _SAMPLE).astype(np.intp))
+        block = self.lines(indices, transposed)
+        self._widths[transposed] = (self._note_width(block, transposed),) * 2
+        return block
+
+    def _note_width(self, block: Block, transposed: bool) -> float:
+        sparse = issparse(block)
+        width = float(block.nnz / max(block.shape[0], 1) + 2 if sparse else block.shape[1])
+        if not self.multiplies:
+            self.work = max(self.work, (_FETCH if sparse else 1) * width * self.shape[transposed])
+        return width
+
+    def width(self, transposed: bool = False) -> float:
+        if not (self.has_columns if transposed else self.has_rows) or not min(self.shape):
+            return super().width(transposed)
+        if transposed not in self._widths:
+            self.some_lines(transposed)
+        return max(self._widths[transposed])
+
+    def reading_work(self) -> float:
+        if not self.multiplies:
+            return self.work
+        transposed = not self.has_rows
+        if not (self.has_rows or self.has_columns):
+            return self.work * self.shape[1]
+        # Its products may be as cheap as a stencil's, however many entries there are.
+        entries = self.shape[transposed] * self.width(transposed)
+        return self.work * max(ENTRY_COST * entries / (_ENTRIES_PER_ROW * max(*self.shape, 1)), 1)
 
     def calibrate(self) -> None:
         if not self._calibrated and min(self.shape) > 0:
@@ -77,7 +115,7 @@ class ImplicitMatrix(Matrix):
         self._calibrated = True
 
     def _matvec(self, x: Array, out: Array) -> None:
-        if self.offers("matvec"):
+        if self.multiplies:
             self._call("matvec", x, out)
         else:
             self._from_blocks(x, out, adjoint=False)
@@ -95,24 +133,74 @@ class ImplicitMatrix(Matrix):
                 ) from None
             self._from_blocks(y, out, adjoint=True)
 
-    @lazy
-    def _has_block_product(self) -> bool:
-        """Whether ``matmat`` is the caller's. SciPy's default can give ``matvec`` 2-D input."""
-        if not isinstance(self.source, LinearOperator):
-            return self.offers("matmat")
+    def _offers_block_product(self, method: str, rows: int, columns: int) -> bool:
+        """Tell whether it is the caller's. SciPy's default can give ``matvec`` 2-D input."""
+        if not (self.offers(method) and isinstance(self.source, LinearOperator)):
+            return self.offers(method)
         try:  # Given no columns, the default fails before it has called anything.
-            empty = self.source.matmat(np.empty((self.shape[1], 0), self.dtype))
+            empty = getattr(self.source, method)(np.empty((columns, 0), self.dtype))
         except Exception:
             return False
-        return np.shape(empty) == (self.shape[0], 0)
+        return np.shape(empty) == (rows, 0)
+
+    @lazy
+    def _has_matmat(self) -> bool:
+        return self._offers_block_product("matmat", *self.shape)
+
+    @lazy
+    def _has_rmatmat(self) -> bool:
+        return self._offers_block_product("rmatmat", *self.shape[::-1])
+
+    @property
+    def multiplies_blocks(self) -> bool:  # type: ignore[override]
+        return self._has_matmat or not self.multiplies
 
     def matmat(self, X: Array) -> Array:
-        if X.dtype != self.dtype or not self._has_block_product:
-            return super().matmat(X)
+        if X.dtype == self.dtype and self._has_matmat:
+            return self._call_on_block("matmat", X, self.shape[0])
+        return super().matmat(X) if self.multiplies else self._in_one_pass(X, adjoint=False)
+
+    def rmatmat(self, Y: Array) -> Array:
+        if Y.dtype == self.dtype and self._has_rmatmat:
+            return self._call_on_block("rmatmat", Y, self.shape[1])
+        derived = (self.has_rows or self.has_columns) and not self.offers("rmatvec")
+        return self._in_one_pass(Y, adjoint=True) if derived else super().rmatmat(Y)
+
+    def _call_on_block(self, method: str, X: Array, rows: int) -> Array:
         self.products += X.shape[1]
-        out = np.empty((self.shape[0], X.shape[1]), X.dtype)
-        self._store(self._returned(self._ask("matmat", X), out.shape, "matmat"), out, "matmat")
+        out = np.empty((rows, X.shape[1]), X.dtype)
+        self._store(self._returned(self._ask(method, X), out.shape, method), out, method)
         return out if self.scale == 1 else out * self.scale
+
+    def _in_one_pass(self, X: Array, adjoint: bool) -> Array:
+        self.products += X.shape[1]
+        out = np.empty((self.shape[adjoint], X.shape[1]), np.promote_types(self.dtype, X.dtype))
+        self._from_blocks(X, out, adjoint)
+        return out
+
+    @property
+    def streams(self) -> bool:
+        """Whether every product with the adjoint has to read the rows."""
+        return self.has_rows and not self.offers("rmatvec")
+
+    def there_and_back(
+        self, v: Array, between: Callable[[slice, Array], Array], out: Array
+    ) -> None:
+        """Set ``out = A^H between(A v)`` in one pass. `between` gets a run of rows at a time."""
+        out.fill(0)
+        for indices, block in self.blocks():
+            with np.errstate(all="ignore"):
+                image = np.empty(len(indices), out.dtype)
+                self._store(block @ v, image, "rows")
+                out += block.T @ between(slice(indices[0], indices[-1] + 1), image).conj()
+        np.conjugate(out, out=out)
+        self.products += 2
+
+    def gram_matvec(self, v: Array, weights: Array | None, out: Array) -> None:
+        if not self.streams:
+            super().gram_matvec(v, weights, out)
+            return
+        self.there_and_back(v, lambda rows, u: u if weights is None else u * weights[rows], out)
 
     def _call(self, method: str, x: Array, out: Array) -> None:
         """Take a product. Some operators, PyAMG's among them, refuse or cut a foreign type."""
@@ -164,13 +252,12 @@ class ImplicitMatrix(Matrix):
             )
 
     def _from_blocks(self, v: Array, out: Array, adjoint: bool) -> None:
-        """Take a product by reading every row, or every column, once."""
+        """Multiply a vector or a block by reading every row, or every column, once."""
         by_rows = self.has_rows
         method = "rows" if by_rows else "columns"
         v = v.conj() if adjoint else v
         out.fill(0)
-        for indices in batches(*(self.shape if by_rows else self.shape[::-1])):
-            block = self.rows(indices) if by_rows else self.columns(indices).T
+        for indices, block in self.blocks(transposed=not by_rows):
             with np.errstate(all="ignore"):
                 if by_rows == adjoint:
                     self._store(out + block.T @ v[indices], out, method)
@@ -213,6 +300,9 @@ class ImplicitMatrix(Matrix):
                 block.astype(_checks.floating(block.dtype, name), copy=False),
                 self.scale,
             )
+        if (transposed := method == "columns") in self._widths:
+            latest = self._note_width(block.T if transposed else block, transposed)
+            self._widths[transposed] = self._widths[transposed][0], latest
         return block if factor == 1 else block * factor
 
     def _offered(self, method: str, size: int) -> Array:

@@ -170,6 +170,9 @@ class SparseMatrix(Matrix):
     def columns(self, indices: Array) -> Sparse:
         return self.csc[:, indices]
 
+    def width(self, transposed: bool = False) -> float:
+        return self.work / max(self.shape[transposed], 1)
+
     def diagonal(self) -> Array:
         return np.asarray(self._canonical.diagonal())
 

@@ -192,7 +192,8 @@ class Problem:
         A = self.known
         if isinstance(A, ImplicitMatrix) and self.products_only and not A.offers("diagonal"):
             return None
-        self.budget.charge(0 if self.sparse else LOOK + A.work * (self.dense is None))
+        offered = self.dense or (isinstance(A, ImplicitMatrix) and A.offers("diagonal"))
+        self.budget.charge(0 if self.sparse else LOOK + (0 if offered else A.reading_work()))
         try:
             diagonal = self.dominance.diagonal if self.sparse else A.diagonal().real
         except MemoryError:

@@ -136,7 +136,7 @@ class LeastSquaresProblem(Problem):
     def faithful(self) -> bool:  # type: ignore[override]
         """Whether ``rmatvec`` is the adjoint of ``matvec``, as every set-up takes for granted."""
         A = self.A
-        if not (isinstance(A, ImplicitMatrix) and self.products_only):
+        if not (isinstance(A, ImplicitMatrix) and self.known.multiplies) or A.streams:
             return True
         x, y = (noise(self.rng, size, A.dtype) for size in A.shape[::-1])
         if A.dtype.kind == "c":

@@ -3,7 +3,6 @@
 import copy
 import math
 import weakref
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +11,12 @@ from scipy import sparse
 from randlin import _kernels
 from randlin._lazy import lazy
 from randlin._operators import Compressed, SparseMatrix
+from randlin._operators._sparse_gram import WORDS, gram_entries, gram_work, sparse_gram
 from randlin._problem._base import Problem, fact
 from randlin._problem._budget import LOOK
 from randlin._problem._cache import Key, SetupCache
 from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._problem._null_space import NullSpace
-from randlin._threads import interruptible
 from randlin._typing import Array, Sparse
 from randlin._vectors import epsilon
 
@@ -27,16 +26,8 @@ _MOST_ASIDE = 64
 _DENSE_ROW = 4
 # A column is dense if it reaches this share of the rows.
 _DENSE_COLUMN = 0.05
-# Rows of the normal matrix that are counted to predict its size, one to each bit of a word.
-_SAMPLE = 64
-# The golden ratio spreads them over the places within a row.
-_GOLDEN = (5**0.5 - 1) / 2
-# The work of forming it for each multiplication and each entry; and an entry's words at the peak.
-_PRODUCT, _ENTRY, _WORDS = 4, 15, 3
 # The least work that any candidate spends on an entry of it.
 _LEAST_USE = 40
-# With more multiplications it is formed beside the main thread, which then sees Ctrl-C.
-_LONG = 3e7
 # The relative shift that stands in for a smaller damping, or for dense rows. Less lets more
 # rounding into a null space, and more blurs the lowest modes.
 SHIFT = math.sqrt(epsilon(np.float64))
@@ -112,26 +103,13 @@ class NormalMatrix:
 
     @lazy
     def entries(self) -> float:
-        """Predict the entries from a few rows, which are picked by their share of the products."""
-        B, n = self._B, self.norms.size
-        if not self._products:
-            return float(n)
-        places = np.arange(_SAMPLE)
-        squares = np.square(np.diff(B.indptr), dtype=np.float64).cumsum()
-        rows = np.searchsorted(squares, (places + 0.5) / _SAMPLE * squares[-1])
-        offsets = places * _GOLDEN % 1 * (B.indptr[rows + 1] - B.indptr[rows])
-        picked = B.indices[B.indptr[rows] + offsets.astype(np.intp)]
-        (bits, reached), products = np.zeros((2, n), np.uint64), np.zeros(n)
-        bits[picked] = np.uint64(1) << places.astype(np.uint64)
-        _kernels.normal.reach(*Compressed.of(B)[:2], bits, reached, products)
-        reached = reached[reached > 0]
-        counts = np.array([np.count_nonzero(reached & bit) for bit in bits[picked]])
-        return min(float(np.mean(counts / products[picked])) * self._products + n, float(n) * n)
+        """A prediction of its entries."""
+        return gram_entries(self._B)
 
     @property
     def bytes(self) -> float:
         """The peak memory of forming it."""
-        held = (self.dtype.itemsize + 4) * (_WORDS * self.entries + self._B.nnz)
+        held = (self.dtype.itemsize + 4) * (WORDS * self.entries + self._B.nnz)
         return float(held + 3 * self.dtype.itemsize * self.dense_rows.size * self.norms.size)
 
     def fits(self) -> bool:
@@ -147,15 +125,14 @@ class NormalMatrix:
         return True
 
     def _forming_work(self, entries: float) -> float:
-        return _PRODUCT * self._products + _ENTRY * entries + 10 * self._A.work + 8 * LOOK
+        return gram_work(self._products, entries) + 10 * self._A.work + 8 * LOOK
 
     @lazy
     def whole(self) -> Problem:
         """The problem of the matrix itself."""
         if self._problem.budget.on_loan:
             self._problem.budget.charge(self._forming_work(self.entries))
-        form = partial(_product, self._B)
-        N = interruptible(form) if self._products > _LONG else form()
+        N = sparse_gram(self._B)
         # An empty column stays out of every step, whatever stands on its diagonal.
         if (added := np.where(self.norms > 0, self.shift, self.typical)).any():
             N = N + sparse.diags_array(added, format="csr")
@@ -236,11 +213,6 @@ class NormalMatrix:
         if not problem.null_space:
             problem.null_space = graph.null_space
             problem.null_complete = not self.dense_columns.size
-
-
-def _product(B: Sparse) -> Sparse:
-    """Return ``B^H B``. Its transpose comes unsorted, and transposing that sorts it."""
-    return (B.T.tocsr() @ B.conj(copy=False)).T.tocsr()
 
 
 def _longest(lengths: Array, least: float) -> Array:

@@ -5,7 +5,6 @@ from scipy import sparse
 
 from randlin import _checks
 from randlin._operators import Matrix
-from randlin._operators._base import batches
 from randlin._typing import Sparse
 from randlin._vectors import epsilon
 
@@ -22,8 +21,7 @@ def read_entries(A: Matrix, memory: float) -> Sparse:
     """
     by_rows = A.has_rows
     parts, size = [], 0
-    for indices in batches(*(A.shape if by_rows else A.shape[::-1])):
-        block = A.rows(indices) if by_rows else A.columns(indices).T
+    for _, block in A.blocks(transposed=not by_rows):
         parts.append(sparse.csr_array(block, copy=True))  # The operator may use its arrays again.
         size += parts[-1].data.nbytes + parts[-1].indices.nbytes
         # Stacking the parts copies them.
@@ -35,13 +33,13 @@ def read_entries(A: Matrix, memory: float) -> Sparse:
 
 
 def sample_rows(A: Matrix) -> tuple[float, bool]:
-    """Estimate the nonzeros of a square A from a few rows, and tell if a sparse copy would serve.
+    """Estimate the nonzeros of A from a few rows, and tell if a sparse copy would serve.
 
     A Laplacian needs one for its null space, however full it is.
     """
-    n = A.shape[0]
-    indices = np.arange(0, n, max(n // _SAMPLE, 1))
-    rows = A.rows(indices) if A.has_rows else A.columns(indices).T
+    count, length = A.shape if A.has_rows else A.shape[::-1]
+    indices = np.arange(0, count, max(count // _SAMPLE, 1))
+    rows = A.lines(indices, transposed=not A.has_rows)
     filled = (rows.nnz if sparse.issparse(rows) else np.count_nonzero(rows)) / len(indices)
     balanced = abs(rows.sum(axis=1)) <= 100 * epsilon(A.dtype) * abs(rows).sum(axis=1)
-    return filled * n, bool(filled < _SPARSE * n or balanced.all())
+    return filled * count, bool(filled < _SPARSE * length or (count == length and balanced.all()))

@@ -23,10 +23,11 @@ _SMALLEST_PROBED = 24
 _KEPT_BYTES = MEMORY_CAP // 4
 
 
-def readable(A: Matrix, need: Need, method: str) -> tuple[Matrix, str | None]:
+def readable(A: Matrix, need: Need, method: str, keep: bool = False) -> tuple[Matrix, str | None]:
     """Return a matrix that gives `method` what it needs of A, and a note on how, if it is not A.
 
-    Its entries may carry the noise of the products, and have a `scale` of their own.
+    Its entries may carry the noise of the products, and have a `scale` of their own. With `keep`,
+    even what an operator offers is read into memory, if it fits.
     """
     rows, columns = A.has_rows, A.has_columns
     offered = {
@@ -35,11 +36,14 @@ def readable(A: Matrix, need: Need, method: str) -> tuple[Matrix, str | None]:
         "either": rows or columns,
         "both": rows and columns,
     }
-    if offered[need]:
+    if offered[need] and (A.stored or not keep):
         return A, None
     if rows or columns:
-        if (kept := gathered(A, by_rows=rows)) is not None:
-            return kept, f"The {'rows' if rows else 'columns'} of A were read once and kept."
+        by_rows = rows and not (columns and need == "columns")
+        if (kept := gathered(A, by_rows=by_rows)) is not None:
+            return kept, f"The {'rows' if by_rows else 'columns'} of A were read once and kept."
+        if offered[need]:
+            return A, None
     elif min(A.shape) >= _SMALLEST_PROBED:
         entries = recover(A, np.random.default_rng(0))
         if entries is not None and not (need == "either" and _lost_diagonal(A, entries)):
@@ -73,8 +77,7 @@ def gathered(A: Matrix, *, by_rows: bool) -> Matrix | None:
     count, length = A.shape if by_rows else A.shape[::-1]
     blocks: list[Block] = []
     entries = 0
-    for indices in batches(count, length):
-        block = A.rows(indices) if by_rows else A.columns(indices).T
+    for indices, block in A.blocks(transposed=not by_rows):
         values = block.data if sparse.issparse(block) else block
         require_finite(magnitude(values))
         nonzero = int(np.count_nonzero(values))

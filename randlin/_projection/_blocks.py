@@ -13,10 +13,11 @@ from randlin._projection._steps import INDEFINITE, Halt, require_room
 from randlin._result import Status
 from randlin._typing import Array, Block
 
-# BLAS repays Python's overhead from these sizes on: the multiplications behind a dense Gram
-# matrix, and the order of any block.
-_LARGEST_GRAM = 1_000_000
-_LARGEST_ORDER = 160
+# Larger blocks go to BLAS, which keeps them in the cache better, and can be interrupted: those of a
+# higher order, or with more multiplications behind a dense Gram matrix. So do all but small complex
+# ones, whose compiled loops do not vectorise.
+_LARGEST_ORDER, _LARGEST_GRAM = 1024, 4e9
+_LARGEST_COMPLEX = 160, 1e6
 
 
 class Blocks:
@@ -35,9 +36,10 @@ class Blocks:
         dtype: np.dtype[Any],
         sign: float | None,
     ) -> None:
-        largest = min(_LARGEST_ORDER, MEMORY_CAP // (dtype.itemsize * len(members)))
+        order, gram = _LARGEST_COMPLEX if dtype.kind == "c" else (_LARGEST_ORDER, _LARGEST_GRAM)
+        largest = min(order, MEMORY_CAP // (dtype.itemsize * len(members)))
         if sign is None and not isinstance(rows, tuple):
-            largest = min(largest, max(int((_LARGEST_GRAM / length) ** 0.5), 8))
+            largest = min(largest, max(int((gram / length) ** 0.5), 8))
         self._rows, self._length, self._slots, self._sign = rows, length, slots, sign
         self._factored = FactoredBlocks(
             rows,
@@ -62,12 +64,12 @@ class Blocks:
         if not self._all_sound:
             for k in np.flatnonzero(~self._factored.sound[order]).tolist():
                 if k > done:
-                    self._factored.sweep(order[done:k], b, x, relaxation, seen, y)
+                    self._factored.sweep(self._rows, order[done:k], b, x, relaxation, seen, y)
                 with np.errstate(all="ignore"):  # The driver reports divergence.
                     self._project(int(order[k]), relaxation, b, x, seen, y)
                 done = k + 1
         if done < len(order):
-            self._factored.sweep(order[done:], b, x, relaxation, seen, y)
+            self._factored.sweep(self._rows, order[done:], b, x, relaxation, seen, y)
 
     def _project(
         self, j: int, relaxation: float, b: Array, x: Array, seen: Array, y: Array
@@ -112,21 +114,16 @@ class Blocks:
 
 
 def uncouple(
-    rows: Any, length: int, size: int, members: Array, slots: Array, newton: bool
+    rows: Any, length: int, starts: Array, members: Array, slots: Array, newton: bool
 ) -> tuple[Array, Array, Array]:
-    """Cut each run of `size` members into parts that can be projected on one after another.
+    """Cut each block into parts that can be projected on one after another.
 
     Most rows in a random set of sparse rows touch no other, and need no share in a factor.
     Returns the members and slots in their new order, and the start of each part.
     """
     if not isinstance(rows, tuple):
-        return members, slots, np.arange(0, members.size + 1, size)
-    coupled = np.zeros(members.size, bool)
+        return members, slots, starts
+    places, opens = np.empty(members.size, np.intp), np.zeros(members.size, bool)
     owners = np.full(length, -1, np.int32)
-    _kernels.blocks.split(*rows[:2], newton, size, slots, members, owners, coupled)
-    runs = coupled.reshape(-1, size)
-    firsts = np.arange(0, members.size, size)[:, None]
-    places = (firsts + np.argsort(~runs, axis=1, kind="stable")).ravel()
-    opens = ~coupled[places]
-    opens[::size] = True
+    _kernels.blocks.split(*rows[:2], newton, starts, slots, members, owners, opens, places)
     return members[places], slots[places], np.append(np.flatnonzero(opens), members.size)

@@ -5,19 +5,19 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.linalg
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from randlin import _checks
 from randlin._operators import DenseMatrix, Matrix, SparseMatrix, as_matrix
 from randlin._problem._symmetry import is_hermitian
+from randlin._projection._pseudoinverse import dense, lower_inverse
 from randlin._threads import interruptible, superlu
-from randlin._typing import Array, MatrixLike
+from randlin._typing import Array, Block, MatrixLike
 from randlin._vectors import epsilon
 
-# solve(W) returns B^-1 W.
-Solve: TypeAlias = Callable[[Array], Array]
+# solve(W) returns B^-1 W, which stays sparse if B is diagonal.
+Solve: TypeAlias = Callable[[Block], Block]
 
 # An operator up to this order is formed and factored; a larger one is inverted by CG at each step.
 _LARGEST_FORMED = 2_000
@@ -46,14 +46,14 @@ def inverse(B: Matrix) -> Solve:
     if isinstance(B, SparseMatrix):
         return _sparse_inverse(B.csc.astype(np.promote_types(B.dtype, np.float64)))
     if not isinstance(B, DenseMatrix) and n > _LARGEST_FORMED:
-        return lambda W: np.column_stack([_iterate(B, w) for w in W.T])
+        return lambda W: np.column_stack([_iterate(B, w) for w in dense(W).T])
     array = B.array if isinstance(B, DenseMatrix) else B.columns(np.arange(n))
     array = _checks.array(array, "B").astype(np.promote_types(B.dtype, np.float64), copy=False)
     try:
-        upper = interruptible(lambda: np.linalg.cholesky(array).conj().T)
+        root = interruptible(lambda: lower_inverse(np.linalg.cholesky(array)))
     except np.linalg.LinAlgError:
         raise ValueError(_NOT_DEFINITE) from None
-    return lambda W: scipy.linalg.cho_solve((upper, False), W, check_finite=False)
+    return lambda W: ((root @ dense(W)).conj().T @ root).conj().T
 
 
 def _sparse_inverse(B: Any) -> Solve:
@@ -61,7 +61,7 @@ def _sparse_inverse(B: Any) -> Solve:
     if not (diagonal > 0).all():
         raise ValueError(_NOT_DEFINITE)
     if B.count_nonzero() == diagonal.size:
-        return lambda W: W / diagonal[:, None]
+        return sparse.diags_array(1 / diagonal, format="csr").__matmul__
     try:  # Without pivoting, the diagonal of U has the signs of the eigenvalues.
         factor = superlu(lambda: splu(B, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}))
     except RuntimeError:
@@ -69,7 +69,8 @@ def _sparse_inverse(B: Any) -> Solve:
     if (factor.perm_r != factor.perm_c).any() or not (factor.U.diagonal().real > 0).all():
         raise ValueError(_NOT_DEFINITE)
 
-    def solve(W: Array) -> Array:
+    def solve(W: Block) -> Array:
+        W = dense(W)
         if W.dtype.kind == "c" and B.dtype.kind != "c":
             return solve(W.real) + 1j * solve(W.imag)
         return np.asarray(factor.solve(W.astype(B.dtype)))

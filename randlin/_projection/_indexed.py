@@ -12,6 +12,7 @@ from randlin._operators import Matrix, SparseMatrix
 from randlin._problem._symmetry import is_hermitian
 from randlin._projection._blocks import Blocks, uncouple
 from randlin._projection._farthest import Farthest
+from randlin._projection._ordered import OrderedSweep, partitions, random_order, shuffled
 from randlin._projection._reader import RowReader, runs_along
 from randlin._projection._rule import PLAIN, Rule
 from randlin._projection._steps import INDEFINITE, Halt, Steps, require_finite
@@ -28,6 +29,8 @@ Probabilities: TypeAlias = str | Array | Callable[[Matrix], Array]
 
 # Rows in a batch. It doubles, so a short run wastes little and a long one spreads the overhead.
 _FIRST_BATCH, _LARGEST_BATCH = 2**8, 2**16
+# Blocks that are factored at once come in multiples of this.
+_SHARED = 4
 # With this many rows to a column, a run may end before it has seen most of them.
 _VERY_TALL = 64
 # Rows among which a greedy step chooses where it cannot keep all residuals. Steps fall with the
@@ -35,16 +38,25 @@ _VERY_TALL = 64
 _LOOKS = 16
 
 
-class _RowSteps(Steps):
+class RowSteps(Steps):
     """Projections on the rows that a `RowReader` gives, drawn and prepared in batches.
 
     Attributes
     ----------
     b : ndarray
         The right-hand side. It may be replaced between calls.
+    move : int
+        What a step changes, as in `randlin._kernels._moves`.
+    diagonal : ndarray or None
+        That of A, if the steps move coordinates.
+    fixed : tuple or None
+        The starts and members of blocks that the caller has chosen.
+    conjugated : bool
+        Whether the steps work on the conjugate of the unknowns, or of the residual.
     """
 
-    _move: int
+    move: int
+    conjugated = False
 
     def __init__(
         self,
@@ -63,6 +75,7 @@ class _RowSteps(Steps):
         self.b, self._reader, self._relaxation = b, reader, relaxation
         self._y = self._nothing = np.empty(0, b.dtype)
         self._sign = None if diagonal is None else _sign(diagonal)
+        self.diagonal = None if diagonal is None else diagonal.real.astype(np.float64)
         self._norms = None if diagonal is None else abs(diagonal).astype(np.float64)
         self._weights = np.empty(reader.count, b.real.dtype)
         self._weighed = False
@@ -76,22 +89,23 @@ class _RowSteps(Steps):
         )
         self._size = size = min(block_size, reader.count) if blocks else self._stream.size
         reader.require_room(size)
-        self._fixed = blocks
+        if blocks or size > 1:
+            reader.spare_blas()
+        self.fixed, self._rng = blocks, rng
         self._importance = None if blocks else self._inverse_chances()
         if blocks:
-            starts, members = blocks
-            self._blocks = self._factor(reader.whole, starts, members, members)
+            members = blocks[1]
             self._seen = np.zeros(members.size, b.dtype)
             self.complete &= np.unique(members).size == reader.count
         factoring = 0 if blocks or self._sign or rule else size / 4
         self.cost = size * (1.5 + factoring) / reader.count
-        self._batch = max(_FIRST_BATCH // size, 1)
+        self._batch = max(_FIRST_BATCH // size, 2 if size < reader.length else 1)
         self._next = self._end = 0
         self._stranded: Stranded | None = None
         self._farthest = None
         if rule.greedy and isinstance(reader.A, SparseMatrix):
             self._weigh(None)
-            self._farthest = Farthest(reader, self._weights, self._move, rule)
+            self._farthest = Farthest(reader, self._weights, self.move, rule)
             self.cost = self._farthest.cost
 
     def reset(self, x: Array, r: Array) -> None:
@@ -113,6 +127,24 @@ class _RowSteps(Steps):
                 "wrong. Raise quantile if fewer equations are corrupted."
             )
         return None
+
+    def turned(self, v: Array) -> Array:
+        """Take a vector to the terms of the steps, or back."""
+        return v.conj() if self.conjugated else v
+
+    def in_one_order(self) -> OrderedSweep | None:
+        """Draw these steps once for all, unless their odds are given or the factors do not fit."""
+        reader, rng = self._reader, self._rng
+        if self._p is not None:
+            return None
+        if self._size == 1 and not self.fixed:
+            self._weigh(None)
+            order = random_order(reader, rng)
+            return OrderedSweep(reader, order, None, weights=self._weights, sign=self._sign)
+        blocks = shuffled(*self.fixed, rng) if self.fixed else partitions(reader, self._size, rng)
+        return blocks and OrderedSweep(
+            reader, *blocks, relaxation=self._relaxation, sign=self._sign
+        )
 
     @property
     def evenness(self) -> float:  # type: ignore[override]
@@ -159,34 +191,38 @@ class _RowSteps(Steps):
             room = self._threshold.space().size if self._threshold else left
             self._next = stop = min(start + min(left, room), self._end)
             left -= stop - start
-            total += self._run_fixed(v, start, stop) if self._fixed else self._run(v, start, stop)
+            total += self._run_fixed(v, start, stop) if self.fixed else self._run(v, start, stop)
         return math.sqrt(total / count)
 
     def _unknowns(self, v: Array) -> Array:
-        return self._y if self._move == COLUMN else v
+        return self._y if self.move == COLUMN else v
 
     def _load(self) -> None:
         """Draw the next batch of steps, and get its rows and factors."""
         reader, size = self._reader, self._size
         least, most = reader.batch()
         most = max(min(most, max(_LARGEST_BATCH, least)) // size, 1)
-        if reader.whole is not None and reader.width > size / 8 and not self._fixed:
-            most = max(most // (1 + size // 32), 1)  # The factors then outweigh the rows.
+        if reader.whole is not None and reader.width > size / 8 and not self.fixed:
+            # The factors then outweigh the rows. There must be some for each core.
+            most = max(most // (1 + size // 64) // _SHARED, 1) * _SHARED
         steps = min(max(self._batch, least // size), most)
         order = self._stream.take(steps)
+        if self.fixed and not self._end:
+            self._blocks = self._factor(reader.whole, *self.fixed, self.fixed[1])
         self._batch, self._next, self._end, self._order = 2 * steps, 0, steps, order
-        if self._fixed:
+        if self.fixed:
             return
         self._rows, self._slots, fetched = reader.fetch(order)
         self._seen = np.empty(order.size, self.b.dtype)
         if size == 1 or self._ruled:
             self._weigh(fetched)
             return
+        whole = np.arange(0, order.size + 1, size)
         self._order, slots, starts = uncouple(
-            self._rows, reader.length, size, order, self._slots, self._sign is not None
+            self._rows, reader.length, whole, order, self._slots, self._sign is not None
         )
         self._blocks = self._factor(self._rows, starts, self._order, slots)
-        self._parts = np.searchsorted(starts, np.arange(0, order.size + 1, size))
+        self._parts = np.searchsorted(starts, whole)
 
     def _weigh(self, fetched: Array | None) -> None:
         """Find the step lengths. While the norms are unknown, only those of the rows at hand."""
@@ -228,18 +264,18 @@ class _RowSteps(Steps):
 
     def _run_ruled(self, slots: Array, order: Array, v: Array, seen: Array) -> None:
         threshold, arguments = self._threshold, (self._rows, slots, order, self._weights, self.b, v)
-        if self._move == COORDINATE and not self._rule.greedy:
+        if self.move == COORDINATE and not self._rule.greedy:
             _kernels.rules.descend(*arguments, seen, *self._limits)
             return
-        step = self._move, self._unknowns(v), *self._limits
+        step = self.move, self._unknowns(v), *self._limits
         skip = (threshold.value, threshold.space()) if threshold else (math.inf, np.empty(0))
         _kernels.rules.sweep(*arguments, seen, *step, self._size, *skip)
         if threshold:
             threshold.wrote(order.size)
 
     def _run_fixed(self, v: Array, start: int, stop: int) -> float:
-        assert self._fixed is not None
-        order, starts = self._order[start:stop], self._fixed[0]
+        assert self.fixed is not None
+        order, starts = self._order[start:stop], self.fixed[0]
         self._blocks.sweep(order, self._relaxation, self.b, v, self._seen, self._y)
         met = order[-_FIRST_BATCH:][:: max(min(order.size, _FIRST_BATCH) // 8, 1)].tolist()
         seen = np.concatenate([self._seen[starts[j] : starts[j + 1]] for j in met])
@@ -249,7 +285,7 @@ class _RowSteps(Steps):
     def wait(self, r: Array) -> float:
         if self._p is None:
             return self._reader.count / self._size
-        if self._fixed or r.size != self._p.size:
+        if self.fixed or r.size != self._p.size:
             return rarest(self._p)
         shares = abs(r / (norm(r) or 1)).astype(np.float64) ** 2
         within_reach = shares[self._p > 0].sum()
@@ -258,13 +294,13 @@ class _RowSteps(Steps):
         return float(within_reach / max(shares @ self._p, 1e-300)) / self._size
 
 
-class KaczmarzSteps(_RowSteps):
+class KaczmarzSteps(RowSteps):
     """``B = I`` and ``S = I[:, R]``: x moves to the nearest point that solves the equations R.
 
     `blocks`, as ``(starts, members)``, fixes the sets R in advance; A must then be stored by rows.
     """
 
-    _move = ROW
+    move = ROW
 
     def __init__(
         self,
@@ -289,13 +325,13 @@ class KaczmarzSteps(_RowSteps):
         return self._project(x, count)
 
 
-class DescentSteps(_RowSteps):
+class DescentSteps(RowSteps):
     """``B = A`` and ``S = I[:, C]``: the coordinates C of x move to minimise the energy.
 
     Where columns are easier to read than rows, they serve as the rows of the conjugate system.
     """
 
-    _move = COORDINATE
+    move = COORDINATE
 
     def __init__(
         self,
@@ -311,7 +347,7 @@ class DescentSteps(_RowSteps):
         A.require_finite()
         transposed = not A.has_rows or (runs_along(A, transposed=True) and is_hermitian(A))
         reader = RowReader(A, system.dtype, transposed=transposed)
-        self._conjugate = transposed and A.dtype.kind == "c"
+        self.conjugated = transposed and A.dtype.kind == "c"
         diagonal = A.diagonal()
         super().__init__(
             reader, system.b, rng, probabilities, block_size, relaxation, blocks, diagonal, rule
@@ -332,7 +368,7 @@ class DescentSteps(_RowSteps):
             x[self._empty] = np.where((slopes != 0) & np.isfinite(ends), ends, x[self._empty])
 
     def advance(self, x: Array, count: int) -> float:
-        if not self._conjugate:
+        if not self.conjugated:
             return self._project(x, count)
         b, self.b = self.b, self.b.conj()
         try:
@@ -342,13 +378,13 @@ class DescentSteps(_RowSteps):
             np.conjugate(x, out=x)
 
 
-class ColumnSteps(_RowSteps):
+class ColumnSteps(RowSteps):
     """``B = A^H A`` and ``S = A[:, C]``: the coordinates C of x move to minimise the residual.
 
     This is Kaczmarz's method on ``A^T conj(r) = 0``, whose multipliers are ``-conj(x)``.
     """
 
-    _move = COLUMN
+    move = COLUMN
     kept: Array
 
     def __init__(
@@ -365,19 +401,20 @@ class ColumnSteps(_RowSteps):
         super().__init__(reader, zero, rng, probabilities, block_size, relaxation, None, rule=rule)
         self.kept = system.b.copy()
         self._y = zero.copy()
+        self.conjugated = system.dtype.kind == "c"
 
     def advance(self, x: Array, count: int) -> float:
-        r, is_complex = self.kept, x.dtype.kind == "c"
+        r = self.kept
         if self._ruled:  # Bounds are on x, so these steps move it and not the multipliers.
             self._y = x
         else:
             self._y.fill(0)
         try:
-            self._project(np.conjugate(r, out=r) if is_complex else r, count)
+            self._project(np.conjugate(r, out=r) if self.conjugated else r, count)
         finally:
             if not self._ruled:
                 x -= self._y.conj()
-            if is_complex:
+            if self.conjugated:
                 np.conjugate(r, out=r)
         return norm(r)
 

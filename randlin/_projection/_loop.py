@@ -40,9 +40,7 @@ def iterate(
     estimate = criterion.latest.norm
     ceiling = _DIVERGED * max(estimate, monitor.system.b_norm)
     check = check_cost / steps.cost  # All work is counted in projections from here on.
-    routine = check * (_ROUTINE_NORMAL if criterion.normal else _ROUTINE)
-    if round_length == 1:  # One projection may solve the system, and no estimate would show it.
-        routine = min(routine, 1) if check <= 8 else routine
+    distance = criterion.distance()
     # Where a false alarm costs more than a few rounds, the estimate must clear the target well.
     margin = 0.5 if check > 8 * round_length else 1
     memory = 0.0 if steps.kept is not None else max(1 - sweep / min(_SMOOTHING, round_length), 0)
@@ -56,14 +54,20 @@ def iterate(
             ceiling = _DIVERGED * latest
         estimate = math.sqrt(memory * estimate * estimate + (1 - memory) * latest * latest)
         taken += sweep
-        alarm = estimate <= margin * criterion.trigger and taken - verified >= pause
-        shown = estimate
-        if alarm or taken - verified >= max(routine, _GROWTH * taken):
+        near = estimate <= margin * criterion.trigger or not steps.fallen * max(distance, 1) >= 1
+        alarm, shown = near and taken - verified >= pause, estimate
+        routine = check * (_ROUTINE_NORMAL if criterion.normal and steps.fallen == 1 else _ROUTINE)
+        if (
+            round_length == 1 and check <= 8
+        ):  # One projection may do, and no estimate would show it.
+            routine = min(routine, 1)
+        if alarm or steps.spent or taken - verified >= max(routine, _GROWTH * taken):
             r = watch.confirm(x)
             shown, verified = criterion.latest.norm, taken
             if monitor.running:
-                steps.reset(x, r)
                 watch.verified(taken)
+                steps.reset(x, r)
+                check, distance = check_cost / steps.cost, criterion.distance()
                 pause = max(2 * pause, _BACK_OFF * check) if alarm else pause
         if monitor.running and taken - observed >= round_length:
             observed = taken

@@ -120,8 +120,21 @@ class Transformed(Steps):
         try:
             return self._gauge * self._steps.advance(self._u, count)
         finally:
+            self.fallen, self.spent = self._steps.fallen, self._steps.spent
             combine(1.0, self._u, -1.0, step)
             combine(1.0, step if self._R is None else self._R.matvec(step), 1.0, x)
+
+
+def stored_if_diagonal(M: Matrix) -> Matrix:
+    """Return the entries of an operator that two products show to be a scaling, or else itself."""
+    n = M.shape[0]
+    if M.stored or M.shape != (n, n):
+        return M
+    diagonal = M.matvec(np.ones(n, M.dtype))
+    v = gaussian(np.random.default_rng(0), n, M.dtype)
+    with np.errstate(all="ignore"):
+        scales = abs(M.matvec(v) - diagonal * v) <= 16 * epsilon(M.dtype) * abs(diagonal * v)
+    return as_matrix(sparse.diags_array(diagonal), "M") if scales.all() else M
 
 
 def with_rows(M: Matrix) -> Matrix:

@@ -2,6 +2,8 @@
 
 It is kept as a root R with ``G^+ = R^H R``. Applying ``G^+`` in one piece would spread rounding
 errors of the size of its largest eigenvalue over all directions.
+
+Only NumPy's BLAS is called. SciPy brings another, whose idle threads would spin against it.
 """
 
 import math
@@ -10,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import get_lapack_funcs
 
-from randlin import _checks
+from randlin import _checks, _kernels
 from randlin._projection._steps import require_finite, require_room
 from randlin._threads import interruptible
 from randlin._typing import Array, Block
@@ -26,14 +27,22 @@ _LONG = 600
 
 
 class Root(NamedTuple):
-    """The root R, and whether G had a negative eigenvalue that rounding cannot explain."""
+    """The root R, and whether G had a negative eigenvalue that rounding cannot explain.
+
+    If it is `triangular`, its inverse is kept instead: the Cholesky factor of G.
+    """
 
     R: Array
     indefinite: bool = False
+    triangular: bool = False
 
     def solve(self, s: Array) -> Array:
         """Return ``G^+ s``."""
-        return np.asarray(((self.R @ s).conj() @ self.R).conj())
+        if not self.triangular:
+            return np.asarray(((self.R @ s).conj() @ self.R).conj())
+        y = s.astype(np.promote_types(s.dtype, self.R.dtype))
+        _kernels.dense.cholesky_solve(self.R, y)
+        return y
 
 
 def inverse_root(G: Array, alike: bool = False) -> Root:
@@ -87,11 +96,12 @@ def _cholesky(G: Array, sizes: Array) -> Root | None:
     if len(G) == 1:
         value = float(G[0, 0].real)
         return Root(np.full((1, 1), value**-0.5 if value > 0 else 0, G.dtype), value < 0)
-    cholesky, invert = get_lapack_funcs(("potrf", "trtri"), (G,))
-    L, failed = cholesky(G, lower=True)
-    if failed or not (abs(L.diagonal()) ** 2 > math.sqrt(epsilon(G.dtype)) * sizes).all():
+    try:
+        L = np.linalg.cholesky(G)
+    except np.linalg.LinAlgError:
         return None
-    return Root(invert(L, lower=True)[0])
+    sound = (abs(L.diagonal()) ** 2 > math.sqrt(epsilon(G.dtype)) * sizes).all()
+    return Root(L, triangular=True) if sound else None
 
 
 def _equilibration(diagonal: Array) -> Array:
@@ -120,3 +130,15 @@ def _spectral(G: Array, sizes: Array) -> Root:
     kept = values > max(eps**_CUT * largest, -2 * values[0])
     R = (vectors[:, kept] / np.sqrt(values[kept])).conj().T * scale
     return Root(R, bool(values[0] < -(eps ** (1 / 3)) * largest))
+
+
+def lower_inverse(L: Array) -> Array:
+    """Invert a lower triangle with NumPy's BLAS alone. SciPy's threads would spin against it."""
+    half = len(L) // 2
+    if half < 32:
+        return np.tril(np.linalg.inv(L))
+    inverse = np.zeros_like(L)
+    top = inverse[:half, :half] = lower_inverse(L[:half, :half])
+    bottom = inverse[half:, half:] = lower_inverse(L[half:, half:])
+    inverse[half:, :half] = -bottom @ L[half:, :half] @ top
+    return inverse

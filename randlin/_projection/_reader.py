@@ -32,8 +32,6 @@ class RowReader:
         The number of rows, and the length of each.
     whole : ndarray, tuple or None
         All rows, if they are at hand.
-    width : float
-        The entries that a row holds, on average.
     """
 
     def __init__(
@@ -49,14 +47,17 @@ class RowReader:
         self.A, self.transposed, self.dtype = A, transposed, dtype
         self.count, self.length = A.shape[::-1] if transposed else A.shape
         self.whole: Any = None
-        self.width = float(self.length)
         self._fetched = 0
-        if isinstance(A, SparseMatrix):
-            self.width = A.work / self.count
         if isinstance(A, SparseMatrix) or (not sparing and runs_along(A, transposed)):
-            self._take_whole()
+            self.take_whole()
 
-    def _take_whole(self) -> None:
+    @property
+    def width(self) -> float:
+        """The entries that a row holds, on average."""
+        return self.A.width(self.transposed)
+
+    def take_whole(self) -> None:
+        """Have all rows at hand from now on, if A is stored and any copy of it fits."""
         A, in_place = self.A, runs_along(self.A, self.transposed)
         if isinstance(A, SparseMatrix):
             as_given = in_place and not self._summed
@@ -65,6 +66,11 @@ class RowReader:
         elif isinstance(A, DenseMatrix) and (in_place or A.array.nbytes <= MEMORY_CAP):
             array = A.array.T if self.transposed else A.array
             self.whole = array if in_place else read_only(np.ascontiguousarray(array))
+
+    def spare_blas(self) -> None:
+        """Keep the products of A from waking the threads of BLAS, since ours will be at work."""
+        if isinstance(self.A, DenseMatrix):
+            self.A.by_blas = False
 
     def batch(self) -> tuple[int, int]:
         """Return the least and the most rows that are worth handling at once."""
@@ -75,15 +81,12 @@ class RowReader:
 
     def require_room(self, size: int) -> None:
         """Refuse blocks of `size` rows if they have to be fetched, and are too large for that."""
-        itemsize = self.dtype.itemsize
-        if self.whole is not None or size == 1 or size * self.width * itemsize <= MEMORY_CAP:
-            return
-        row = self.read(np.array([self.count // 2]))  # Only now is it worth asking if it is sparse.
-        require_room(size, (row.nnz if sparse.issparse(row) else self.length) * itemsize)
+        if self.whole is None and size > 1:
+            require_room(size, self.width * self.dtype.itemsize)
 
     def read(self, indices: Array) -> Block:
         """Return these rows, dense or CSR. They last only until A is next used."""
-        return self.A.columns(indices).T if self.transposed else self.A.rows(indices)
+        return self.A.lines(indices, self.transposed)
 
     def squares(self) -> Array:
         """Return the squared norm of every row."""
@@ -95,7 +98,7 @@ class RowReader:
         The last is None if the rows are `whole`.
         """
         if self.whole is None and self._fetched >= _PIECEMEAL_SHARE * self.count:
-            self._take_whole()
+            self.take_whole()
         if self.whole is not None:
             return self.whole, order, None
         self._fetched += order.size
@@ -112,7 +115,6 @@ class RowReader:
             block = block.astype(self.dtype, copy=isinstance(self.A, ImplicitMatrix), **layout)
             require_finite(magnitude(block.data if sparse.issparse(block) else block))
         if sparse.issparse(block):
-            self.width = block.nnz / len(indices) + 2
             block = block.tocsr(copy=self._summed)
             if self._summed:
                 block.sum_duplicates()

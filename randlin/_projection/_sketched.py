@@ -41,13 +41,15 @@ _BATCH_WORK = 2e8
 _UNKNOWN_WAIT = 1_000
 # Roundings of the largest curvature met so far, within which a curvature has no sign.
 _ROUNDINGS = 100
+# Planes stay sparse if an array would have this many times their entries, and this many more.
+_SPARSE_GAIN, _SMALL = 4, 1_000
 
 
 class _Planes(NamedTuple):
     """One row for each column of a sketch S. If v is the residual, x moves along ``-S``."""
 
-    U: Array
-    D: Array
+    U: Block
+    D: Block
     c: Array
     S: Block
 
@@ -107,7 +109,7 @@ class SketchedSteps(Steps):
             self._p = rule(self._A) if callable(rule) else rule
         elif rule == "convenient":
             planes = (self._planes(sketch._matrix(m, np.array([j]))) for j in range(count))
-            traces = np.array([abs(np.vdot(each.D, each.U)) for each in planes], np.float64)
+            traces = np.array([abs((each.D.conj() * each.U).sum()) for each in planes], np.float64)
             require_finite(traces.max())
             self._p = proportional(traces)
         self.evenness = evenness(self._p, count > 2 * self._A.shape[1])
@@ -154,12 +156,12 @@ class SketchedSteps(Steps):
         W = _sketched(self._A, S, adjoint=self.kept is None)
         if not np.can_cast(W.dtype, dtype, "same_kind"):
             raise TypeError(f"A returned {W.dtype} entries; give the operator the right dtype")
-        U = _rows(W, dtype)
+        U, zeros = _rows(W, dtype), np.zeros(S.shape[1], dtype)
         if geometry == "A":
-            return _Planes(_rows(S, dtype), U, np.zeros(len(U), dtype), dense(S).T)
+            return _Planes(_rows(S, dtype), U, zeros, S.T)
         if geometry == "A^H A":
-            return _Planes(U, U, np.zeros(len(U), dtype), dense(S).T)
-        D = _rows(geometry(W), dtype) if callable(geometry) and len(U) else U
+            return _Planes(U, U, zeros, S.T)
+        D = _rows(geometry(W), dtype) if callable(geometry) and zeros.size else U
         return _Planes(U, D, S.conj().T @ self.b, S.T)
 
     def _prepare(self, S: Block) -> _Step:
@@ -172,9 +174,9 @@ class SketchedSteps(Steps):
         U, D = planes.U, planes.D
         if U is D:
             return _Step(planes, gram_root(U), spread)
-        require_room(len(U), len(U) * U.itemsize)
+        require_room(U.shape[0], U.shape[0] * U.dtype.itemsize)
         with np.errstate(all="ignore"):
-            G = U @ D.conj().T
+            G = dense(U @ D.conj().T)
         if not self._sign:
             self._sign = float(np.sign(np.nan_to_num(G.trace().real)))
         alike = not isinstance(self._sketch, (Discrete, Custom))
@@ -257,8 +259,11 @@ def _within_memory(sketch: Sketch, system: System) -> Sketch:
     return sketch
 
 
-def _sketched(A: Matrix, S: Block, *, adjoint: bool) -> Array:
-    """Return ``A S`` or ``A^H S``, from a few rows or columns if S touches only those."""
+def _sketched(A: Matrix, S: Block, *, adjoint: bool) -> Block:
+    """Return ``A S`` or ``A^H S``, from a few rows or columns if S touches only those.
+
+    It is sparse if they are.
+    """
     if S.shape[1] == 0:
         return np.zeros((A.shape[adjoint], 0), S.dtype)
     if sparse.issparse(S) and (A.has_rows if adjoint else A.has_columns):
@@ -267,7 +272,7 @@ def _sketched(A: Matrix, S: Block, *, adjoint: bool) -> Array:
         if 0 < touched.size <= max(S.shape[1], S.shape[0] // 8):
             block = A.rows(touched).conj().T if adjoint else A.columns(touched)
             with np.errstate(all="ignore"):
-                return dense(block @ S[touched])
+                return block @ S[touched]
     product = A.rmatmat if adjoint else A.matmat
     step = max(MEMORY_CAP // (S.shape[0] * S.dtype.itemsize), 1)
     if not sparse.issparse(S) or S.shape[1] <= step:
@@ -275,6 +280,8 @@ def _sketched(A: Matrix, S: Block, *, adjoint: bool) -> Array:
     return np.hstack([product(dense(S[:, k : k + step])) for k in range(0, S.shape[1], step)])
 
 
-def _rows(block: Block, dtype: np.dtype[Any]) -> Array:
-    """Return the adjoint of `block`, laid out by rows."""
+def _rows(block: Block, dtype: np.dtype[Any]) -> Block:
+    """Return the adjoint of `block`, laid out by rows, and dense unless that wastes room."""
+    if sparse.issparse(block) and math.prod(block.shape) > _SPARSE_GAIN * block.nnz + _SMALL:
+        return sparse.csr_array(block.conj().T, dtype=dtype)
     return np.require(dense(block).conj().T, dtype, ["C", "W"])

@@ -34,12 +34,17 @@ class Steps(ABC):
         Whether the sketches are known to reach every equation.
     evenness : float
         How often the rarest index that matters is drawn, beside the average one.
+    fallen : float
+        The factor by which the error has fallen since the last `reset`, if that is known.
+    spent : bool
+        Whether the steps have done all that they could since then. That asks for a verification.
     """
 
     cost: float
     kept: Array | None = None
     complete = True
-    evenness = 1.0
+    evenness = fallen = 1.0
+    spent = False
 
     @abstractmethod
     def advance(self, x: Array, count: int) -> float:

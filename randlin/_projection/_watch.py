@@ -27,7 +27,8 @@ _GAIN = 0.9
 _PATIENCE = 20
 # A drift that removes less than this share of the error in a round runs along a null space.
 _NULL_RATE = 1e-8
-# Verifications without progress, at the level of rounding, that end a run at once.
+# Verifications without progress, at the level of rounding, that end a run at once. Of those after
+# steps that are spent, three do.
 _FLOOR_STRIKES = 6
 # Steps that the search for a solution gets at least: for each unknown, and in all. A run that has
 # taken more products than that grants it as many.
@@ -41,6 +42,11 @@ class Watch:
 
     `definite` marks the methods with ``B = A``. `budget` is the default limit in projections, or
     None if the caller set a limit, which is then spent however slow the progress.
+
+    Attributes
+    ----------
+    too_slow : bool
+        Whether it has ended a run that a faster method might have finished.
     """
 
     def __init__(
@@ -58,6 +64,7 @@ class Watch:
         self._suspect = math.inf
         self._trail: list[tuple[int, float]] = []
         self._least, self._idle = math.inf, 0
+        self.too_slow = False
 
     def confirm(self, x: Array) -> Array:
         """Let the steps amend `x`, verify it, and return its residual."""
@@ -73,6 +80,10 @@ class Watch:
         self._trail.append((taken, distance))
         if distance < _GAIN * self._least:
             self._least, self._idle = distance, 0
+        elif self._steps.spent:
+            self._idle += _FLOOR_STRIKES // 3
+            if self._idle >= _FLOOR_STRIKES:
+                self._diagnose(True, taken, waited=True)
         elif self._relative() < 8 * epsilon(criterion.system.dtype):
             self._idle += 1
             if self._idle >= _FLOOR_STRIKES:
@@ -158,6 +169,7 @@ class Watch:
         if not criterion.normal and criterion.box is None and self._solvable(0) is False:
             self._stop_inconsistent()
         else:
+            self.too_slow = True
             clause = "falls too slowly to meet the tolerance within the default limit."
             self._stop(Status.STAGNATED, f"{clause} {criterion.if_slow}")
 
@@ -202,6 +214,7 @@ class Watch:
             )
         else:
             clause = f"has stopped falling: {_TOO_HARD}"
+        self.too_slow = not unseen or self._steps.complete
         doubt = "" if solvable else " The system may also be inconsistent."
         self._stop(Status.STAGNATED, clause + doubt)
 

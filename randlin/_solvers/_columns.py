@@ -9,7 +9,7 @@ from randlin._convergence import Monitor, ResidualCriterion
 from randlin._driver._plan import Driver
 from randlin._krylov._cg import CG
 from randlin._krylov._panel import advance_together
-from randlin._operators import ImplicitMatrix, Matrix
+from randlin._operators import Matrix
 from randlin._result import Result
 from randlin._solvers._recurrences import choose_first
 from randlin._stopping._residual import ResidualTest
@@ -88,7 +88,7 @@ def solve_square(
 def _suits_panels(plan: Driver) -> bool:
     """Tell whether CG is in use, on a matrix with fast block products."""
     recurrence = plan.recurrences[0] if plan.kept is None else plan.kept.recurrence
-    return recurrence is CG and not isinstance(plan.problem.known, ImplicitMatrix)
+    return recurrence is CG and plan.problem.known.multiplies_blocks
 
 
 def _in_panels(plan: Driver, criteria: list[ResidualCriterion], steps: int) -> None:

@@ -13,6 +13,10 @@ from randlin.sketches._convert import default_block_size
 
 Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 
+# Blocks of dense rows whose factors are kept are this many times larger. Factoring them then costs
+# about as much as one sweep out and back.
+_KEPT_BLOCKS = 8
+
 
 def kaczmarz(
     A: MatrixLike,
@@ -245,9 +249,11 @@ def randomized_newton(
     problem = A, b, x0, rtol, atol, maxiter, M, callback
     job = Job.of("randomized_newton", "A", *problem, sweep, relaxation, accelerate, rng, progress)
     if block_size is None:
-        block_size = default_block_size(job.sketch_rows)
+        A, block_size = job.system.A, default_block_size(job.sketch_rows)
+        if job.accelerate and A.width(not A.has_rows) > job.sketch_rows / _KEPT_BLOCKS:
+            block_size = min(_KEPT_BLOCKS * block_size, max(job.sketch_rows // 2, 1))
     size = _checks.count(block_size, "block_size", least=1)
-    options = job.rng, "uniform", size, job.relaxation
+    options = job.rng, job.freely("uniform"), size, job.relaxation
     return job.run(lambda system: DescentSteps(system, *options), size, "either")
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,32 +11,44 @@ from numpy.typing import ArrayLike
 
 from randlin import _checks
 from randlin._convergence import Monitor
+from randlin._convergence._projected import ProjectedCriterion
 from randlin._operators import Matrix, MissingAccessError
+from randlin._projection._accelerated import Handover, SweptSteps, WindowedSteps
 from randlin._projection._access import Need, WithAdjoint, readable
 from randlin._projection._evidence import asymmetry
-from randlin._projection._extended import ExtendedSteps
-from randlin._projection._indexed import ColumnSteps, KaczmarzSteps, Probabilities
+from randlin._projection._extended import ExtendedSteps, ExtendedSweeps
+from randlin._projection._indexed import ColumnSteps, KaczmarzSteps, Probabilities, RowSteps
 from randlin._projection._loop import iterate
 from randlin._projection._momentum import Momentum
-from randlin._projection._preconditioned import Chain, Transformed, square_root, with_rows
+from randlin._projection._preconditioned import (
+    Chain,
+    Transformed,
+    square_root,
+    stored_if_diagonal,
+    with_rows,
+)
 from randlin._projection._rule import PLAIN, Rule
 from randlin._projection._steps import INDEFINITE, Halt, Steps
 from randlin._projection._watch import Watch
 from randlin._result import Result, Status
 from randlin._system import System, make_system
 from randlin._typing import Array, Callback, MatrixLike, Seed
-from randlin._vectors import norm
+from randlin._vectors import epsilon, norm
 from randlin.sketches._sampling import RULES, checked_probabilities
 
 # Rounds that the default `maxiter` allows at least. The watch ends a hopeless run long before.
 _DEFAULT_ROUNDS = 300_000
+# With this many rows to a column, fresh draws may end a run before a single sweep out and back
+# would. So an accelerated run starts with as many of them.
+_TALL = 16
 
 
 @dataclass
 class Job:
     """One checked call of a solver.
 
-    `geometry` is B: ``"I"`` (or any matrix of the caller's), ``"A"`` or ``"A^H A"``.
+    `geometry` is B: ``"I"`` (or any matrix of the caller's), ``"A"`` or ``"A^H A"``. A job that
+    `reuses` may draw its steps once for all. `acceleration` names what has served for that.
     """
 
     method: str
@@ -47,6 +60,8 @@ class Job:
     sweep: int | None
     stopping: dict[str, Any]
     rule: Rule = PLAIN
+    reuses: bool = False
+    acceleration: str = ""
 
     @classmethod
     def of(
@@ -103,36 +118,52 @@ class Job:
         self.rule.require_sense(self.geometry, block_size, self.accelerate, system.M is not None)
         system.x0 = self.rule.start(system)
         if name != "optimal":
-            return p
+            return self.freely(p)
         from randlin.theory import optimal_probabilities
 
         return lambda A: optimal_probabilities(A, self.method)
+
+    def freely(self, p: Probabilities) -> Probabilities:
+        """Let an accelerated run draw as suits it, unless the probabilities `p` are numbers."""
+        self.reuses = self.accelerate and isinstance(p, str)
+        return "shuffle" if self.reuses else p
 
     def run(
         self, build: Callable[[System], Steps], block_size: int, need: Need | None = None
     ) -> Result:
         """Solve with the steps that `build` makes, which read what `need` says, or products."""
-        length = self.round_length(block_size)
-        return self._run(
-            lambda monitor: self._steps(
-                monitor, lambda system: self._accelerated(build(system), length), need
-            ),
-            block_size,
-            normal=self.geometry == "A^H A",
-        )
+        length, n = self.round_length(block_size), self.system.A.shape[1]
+
+        def accelerated(system: System) -> Steps:
+            return self._accelerated(build(system), length)
+
+        def prepare(criterion: ProjectedCriterion) -> Steps:
+            monitor, m = criterion.monitor, self.sketch_rows
+            steps = partial(self._steps, monitor, accelerated, need, keep=self.reuses)
+            if not (self.reuses and self.geometry == "I" and m >= _TALL * max(n, block_size)):
+                return steps()
+            self.acceleration = "shuffled draws"
+            return Handover(self._steps(monitor, build, need), steps, 2 * m / block_size)
+
+        return self._run(prepare, block_size, normal=self.geometry == "A^H A")
 
     def run_extended(self, block_size: int) -> Result:
         """Solve with the extended Kaczmarz method."""
-        return self._run(lambda monitor: self._extended(monitor, block_size), block_size, True)
+        self.reuses = self.accelerate
+        return self._run(lambda criterion: self._extended(criterion, block_size), block_size, True)
 
     def round_length(self, block_size: int) -> int:
         """Return the default `sweep`."""
         return max(math.ceil(min(self.system.A.shape) / block_size), 1)
 
-    def _run(self, prepare: Callable[[Monitor], Steps], block_size: int, normal: bool) -> Result:
+    def _run(
+        self, prepare: Callable[[ProjectedCriterion], Steps], block_size: int, normal: bool
+    ) -> Result:
         system, A = self.system, self.system.A
         length = self.round_length(block_size)
         sweep = self.sweep or length
+        if self.reuses:  # x moves only once in a sweep out and back, which counts as a round.
+            sweep = math.ceil(sweep / length) * length
         budget, stopping = None, dict(self.stopping)
         if stopping["maxiter"] is None:
             budget = max(_DEFAULT_ROUNDS, 10 * max(A.shape)) * length
@@ -154,7 +185,7 @@ class Job:
                     criterion.confirm(x)
                     monitor.stop(Status.INCONSISTENT)
                 if monitor.running:
-                    steps = prepare(monitor)
+                    steps = prepare(criterion)
                     watch = Watch(criterion, steps, definite=self.geometry == "A", budget=budget)
                     iterate(
                         criterion,
@@ -166,6 +197,9 @@ class Job:
                         round_length=length,
                         check_cost=check_cost,
                     )
+                    slow = watch.too_slow or monitor.status is Status.MAX_ITERATIONS
+                    if slow and not (self.accelerate or self.rule):
+                        monitor.note("Try accelerate=True, which often takes far fewer steps.")
             except Halt as halt:
                 cause = asymmetry(A) if halt.reason is INDEFINITE else None
                 monitor.stop(halt.status, cause or halt.reason)
@@ -185,15 +219,24 @@ class Job:
             "bounds": self.rule.box,
             f"quantile {self.rule.quantile}": self.rule.quantile,
             "M": self.system.M is not None,
-            "momentum": self.accelerate,
+            self.acceleration: self.acceleration,
         }
         return " + ".join([self.method, *(name for name, used in extras.items() if used)])
 
     def _accelerated(self, steps: Steps, length: int) -> Steps:
-        return Momentum(steps, length) if self.accelerate else steps
+        if not self.accelerate:
+            return steps
+        if self.reuses and isinstance(steps, RowSteps) and (sweep := steps.in_one_order()):
+            self.acceleration = "conjugate sweeps"
+            swept = partial(SweptSteps, steps, sweep, length)
+            if sweep.newton and sweep.size > sweep.count and not steps.fixed:
+                return Handover(WindowedSteps(steps, sweep, length, self.rng), swept)
+            return swept()
+        self.acceleration = "momentum"
+        return Momentum(steps, length)
 
-    def _readable(self, monitor: Monitor, need: Need) -> Matrix:
-        C, note = readable(self.system.A, need, self.method)
+    def _readable(self, monitor: Monitor, need: Need, keep: bool) -> Matrix:
+        C, note = readable(self.system.A, need, self.method, keep)
         if note:
             monitor.note(note)
         return C
@@ -206,18 +249,23 @@ class Job:
             )
 
     def _steps(
-        self, monitor: Monitor, build: Callable[[System], Steps], need: Need | None
+        self,
+        monitor: Monitor,
+        build: Callable[[System], Steps],
+        need: Need | None,
+        keep: bool = False,
     ) -> Steps:
         system, A, M = self.system, self.system.A, self.system.M
         anchored = bool(self.rule.box or self.rule.quantile)
         if M is None and need is not None:
-            C = self._readable(monitor, need)
+            C = self._readable(monitor, need, keep)
             return build(system) if C is A else Transformed(system, C, build, anchored=anchored)
         if self.geometry == "I":
             self._require_adjoint()
         if M is None:
             return build(system)
         M.calibrate()
+        M = stored_if_diagonal(M)
         L = R = None
         if self.geometry == "I":
             L = with_rows(M)
@@ -229,14 +277,14 @@ class Job:
         C = chain.formed(by_rows=R is None) if need else chain
         return Transformed(system, C, build, L, R, anchored=anchored)
 
-    def _extended(self, monitor: Monitor, block_size: int) -> Steps:
-        system, A, M = self.system, self.system.A, self.system.M
+    def _extended(self, criterion: ProjectedCriterion, block_size: int) -> Steps:
+        system, A, M, monitor = self.system, self.system.A, self.system.M, criterion.monitor
         if M is None:
-            by_rows = by_columns = self._readable(monitor, "both")
+            by_rows = by_columns = self._readable(monitor, "both", self.reuses)
         else:
             self._require_adjoint()
             M.calibrate()
-            M = with_rows(M)
+            M = with_rows(stored_if_diagonal(M))
             by_rows = Chain(M, A).formed(by_rows=True)
             by_columns = Chain(A, M).formed(by_rows=False)
         scale = 1.0 if by_rows is A else by_rows.scale
@@ -246,16 +294,18 @@ class Job:
             np.multiply(target if M is None else M.matvec(target), scale, out=c)
 
         row_rng, column_rng = map(np.random.default_rng, self.rng.integers(2**63, size=2))
-        options = "convenient", block_size, self.relaxation
-        length = self.round_length(block_size)
-        rows = KaczmarzSteps(replace(system, A=by_rows, b=c), row_rng, *options)
-        columns = ColumnSteps(replace(system, A=by_columns), column_rng, *options)
-        return ExtendedSteps(
-            system.b,
-            self._accelerated(rows, length),
-            self._accelerated(columns, length),
-            aim,
-            by_columns.shape[1],
-            length,
-            complete=M is None,
+        options = self.freely("convenient"), block_size, self.relaxation
+        length, width = self.round_length(block_size), by_columns.shape[1]
+        rows, columns = (
+            self._accelerated(steps, length)
+            for steps in (
+                KaczmarzSteps(replace(system, A=by_rows, b=c), row_rng, *options),
+                ColumnSteps(replace(system, A=by_columns), column_rng, *options),
+            )
         )
+        if isinstance(rows, SweptSteps) and isinstance(columns, SweptSteps):
+            goal = max(0.1 / max(criterion.distance(), 1), epsilon(system.dtype))
+            return ExtendedSweeps(
+                system.b, rows, columns, aim, width, length, goal, complete=M is None
+            )
+        return ExtendedSteps(system.b, rows, columns, aim, width, length, complete=M is None)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from randlin._operators import Matrix
+from randlin._operators import Matrix, SparseMatrix
 from randlin._projection._geometry import checked_geometry, inverse
 from randlin._projection._indexed import DescentSteps, KaczmarzSteps, Probabilities
 from randlin._projection._reader import runs_along
@@ -128,14 +128,17 @@ def _run(job: Job, sketch: Sketch, geometry: Geometry, B: Matrix | None) -> Resu
     if isinstance(rule, str) and rule == "optimal":
         rule = optimal
     compiled = DescentSteps if geometry == "A" else KaczmarzSteps
+    if B is None and isinstance(sketch, (Subsets, Partition)):
+        rule = job.freely(rule)
     options = job.rng, rule, sketch.size, job.relaxation
+    need: Any = "either" if geometry == "A" else "rows"
     if B is None and isinstance(sketch, Subsets):
-        need: Any = "either" if geometry == "A" else "rows"
         return job.run(lambda system: compiled(system, *options), sketch.size, need)
 
     def build(system: System) -> Steps:
         A = system.A
-        if B is None and isinstance(sketch, Partition) and runs_along(A, transposed=False):
+        by_rows = isinstance(A, SparseMatrix) or runs_along(A, transposed=False)
+        if B is None and isinstance(sketch, Partition) and by_rows:
             return compiled(system, *options, sketch._layout(A.shape[0]))
         return SketchedSteps(system, job.rng, sketch, geometry, job.relaxation, rule)
 

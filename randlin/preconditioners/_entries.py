@@ -6,6 +6,7 @@ from randlin._checks import UnsuitableError
 from randlin._operators import ChunkedMatrix, DenseMatrix, ImplicitMatrix, SparseMatrix
 from randlin._operators._composite import Expression, expression
 from randlin._operators._gram import GramMatrix
+from randlin._operators._sparse_gram import WORDS, gram_entries, gram_work, multiplications
 from randlin._problem import Problem, fact
 from randlin._problem._budget import LOOK
 from randlin._problem._cache import Key
@@ -31,6 +32,8 @@ _SECOND_PROBING = 150
 _STEPS_AFTER = 25
 # An operator up to this size may be read column by column. The work grows as its square.
 _READABLE = 30_000
+# A sparse Gram matrix is formed only if its products cost at most this many of its factors'.
+_FILL = 3
 
 _EXPRESSION = Key[Expression | None]()
 
@@ -44,17 +47,38 @@ def definite_dominance(problem: Problem) -> DominanceAnalysis:
     return problem.dominance
 
 
+def _forms_densely(A: GramMatrix) -> bool:
+    return A.shape[0] ** 2 <= A.work
+
+
 def _forming_cost(problem: Problem) -> Quote | None:
     A, n = problem.known, problem.A.shape[0]
-    if not (isinstance(A, GramMatrix) and A.has_rows and n * n <= A.work):
+    if not (isinstance(A, GramMatrix) and A.has_rows):
         return None
-    # Its products are so much cheaper that the steps afterwards count for a few of today's.
-    return Quote(A.forming_work(), 0, 1 + 50 * 0.4 * n * n / A.work, n * n * A.dtype.itemsize)
+    if _forms_densely(A):
+        # Its products are so much cheaper that the steps afterwards count for a few of today's.
+        return Quote(A.forming_work(), 0, 1 + 50 * 0.4 * n * n / A.work, n * n * A.dtype.itemsize)
+    if not isinstance(A.X, SparseMatrix) or (entries := _gram_entries(problem)) > _FILL * A.work:
+        return None
+    setup = gram_work(multiplications(A.X.csr), entries) + 5 * A.work + 4 * LOOK
+    return Quote(setup, 0, _STEPS_AFTER, WORDS * (A.dtype.itemsize + 4) * entries)
+
+
+@fact
+def _gram_entries(problem: Problem) -> float:
+    A = problem.known
+    assert isinstance(A, GramMatrix) and isinstance(A.X, SparseMatrix)
+    problem.budget.charge(3 * A.work + 4 * LOOK)
+    return gram_entries(A.X.csr)
 
 
 def _form(problem: Problem) -> None:
-    assert isinstance(problem.known, GramMatrix)
-    problem.adopt(DenseMatrix(problem.known.formed(), rescale=False), "the formed Gram matrix")
+    A = problem.known
+    assert isinstance(A, GramMatrix)
+    if _forms_densely(A):
+        problem.adopt(DenseMatrix(A.formed(), rescale=False), FORMED.title)
+    else:
+        problem.adopt(SparseMatrix(A.formed_sparse(), A.name, rescale=False), FORMED.title)
 
 
 @fact
@@ -65,18 +89,24 @@ def _sampled_rows(problem: Problem) -> tuple[float, bool]:
 
 def _copying_cost(problem: Problem) -> Quote | None:
     A = problem.known
-    readable = isinstance(A, (DenseMatrix, ImplicitMatrix)) and not problem.products_only
-    if not readable or A.shape[0] != A.shape[1]:
+    if isinstance(A, ImplicitMatrix):
+        readable = not problem.products_only
+    else:
+        readable = isinstance(A, DenseMatrix) and A.shape[0] == A.shape[1]
+    if not readable:
         return None
     entries, sparse = _sampled_rows(problem)
     if not (sparse or A.stored):
         A.work = max(A.work, 0.4 * entries)
-    steps = _STEPS_AFTER * min((entries + 4 * A.shape[0]) / A.work, 0.5)
-    return Quote(10 * A.work + 2 * LOOK, 0, steps, 24 * entries) if sparse else None
+        return None
+    steps = _STEPS_AFTER * min((entries + 4 * max(A.shape)) / A.work, 0.5)
+    scanned = A.shape[not A.has_rows] * A.width(not A.has_rows)
+    setup = A.reading_work() + 3.6 * scanned + 2 * LOOK
+    return Quote(setup, 0, steps, 24 * entries) if sparse else None
 
 
 def _expression(problem: Problem) -> Expression | None:
-    if not (isinstance(A := problem.known, ImplicitMatrix) and problem.products_only):
+    if not (isinstance(A := problem.known, ImplicitMatrix) and A.multiplies):
         return None
     return problem.cache.obtain(_EXPRESSION, lambda: expression(A.source, problem.memory))
 
@@ -109,7 +139,7 @@ def _open(problem: Problem) -> None:
 
 
 def _probing_cost(problem: Problem) -> Quote | None:
-    if not problem.products_only or _expression(problem) is not None:
+    if not problem.known.multiplies or _expression(problem) is not None:
         return None
     prober, work = problem.prober, problem.known.work
     if not prober.knows_pattern and max(_probing_budget(problem), 0) < prober.needs < math.inf:

@@ -13,7 +13,6 @@ import scipy.linalg
 from randlin import _checks
 from randlin._lazy import lazy
 from randlin._operators import Matrix, as_matrix, as_square
-from randlin._operators._base import batches
 from randlin._problem._symmetry import is_hermitian
 from randlin._projection._geometry import checked_geometry
 from randlin._projection._pseudoinverse import dense
@@ -210,8 +209,8 @@ def orthonormal(V: Array) -> Array:
 def _entries(A: Matrix) -> Array:
     m, n = A.shape
     array = np.empty((m, n), np.promote_types(A.dtype, float))
-    for indices in batches(m, n) if A.has_rows else batches(n, max(m, n)):
-        block = dense(A.rows(indices) if A.has_rows else A.columns(indices).T)
+    for indices, lines in A.blocks(transposed=not A.has_rows):
+        block = dense(lines)
         array = array.astype(np.promote_types(array.dtype, block.dtype), copy=False)
         (array if A.has_rows else array.T)[indices] = block
     _checks.finite(array, A.name)

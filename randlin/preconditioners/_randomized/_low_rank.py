@@ -10,6 +10,7 @@ from randlin._operators import Matrix
 from randlin._operators._gram import BLOCK_COST
 from randlin._problem import Problem
 from randlin._problem._cache import Key
+from randlin._projection._pseudoinverse import lower_inverse
 from randlin._threads import interruptible
 from randlin._typing import Array
 from randlin._vectors import epsilon
@@ -221,15 +222,3 @@ def _invert(factor: LowRankFactor) -> tuple[Array, float]:
     delta = max(factor.edge + factor.ridge, 1e-12 * float(core.trace().real))
     core[np.diag_indices_from(core)] += delta
     return lower_inverse(np.linalg.cholesky(core)), delta
-
-
-def lower_inverse(L: Array) -> Array:
-    """Invert a lower triangle with NumPy's BLAS alone. SciPy's threads would spin against it."""
-    half = len(L) // 2
-    if half < 32:
-        return np.tril(np.linalg.inv(L))
-    inverse = np.zeros_like(L)
-    top = inverse[:half, :half] = lower_inverse(L[:half, :half])
-    bottom = inverse[half:, half:] = lower_inverse(L[half:, half:])
-    inverse[half:, :half] = -bottom @ L[half:, :half] @ top
-    return inverse

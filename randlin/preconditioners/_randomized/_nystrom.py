@@ -25,7 +25,7 @@ class NystromFactor(LowRankFactor):
 
     @classmethod
     def cost(cls, problem: Problem) -> Quote | None:
-        suits = problem.products_only and problem.signed and not problem.prober.is_sparse
+        suits = problem.known.multiplies and problem.signed and not problem.prober.is_sparse
         return super().cost(problem) if suits else None
 
     def decays(self) -> bool:

@@ -8,9 +8,10 @@ from randlin._operators._gram import GramMatrix
 from randlin._problem import Problem, as_problem
 from randlin._problem._cache import Key
 from randlin._problem._dominance import diagonal_sign
+from randlin._projection._pseudoinverse import lower_inverse
 from randlin._typing import Array, MatrixLike, Seed
 from randlin.preconditioners._candidate import Quote
-from randlin.preconditioners._randomized._low_rank import LowRank, LowRankFactor, lower_inverse
+from randlin.preconditioners._randomized._low_rank import LowRank, LowRankFactor
 from randlin.preconditioners._relaxation._jacobi import (
     DENSE_SPREAD,
     inverse_diagonal,

@@ -158,7 +158,7 @@ def _best(problem: LeastSquaresProblem) -> tuple[int, Quote] | None:
         if ratio > 3 and size * n * max(A.dtype.itemsize, 8) > roomy:
             break
         setup = 150_000 + nonzeros(size, n) * (A.work + 8 * m)
-        setup += A.work * (n if problem.products_only else 1)
+        setup += min(n * A.work, A.reading_work())
         setup += size * n * (2 + _FLOP * n) + 2 * _FLOP * n**3
         if isinstance(A, ChunkedMatrix):  # Every chunk's sketch is filled, sent and added.
             if ratio > _CHUNKED_RATIO:
@@ -168,7 +168,7 @@ def _best(problem: LeastSquaresProblem) -> tuple[int, Quote] | None:
         rate = 2 / math.log(size / n)
         total = setup + min(rate * digits, 2.0 * n) * (pass_work(A) + step + 24_000)
         # An operator's products are what counts, and its plain run may be about to speed up.
-        wait = 5 if problem.products_only else 3 if total > 300 * pass_work(A) else 1.5
+        wait = 5 if problem.known.multiplies else 3 if total > 300 * pass_work(A) else 1.5
         steps = min(rate * math.log(1e8), 2.0 * n)
         options.append((total, size, Quote(setup, step, steps, sketch_bytes(A, size), wait)))
     return min(options)[1:] if options else None

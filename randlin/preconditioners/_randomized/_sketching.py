@@ -108,8 +108,8 @@ def _add_rows(A: Matrix, transpose: bool, first: int, S: tuple[Array, Array], ou
         kernel, arguments = _kernels.sketch.of_rows, (rows, first, positions, signs, out)
         spread(lambda k: kernel(bands * k // parts, bands * (k + 1) // parts, *arguments), parts)
         return
-    for part in batches(len(positions), out.shape[1]):
-        block = A.columns(first + part).T if transpose else A.rows(first + part)
+    for part in batches(len(positions), math.ceil(A.width(transpose))):
+        block = A.lines(first + part, transpose)
         rows = tuple(Compressed.of(block.tocsr())) if issparse(block) else _plain(block)
         _kernels.sketch.of_rows(0, signs.shape[1], rows, 0, positions[part], signs[part], out)
 
@@ -124,7 +124,7 @@ def _add_columns(
         over_range(_kernels.sketch.of_dense_columns, n, work, _stored_lines(A), first, *S, out)
     else:
         for part in batches(n, len(S[0])):
-            block = A.rows(part) if transpose else A.columns(part).T
+            block = A.lines(part, not transpose)
             block = _plain(block.toarray() if issparse(block) else block)
             _kernels.sketch.of_dense_columns(0, len(part), block, 0, *S, out[part[0] :])
 

@@ -128,17 +128,20 @@ class KaczmarzSweep(Preconditioner):
         rows = Compressed.of(self._equations)
         self._arrays = (state["bounds"], *rows, *frozen(lower), inverse_pivots)
 
-    def _sweep(self, c: Array, u: Array, multipliers: Array | None = None) -> None:
-        """Sweep `u` in place on the scaled system, whose right-hand side is `c`."""
-        t = np.empty_like(u)
-        multipliers = t[:0] if multipliers is None else multipliers
-        _kernels.row_blocks.double_sweep(*self._arrays, t, c, u, multipliers)
+    def _half_sweep(self, backward: bool, c: Array, u: Array, seen: Array, y: Array) -> None:
+        """Serve as a `HalfSweep` on the scaled system."""
+        _kernels.row_blocks.sweep(*self._arrays, backward, c, u, seen, y)
 
-    def _first_sweep(self, r: Array) -> Array:
-        """Return the scaled unknowns after a sweep from zero on ``A x = r``."""
-        u = np.zeros(len(r), np.promote_types(self._wide, r.dtype))
-        self._sweep((r[self._order] * self._rows).astype(u.dtype, copy=False), u)
-        return u
+    def _sweep(self, c: Array, u: Array) -> Array:
+        """Sweep `u` out and back in place. Return the multipliers of each half."""
+        seen, multipliers = np.empty_like(u), np.empty((2, len(u)), u.dtype)
+        for backward, y in zip((False, True), multipliers, strict=True):
+            self._half_sweep(backward, c, u, seen, y)
+        return multipliers
+
+    def _scaled(self, r: Array) -> Array:
+        """Return `r` as a right-hand side of the scaled system."""
+        return np.multiply(r[self._order], self._rows, dtype=np.promote_types(self._wide, r.dtype))
 
     def _polynomial(self, c: Array) -> Array:
         """Approximate the fixed point of ``u -> Q u + c``, where Q is a sweep on zeros.
@@ -158,15 +161,15 @@ class KaczmarzSweep(Preconditioner):
         return u
 
     def _apply(self, r: Array, out: Array) -> None:
-        np.multiply(self._polynomial(self._first_sweep(r)), self._columns, out=out)
+        c = self._scaled(r)
+        self._sweep(c, u := np.zeros_like(c))
+        np.multiply(self._polynomial(u), self._columns, out=out)
 
     def _apply_adjoint(self, r: Array, out: Array) -> None:
         # M = C p(Q) B^H W R, where the Hermitian W takes a right-hand side to the multipliers.
         v = np.multiply(r, self._columns, dtype=np.promote_types(self._wide, r.dtype))
         c = self._equations @ self._polynomial(v)
-        multipliers = np.zeros_like(c)
-        self._sweep(c, np.zeros_like(c), multipliers)
-        out[self._order] = multipliers * self._rows
+        out[self._order] = self._sweep(c, np.zeros_like(c)).sum(axis=0) * self._rows
 
     def _details(self) -> dict[str, Any]:
         return {

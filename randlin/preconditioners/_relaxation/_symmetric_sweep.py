@@ -117,7 +117,7 @@ class SymmetricSweep(Preconditioner):
         if self._blocks is None:
             _kernels.sweeps.descend(rows, order, order, self._weights, b, x, x[:0])
         else:
-            self._blocks.sweep(order, b, x, rows=rows)
+            self._blocks.sweep(rows, order, b, x)
 
     def _details(self) -> dict[str, Any]:
         return {"block_size": self._block_size}

@@ -47,6 +47,7 @@ class Sweeps(Scaling):
         self._lines = tuple(Compressed.of(A.csr if self._left else A.csc.conj(copy=False)))
         self._length, self._work = A.shape[self._left], 4 * A.work
         self._weights = reciprocal(self._norms * self._norms)
+        self._orders = np.arange(self._norms.size), np.arange(self._norms.size - 1, -1, -1)
 
     def _turn(self, z: Array, shift: float, y: Array, v: Array) -> float:
         v[:] = z
@@ -56,8 +57,10 @@ class Sweeps(Scaling):
         return square
 
     def _solve(self, v: Array, backward: bool) -> None:
-        image = np.zeros(self._length, v.dtype)
-        _kernels.column_sweeps.solve(self._lines, self._weights, backward, v, image)
+        """Solve in place with a triangle: the multipliers of a sweep from zero."""
+        layout = self._lines, False, self._orders[backward], self._orders[0], self._weights
+        image, seen = np.zeros(self._length, v.dtype), np.empty_like(v)
+        _kernels.sweeps.once(*layout, backward, v, image, seen, v)
 
 
 def _scaling_cost(problem: LeastSquaresProblem) -> Quote | None:
