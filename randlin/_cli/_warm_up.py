@@ -177,7 +177,7 @@ def _grids(layout: Layout) -> None:
     """Reach the kernels that pay only on a large matrix, or after many steps."""
     A = layout(gallery.poisson((300, 300)))
     randlin.cg(A, _rhs(A), rtol=1e-12, maxiter=100, precondition=None)
-    for name in ("approximate_cholesky", "factorization"):
+    for name in ("auto", "approximate_cholesky", "factorization"):
         randlin.cg(A, _rhs(A), precondition=name)
     for A in gallery.convection_diffusion((100, 100)), gallery.random_graph(3000):
         randlin.gmres(layout(A), _rhs(A), precondition="factorization")

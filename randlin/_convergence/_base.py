@@ -134,7 +134,8 @@ class Monitor:
     def note(self, event: object) -> None:
         """Give the reason for a decision in the log and the message. It prints as a sentence."""
         logger.info("%s", event)
-        self._notes.append(str(event))
+        if (sentence := str(event)) not in self._notes:
+            self._notes.append(sentence)
 
     def result(
         self, entries: Mapping[str, Any], method: str, residual_norm: float, sweep: int = 1

@@ -96,7 +96,10 @@ class ImplicitMatrix(Matrix):
         if not (self.has_columns if transposed else self.has_rows) or not min(self.shape):
             return super().width(transposed)
         if transposed not in self._widths:
-            self.some_lines(transposed)
+            try:
+                self.some_lines(transposed)
+            except MemoryError:  # Products may still serve.
+                return super().width(transposed)
         return max(self._widths[transposed])
 
     def reading_work(self) -> float:

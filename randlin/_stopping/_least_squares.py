@@ -36,8 +36,9 @@ _SKETCH_GAIN = 0.1
 # A basis soon finds the directions that only rounding put in A, so its first run stops this much
 # sooner. Refinement, which can be taken back, goes this much further.
 _BASIS_FLOOR = 8
-# After a failed verification the estimates must fall by at least this much before the next.
-_TIGHTEN = 4.0
+# After a failed verification the estimates must fall by at least this much before the next, and by
+# this margin more than it fell short.
+_TIGHTEN, _MARGIN = 4.0, 1.25
 # Lowering the gradient by this factor costs no more than a search for null vectors.
 _FEW_DIGITS = 1e4
 # Rounds of refinement at most. Two or three reach the floor unless the products are noisy.
@@ -224,7 +225,7 @@ class LeastSquaresTest(ConvergenceTest):
 
     def _aim_lower(self, run: Run, miss: float) -> Verdict:
         distance = max(run.lows[-1] / run.tightening if run.lows else 1.0, _EPSILON)
-        run.tightening *= min(distance, 1.0) / min(max(miss, _TIGHTEN), 1 / _EPSILON)
+        run.tightening *= min(distance, 1.0) / min(max(_MARGIN * miss, _TIGHTEN), 1 / _EPSILON)
         return Verdict.GO_ON
 
     def _damped_miss(self) -> float:

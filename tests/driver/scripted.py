@@ -110,7 +110,8 @@ class World:
     ):
         self.spent = dict.fromkeys(["steps", "pricing", "set-up", "checks"], 0.0)
         self.built, self.known, self.share, self.checkpoints = [], set(), 0.0, 0
-        A = SimpleNamespace(work=product, stored=True, shape=(n, n), require_finite=lambda: None)
+        A = SimpleNamespace(work=product, stored=True, multiplies=False, shape=(n, n))
+        A.require_finite = lambda: None
         self.problem = SimpleNamespace(
             A=A,
             known=A,
