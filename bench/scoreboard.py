@@ -8,7 +8,8 @@ SPECIALISTS = {"PyAMG", "Ruge-Stuben", "smoothed aggregation", "approx-chol", "r
 SPECIALISTS |= {"CHOLMOD", "UMFPACK", "kaczmarz-algorithms", "Dask lstsq", "CVXPY"}
 # No rivals: randlin used in another way, and peers that are given more than the call has.
 ASIDE = {OURS, DIRECT, "randlin gmres", "32 calls of randlin.cg", "sampling", "plain steps"}
-ASIDE |= {"without momentum", "splu, given the entries", "Newton with splu, given the Jacobian"}
+ASIDE |= {"splu, given the entries", "Newton with splu, given the Jacobian"}
+ASIDE |= {"itself on one BLAS thread", "randlin on the stored matrix"}
 
 # The losses that are named for each kind of work. The others are counted.
 NAMED_LOSSES = 3

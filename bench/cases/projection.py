@@ -100,20 +100,3 @@ def sweep(name):
             floors={"PyAMG": 1},
             label=f"{label} order",
         )
-
-
-@benchmark("coordinate descent with momentum, Poisson 100^2")
-def momentum():
-    A = gallery.poisson((100, 100))
-    b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
-    return Race(
-        ours=lambda: randlin.coordinate_descent(A, b, rtol=1e-8, accelerate=True),
-        peers={
-            "without momentum": Peer(
-                lambda: randlin.coordinate_descent(A, b, rtol=1e-8), threads="one"
-            ),
-            "SciPy cg": lambda: sla.cg(A, b, rtol=1e-8),
-            "splu": Peer(lambda: sla.splu(A.tocsc()).solve(b), threads="one"),
-        },
-        error=relative_residual(A, b),
-    )
