@@ -156,11 +156,12 @@ class Solve:
         return listed
 
     def _build(self, pair: Pair, limit: float, stake: float) -> None:
-        """Let a new method lead. Entries only open other candidates, and go to the leader."""
+        """Let a new method lead. Entries only open other candidates, and replace the operator."""
         monitor, leader = self.monitor, self.leader
         method, work = self.market.buy(pair, limit, stake, monitor.note)
         if method is not None and pair.candidate.gives == "entries":
-            leader.recurrence.A = self.problem.known
+            for run in [leader] if self.problem.noise else self.runs:
+                run.recurrence.A = self.problem.known
             monitor.note(Recovered(pair.candidate.title))
             return
         self._built += work

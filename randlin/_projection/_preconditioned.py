@@ -55,15 +55,22 @@ class Chain(Matrix):
 
     def formed(self, *, by_rows: bool) -> Matrix:
         """Return the product with its entries in memory, if they fit."""
-        parts = [factor.csr for factor in self._factors if isinstance(factor, SparseMatrix)]
-        if len(parts) == len(self._factors):
-            # Paths through the patterns bound the entries of the product.
-            paths = np.ones(self.shape[1])
-            for part in reversed(parts):
-                paths = (part != 0) @ paths
-            if 16 * np.minimum(paths, self.shape[1]).sum() <= MEMORY_CAP:
-                return as_matrix(interruptible(lambda: reduce(lambda P, Q: P @ Q, parts)))
+        parts: list[Any] = [
+            F.csr if isinstance(F, SparseMatrix) else getattr(F, "array", None)
+            for F in self._factors
+        ]
+        if all(part is not None for part in parts) and self._bytes(parts) <= MEMORY_CAP:
+            return as_matrix(interruptible(lambda: reduce(lambda P, Q: P @ Q, parts)))
         return gathered(self, by_rows=by_rows) or self
+
+    def _bytes(self, parts: list[Any]) -> float:
+        """Bound the memory of forming the product. A dense one is also copied on the way."""
+        if not all(map(sparse.issparse, parts)):
+            return 4 * self.dtype.itemsize * math.prod(self.shape)
+        paths = np.ones(self.shape[1])  # Paths through the patterns bound the entries.
+        for part in reversed(parts):
+            paths = (part != 0) @ paths
+        return float(16 * np.minimum(paths, self.shape[1]).sum())
 
 
 class Transformed(Steps):

@@ -42,7 +42,7 @@ class Rule:
         names = " and ".join(name for name, value in asked.items() if value)
         clashes = [
             (self and block_size > 1, names, "block_size above 1", "the rule is for single steps"),
-            (self and accelerate, names, "accelerate", "momentum would move x against the rule"),
+            (self and accelerate, names, "accelerate", "it would move x against the rule"),
             (self.quantile and self.greedy, "quantile", _GREEDY, "it seeks the rows to be skipped"),
             (self.quantile and has_M, "quantile", "M", "it mixes corrupted equations with others"),
             (self.box and has_M and geometry != "I", "bounds", "M", "it mixes the unknowns"),

@@ -68,7 +68,10 @@ def kaczmarz(
     relaxation : float, optional
         Multiplies every step. Strictly between 0 and 2.
     accelerate : bool, optional
-        Add momentum, tuned from the run's own residuals. It pays on ill-conditioned systems.
+        Draw one order of the rows, or a few partitions into blocks, and combine sweeps out and back
+        by a Krylov recurrence. That is far faster on all but the easiest systems. An iteration is
+        then at least one such sweep. Gaussian sketches, and probabilities that are "optimal" or
+        an array, are still drawn afresh, and get momentum.
     rng : seed or Generator, optional
         Whatever `numpy.random.default_rng` takes.
     progress : bool, optional
@@ -224,7 +227,8 @@ def randomized_newton(
     M : matrix or operator, optional
         A definite approximate inverse of `A`. The sketch is drawn through its square root.
     block_size : int, optional
-        The coordinates in a step, drawn uniformly. By default ``sqrt(n)``, rounded.
+        The coordinates in a step, drawn uniformly. By default ``sqrt(n)``, rounded, or eight times
+        that when an accelerated run keeps the factors of a dense `A`.
     sweep, relaxation, accelerate, rng, progress
         As in `kaczmarz`.
 
