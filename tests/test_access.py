@@ -146,3 +146,18 @@ def test_a_sparse_gram_operator_is_formed():
     result = randlin.cg(randlin.GramOperator(X, weights=weights, ridge=1e-3), b, rtol=1e-8)
     residual = b - X.T @ (weights * (X @ result.x)) - 1e-3 * result.x
     assert np.linalg.norm(residual) <= 1.01e-8 * np.linalg.norm(b) and result.products < 200
+
+
+@pytest.mark.parametrize("offered", [("rows",), ("matvec", "rmatvec")])
+@pytest.mark.parametrize("name", ["kaczmarz", "coordinate_descent", "extended_kaczmarz"])
+def test_jacobi_as_m_costs_an_operator_no_product_for_each_row(name, offered):
+    A = gallery.poisson((40, 40)) + sparse.eye_array(1600)
+    M = randlin.preconditioners.Jacobi(A)
+    result = getattr(randlin, name)(offering(A, *offered)[0], np.ones(1600), M=M, accelerate=True)
+    assert result.converged and result.products < 60
+
+
+def test_dense_rows_of_a_sparse_operator_are_not_fetched_again_and_again():
+    operator, calls = offering(gallery.poisson((30, 30)).toarray(), "matvec", "rmatvec", "rows")
+    randlin.kaczmarz(operator, np.ones(900), maxiter=20)
+    assert calls["lines"] < 900

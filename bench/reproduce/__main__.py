@@ -108,6 +108,32 @@ def definite(seconds):
     return figure
 
 
+def accelerated(seconds):
+    cases = [
+        (title, "kaczmarz", residual_error, *pair)
+        for title, pair in problems.overdetermined().items()
+    ]
+    cases = [(*case[:4], case[3] @ np.ones(case[3].shape[1])) for case in cases]
+    cases += [
+        (t, "coordinate_descent_ls", least_squares_error, *p)
+        for t, p in problems.regression().items()
+    ]
+    definite = problems.definite().items()
+    cases += [(t, "coordinate_descent", energy_error, *p) for t, p in definite if len(p[1]) >= 100]
+    figure, axes = panels(-(-len(cases) // 4), min(len(cases), 4))
+    for ax, (title, method, error, A, b) in zip(axes.flat, cases, strict=False):
+        arguments, q = (method, A, b, error(A, b), seconds), round(min(A.shape) ** 0.5)
+        traces = {
+            "single": trace(*arguments),
+            "blocks": trace(*arguments, q),
+            "single, accelerated": trace(*arguments, accelerate=True),
+            "blocks, accelerated": trace(*arguments, q, accelerate=True),
+        }
+        draw(ax, f"{title}\n{method}", report(title, traces), "seconds")
+    figure.supylabel("relative error", fontsize=10)
+    return figure
+
+
 def probabilities(seconds):
     cases = problems.for_sampling()
     figure, axes = panels(-(-len(cases) // 3), min(len(cases), 3))
@@ -136,7 +162,7 @@ def save(figure, path):
 
 
 def main():
-    experiments = [overdetermined, regression, gaussian_bound, definite, probabilities]
+    experiments = [overdetermined, regression, gaussian_bound, definite, accelerated, probabilities]
     parser = argparse.ArgumentParser(prog="python -m bench.reproduce", description=__doc__)
     parser.add_argument("words", nargs="*", help="run the experiments whose name holds one")
     parser.add_argument("--seconds", type=float, default=1.0, help="the limit for one run")

@@ -60,6 +60,9 @@ def trace(method, A, b, error, seconds, block_size=1, **options):
     solve = getattr(randlin, method)
     cost = step_flops(method, A, block_size)
     sweep = int(np.clip(_STRIDE / cost, 1, max(min(A.shape), 64) / block_size))
+    if options.get("accelerate"):  # An iteration is a sweep out and back.
+        lines = A.shape[method == "coordinate_descent_ls"]
+        sweep, cost = 1, 2 * cost * lines / block_size
     options.update(rtol=0, block_size=block_size, sweep=sweep)
     solve(A, b, maxiter=2, **options)  # Compiles.
     points, iterations, due = [], 0, 1

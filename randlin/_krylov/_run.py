@@ -5,6 +5,7 @@ from enum import Enum, auto
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+from randlin._convergence._stall import stalled
 from randlin._krylov._base import Recurrence
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._candidate import Candidate
@@ -66,11 +67,6 @@ class Method(NamedTuple):
         if candidate is None or M is None:
             return candidate is None or candidate.preserves_range
         return M._left or (candidate.preserves_range and not (M._skews or self.lagged))
-
-
-def stalled(lows: list[float], window: float, gain: float) -> bool:
-    """Tell whether these least levels have stayed above `gain` times theirs of `window` ago."""
-    return len(lows) > window + 1 and lows[-1] > gain * lows[-1 - math.ceil(window)]
 
 
 class Run:

@@ -162,7 +162,7 @@ class Matrix(ABC):
 
     def row_work(self) -> float:
         """Return the cost of reading one row."""
-        return 2 * self.work / max(self.shape[0], 1) if self.has_rows else self.work
+        return 2 * self.reading_work() / max(self.shape[0], 1) if self.has_rows else self.work
 
     def gram_matvec(self, v: Array, weights: Array | None, out: Array) -> None:
         """Set ``out = A^H W A v``, where W is the diagonal matrix of `weights` or the identity."""

@@ -110,7 +110,7 @@ class ImplicitMatrix(Matrix):
             return self.work * self.shape[1]
         # Its products may be as cheap as a stencil's, however many entries there are.
         entries = self.shape[transposed] * self.width(transposed)
-        return self.work * max(ENTRY_COST * entries / (_ENTRIES_PER_ROW * max(*self.shape, 1)), 1)
+        return max(self.work, ENTRY_COST * entries)
 
     def calibrate(self) -> None:
         if not self._calibrated and min(self.shape) > 0:

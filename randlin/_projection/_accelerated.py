@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from randlin._projection._conjugate import NO_CURVATURE, ConjugateSweeps, relative_curvature
+from randlin._convergence._stall import stalled
+from randlin._projection._conjugate import ConjugateSweeps, least_curvature, relative_curvature
 from randlin._projection._indexed import RowSteps
 from randlin._projection._ordered import OrderedSweep
 from randlin._projection._steps import INDEFINITE, Halt, Steps, require_finite
@@ -16,8 +17,8 @@ from randlin._vectors import combine, inner, norm
 
 # The directions that are remembered. Twenty gain only a few percent more.
 _WINDOW = 8
-# Passes without a new least residual that are always granted, and the factor by which it may rise.
-_PATIENCE, _ASTRAY = 40, 1e4
+# The residual must fall tenfold in this many passes, and may never rise by this factor.
+_PATIENCE, _ASTRAY = 60, 1e4
 # The stretches into which the first steps of a `Handover` are cut at most.
 _STRETCHES = 32
 
@@ -82,8 +83,8 @@ class WindowedSteps(Steps):
     """Newton steps on one partition after another. Each pass is made conjugate to the last few.
 
     That needs no way back, and reads a dense matrix about half as often as `SweptSteps` do. But it
-    runs off on an inconsistent system. So once its residual stops falling it goes back to its best
-    point, and is `spent`.
+    runs off on an inconsistent system, and its window is too short for a hard one. So once its
+    residual falls only slowly it goes back to its best point, and is `spent`.
     """
 
     def __init__(
@@ -91,12 +92,12 @@ class WindowedSteps(Steps):
     ) -> None:
         self._turned, self._sweep, self._length, self._rng = plain.turned, sweep, length, rng
         assert plain.diagonal is not None
-        self._diagonal = plain.diagonal
+        self._diagonal, self._flat = plain.diagonal, least_curvature(plain.b.dtype)
         # The residual, and how far x has moved since the best point.
         self._r, self._astray = np.zeros((2, sweep.count), np.promote_types(plain.b.dtype, float))
         # Directions of unit energy, with their images.
         self._window: deque[tuple[Array, Array]] = deque(maxlen=_WINDOW)
-        self._passes = self._best_pass = 0
+        self._passes, self._lows = 0, list[float]()
         self.cost, self._least = 1 / length, math.inf
 
     def reset(self, x: Array, r: Array) -> None:
@@ -120,11 +121,11 @@ class WindowedSteps(Steps):
             d, image = self._conjugate_pass()
             curvature, self._passes = inner(d, image), self._passes + 1
             size = math.inf
-            if relative_curvature(curvature, d, self._diagonal) > NO_CURVATURE:
+            if relative_curvature(curvature, d, self._diagonal) > self._flat:
                 alpha = inner(d, self._r) / curvature
                 size = math.sqrt(combine(-alpha, image, 1.0, self._r))
-            idle = self._passes > self._best_pass + max(_PATIENCE, self._best_pass)
-            if idle or not size < _ASTRAY * self._least:
+            self._lows.append(min(self._least, size))
+            if stalled(self._lows, _PATIENCE, 0.1) or not size < _ASTRAY * self._least:
                 combine(-1.0, self._astray, 1.0, x)
                 self.spent = True
                 return self._least
@@ -132,7 +133,7 @@ class WindowedSteps(Steps):
             combine(alpha, d, 1.0, self._astray)
             self._window.append((d * abs(curvature) ** -0.5, image * abs(curvature) ** -0.5))
             if size < self._least:
-                self._least, self._best_pass = size, self._passes
+                self._least = size
                 self._astray.fill(0)
         return size
 

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from randlin._checks import MEMORY_CAP
-from randlin._operators import Matrix, MissingAccessError, as_matrix
+from randlin._operators import ImplicitMatrix, Matrix, MissingAccessError, as_matrix
 from randlin._operators._base import batches
 from randlin._problem._probing import recover
+from randlin._problem._reading import sample_rows
 from randlin._projection._steps import require_finite
 from randlin._typing import Array, Block
 from randlin._vectors import magnitude
@@ -19,6 +20,8 @@ Need = Literal["rows", "columns", "either", "both"]
 
 # Below this order, reading every row costs little more than probing would.
 _SMALLEST_PROBED = 24
+# Lines with a smaller share of nonzeros cost more to fetch than their entries do to probe.
+_PADDED = 0.02
 # Bytes of entries that are kept once paid for. Stacking them takes as much again.
 _KEPT_BYTES = MEMORY_CAP // 4
 
@@ -36,18 +39,12 @@ def readable(A: Matrix, need: Need, method: str, keep: bool = False) -> tuple[Ma
         "either": rows or columns,
         "both": rows and columns,
     }
-    if offered[need] and (A.stored or not keep):
+    if A.stored or (offered[need] and not (keep or _is_padded(A))):
         return A, None
-    if rows or columns:
-        by_rows = rows and not (columns and need == "columns")
-        if (kept := gathered(A, by_rows=by_rows)) is not None:
-            return kept, f"The {'rows' if by_rows else 'columns'} of A were read once and kept."
-        if offered[need]:
-            return A, None
-    elif min(A.shape) >= _SMALLEST_PROBED:
-        entries = recover(A, np.random.default_rng(0))
-        if entries is not None and not (need == "either" and _lost_diagonal(A, entries)):
-            return as_matrix(entries), "The entries of A were recovered by probing."
+    if (found := in_memory(A, need)) is not None:
+        return found
+    if offered[need]:
+        return A, None
     by_rows = need in ("rows", "both") and not rows
     if by_rows and not A.has_adjoint():
         raise MissingAccessError(
@@ -61,6 +58,27 @@ def readable(A: Matrix, need: Need, method: str, keep: bool = False) -> tuple[Ma
     )
     kept = None if rows or columns else gathered(A, by_rows=by_rows)
     return kept or A, f"Each {part} of A cost one product."
+
+
+def in_memory(A: Matrix, need: Need) -> tuple[Matrix, str] | None:
+    """Do as `readable` does, if all entries can be kept without a product for each line."""
+    rows, columns = A.has_rows, A.has_columns
+    if (not (rows or columns) or _is_padded(A)) and min(A.shape) >= _SMALLEST_PROBED:
+        entries = recover(A, np.random.default_rng(0))
+        if entries is not None and not (need == "either" and _lost_diagonal(A, entries)):
+            return as_matrix(entries), "The entries of A were recovered by probing."
+    by_rows = rows and not (columns and need == "columns")
+    if (rows or columns) and (kept := gathered(A, by_rows=by_rows)) is not None:
+        return kept, f"The {'rows' if by_rows else 'columns'} of A were read once and kept."
+    return None
+
+
+def _is_padded(A: Matrix) -> bool:
+    """Tell whether an operator has products of its own, and dense lines that are mostly zeros."""
+    if not (isinstance(A, ImplicitMatrix) and A.multiplies):
+        return False
+    transposed = not A.has_rows
+    return sample_rows(A)[0] < _PADDED * A.shape[transposed] * A.width(transposed)
 
 
 def _lost_diagonal(A: Matrix, entries: Block) -> bool:

@@ -20,9 +20,7 @@ from randlin._vectors import combine, epsilon, inner, norm
 
 # Roundings within which a quantity counts as zero.
 _ROUNDINGS = 10
-# A `relative_curvature` up to this is rounding, along a null vector.
-NO_CURVATURE = 100 * epsilon(np.float64)
-# The same for Kaczmarz's curvature. That is a sum of squares, so it means something much further.
+# Kaczmarz's curvature is a sum of squares, so it means something down to this in double precision.
 _FLAT = 1e-19
 
 # run(backward, c, v, seen, y) projects v in place, in a fixed order. Each visit to an equation has
@@ -67,6 +65,8 @@ class ConjugateSweeps:
         )
         self.multipliers = np.zeros(visits * multipliers, dtype)
         self._rounding = _ROUNDINGS * epsilon(precision)
+        squared = max(_FLAT, (_ROUNDINGS * self._rounding) ** 2)
+        self._flat = squared if diagonal is None else least_curvature(precision)
         self.level, self.spent, self.indefinite = math.inf, True, False
 
     def restart(self, c: Array, v: Array) -> None:
@@ -84,13 +84,13 @@ class ConjugateSweeps:
         self._run(True, self._seen, v, met, steps)
         if self._diagonal is None:
             rho = inner(v, v)
-            flat = not rho > _FLAT * self._energy
+            flat = not rho > self._flat * self._energy
         else:
             start = v.copy()
             self._run(False, self._zero, v, met, steps)
             rho, v = -inner(self._seen, steps), start
             curvature = relative_curvature(rho, v, self._diagonal)
-            flat, self.indefinite = not curvature > NO_CURVATURE, curvature < -(self._rounding**0.5)
+            flat, self.indefinite = not curvature > self._flat, curvature < -(self._rounding**0.5)
         if flat:
             self.level, self.spent = self.level if math.isfinite(rho) else math.nan, True
             return 0.0
@@ -108,6 +108,11 @@ class ConjugateSweeps:
         self.spent = not self._rounding**2 < energy / self._first <= 2 * self._energy / self._first
         self._energy = energy
         return alpha if math.isfinite(alpha * square) else 0.0
+
+
+def least_curvature(precision: np.dtype[Any]) -> float:
+    """Return the `relative_curvature` that rounding, ours or the data's, gives a null vector."""
+    return max(100 * epsilon(np.float64), epsilon(precision))
 
 
 def relative_curvature(curvature: float, v: Array, diagonal: Array) -> float:

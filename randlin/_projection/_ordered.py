@@ -11,6 +11,7 @@ from randlin._projection._blocks import uncouple
 from randlin._projection._factored import FactoredBlocks
 from randlin._projection._reader import RowReader
 from randlin._typing import Array
+from randlin._vectors import epsilon
 
 # Partitions that follow one another in a sweep over blocks of dense rows. One alone leaves many
 # errors that no block can see, and does worse than plain CG. From three to eight do about alike.
@@ -21,6 +22,8 @@ _RUNS = 64
 # The share that is added to a block's diagonal. With less, dependent rows let rounding carry x far
 # off. The recurrence makes up for what it costs a block that is still more ill-conditioned.
 _RIDGE = 1e-9
+# In single precision it is this many roundings of the entries.
+_ROUNDINGS = 1000
 # Bytes for each entry of a square matrix whose triangle is kept, complex or not.
 _BYTES = 8
 
@@ -85,7 +88,7 @@ class OrderedSweep:
             newton=self.newton,
             sign=self.sign or 1.0,
             slots=slots,
-            ridge=_RIDGE,
+            ridge=max(_RIDGE, _ROUNDINGS * epsilon(reader.dtype)),
         )
 
     def by_row(self, values: Array) -> Array:

@@ -14,7 +14,7 @@ from randlin._convergence import Monitor
 from randlin._convergence._projected import ProjectedCriterion
 from randlin._operators import Matrix, MissingAccessError
 from randlin._projection._accelerated import Handover, SweptSteps, WindowedSteps
-from randlin._projection._access import Need, WithAdjoint, readable
+from randlin._projection._access import Need, WithAdjoint, in_memory, readable
 from randlin._projection._evidence import asymmetry
 from randlin._projection._extended import ExtendedSteps, ExtendedSweeps
 from randlin._projection._indexed import ColumnSteps, KaczmarzSteps, Probabilities, RowSteps
@@ -48,7 +48,8 @@ class Job:
     """One checked call of a solver.
 
     `geometry` is B: ``"I"`` (or any matrix of the caller's), ``"A"`` or ``"A^H A"``. A job that
-    `reuses` may draw its steps once for all. `acceleration` names what has served for that.
+    `reuses` may draw its steps once for all. `acceleration` names what has served for that. With
+    `right`, the steps are taken on A times that matrix.
     """
 
     method: str
@@ -62,6 +63,7 @@ class Job:
     rule: Rule = PLAIN
     reuses: bool = False
     acceleration: str = ""
+    right: Matrix | None = None
 
     @classmethod
     def of(
@@ -257,25 +259,37 @@ class Job:
     ) -> Steps:
         system, A, M = self.system, self.system.A, self.system.M
         anchored = bool(self.rule.box or self.rule.quantile)
-        if M is None and need is not None:
+        L, R = None, self.right
+        if M is None and R is None and need is not None:
             C = self._readable(monitor, need, keep)
             return build(system) if C is A else Transformed(system, C, build, anchored=anchored)
         if self.geometry == "I":
             self._require_adjoint()
-        if M is None:
+        if M is None and R is None:
             return build(system)
-        M.calibrate()
-        M = stored_if_diagonal(M)
-        L = R = None
-        if self.geometry == "I":
-            L = with_rows(M)
-        elif self.geometry == "A":
-            L = R = square_root(M)
-        else:
-            R = M
-        chain = Chain(*(factor for factor in (L, A, R) if factor is not None))
-        C = chain.formed(by_rows=R is None) if need else chain
+        if M is not None:
+            M.calibrate()
+            M = stored_if_diagonal(M)
+            if self.geometry == "I":
+                L = with_rows(M)
+            elif self.geometry == "A":
+                L = R = square_root(M)
+            else:
+                R = M
+        inner = self._between(monitor, need, L, R) if need else A
+        chain = Chain(*(factor for factor in (L, inner, R) if factor is not None))
+        C = chain.formed(by_rows=self.geometry == "I") if need else chain
         return Transformed(system, C, build, L, R, anchored=anchored)
+
+    def _between(self, monitor: Monitor, need: Need, *factors: Matrix | None) -> Matrix:
+        """Return A, as stored entries if that lets its product with `factors` be formed."""
+        A = self.system.A
+        if A.stored or not all(factor is None or factor.stored for factor in factors):
+            return A
+        if (found := in_memory(A, need)) is None or found[0].scale != 1:
+            return A
+        monitor.note(found[1])
+        return found[0]
 
     def _extended(self, criterion: ProjectedCriterion, block_size: int) -> Steps:
         system, A, M, monitor = self.system, self.system.A, self.system.M, criterion.monitor
@@ -285,8 +299,9 @@ class Job:
             self._require_adjoint()
             M.calibrate()
             M = with_rows(stored_if_diagonal(M))
-            by_rows = Chain(M, A).formed(by_rows=True)
-            by_columns = Chain(A, M).formed(by_rows=False)
+            inner = self._between(monitor, "both", M)
+            by_rows = Chain(M, inner).formed(by_rows=True)
+            by_columns = Chain(inner, M).formed(by_rows=False)
         scale = 1.0 if by_rows is A else by_rows.scale
         c = np.zeros(by_rows.shape[0], system.dtype)
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from randlin._operators import Matrix, SparseMatrix
+from randlin._operators import Matrix, SparseMatrix, as_matrix
 from randlin._projection._geometry import checked_geometry, inverse
 from randlin._projection._indexed import DescentSteps, KaczmarzSteps, Probabilities
 from randlin._projection._reader import runs_along
@@ -112,7 +113,12 @@ def sketch_and_project(
     if B is None or B is A:
         return _run(job, distribution, "I" if B is None else "A", None)
     matrix = checked_geometry(B, n)
-    return _run(job, distribution, inverse(matrix) if n else "I", matrix)
+    solve: Geometry = inverse(matrix) if n else "I"
+    if n and matrix.is_diagonal() and M is None and isinstance(distribution, (Subsets, Partition)):
+        # It only changes the units of x.
+        job.right = as_matrix(sparse.diags_array(matrix.diagonal().real ** -0.5))
+        return _run(job, distribution, "I", None)
+    return _run(job, distribution, solve, matrix)
 
 
 def _run(job: Job, sketch: Sketch, geometry: Geometry, B: Matrix | None) -> Result:
@@ -137,9 +143,14 @@ def _run(job: Job, sketch: Sketch, geometry: Geometry, B: Matrix | None) -> Resu
 
     def build(system: System) -> Steps:
         A = system.A
-        by_rows = isinstance(A, SparseMatrix) or runs_along(A, transposed=False)
+        by_rows = isinstance(A, SparseMatrix) or runs_along(A, False) or (job.reuses and A.stored)
         if B is None and isinstance(sketch, Partition) and by_rows:
             return compiled(system, *options, sketch._layout(A.shape[0]))
         return SketchedSteps(system, job.rng, sketch, geometry, job.relaxation, rule)
 
-    return job.run(build, sketch.size)
+    kept = (
+        B is None
+        and isinstance(sketch, Partition)
+        and (job.right is not None or (job.reuses and job.system.A.has_rows))
+    )
+    return job.run(build, sketch.size, need if kept else None)

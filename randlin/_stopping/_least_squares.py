@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from randlin._convergence._least_squares import LeastSquaresCriterion
+from randlin._convergence._stall import stalled
 from randlin._kernels import _slots as at
 from randlin._krylov._base import End, Progress
 from randlin._krylov._bidiagonal import Bidiagonal
-from randlin._krylov._run import Run, Verdict, stalled
+from randlin._krylov._run import Run, Verdict
 from randlin._lazy import lazy
 from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._result import Status

@@ -6,11 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from randlin._convergence import ResidualCriterion
+from randlin._convergence._stall import stalled
 from randlin._krylov._base import End, Progress
 from randlin._krylov._cg import CG
 from randlin._krylov._gmres import GMRES
 from randlin._krylov._minres import MINRES
-from randlin._krylov._run import Run, Verdict, stalled
+from randlin._krylov._run import Run, Verdict
 from randlin._problem import Problem
 from randlin._problem._base import MILD_ASYMMETRY
 from randlin._problem._null_space import NullSpace, ObliqueNullSpace

@@ -97,7 +97,8 @@ def _copying_cost(problem: Problem) -> Quote | None:
         return None
     entries, sparse = _sampled_rows(problem)
     if not (sparse or A.stored):
-        A.work = max(A.work, 0.4 * entries)
+        # The caller's own product may read all entries, or be as quick as an FFT.
+        A.work = max(A.work, math.sqrt(0.4 * entries * A.work) if A.multiplies else 0.4 * entries)
         return None
     steps = _STEPS_AFTER * min((entries + 4 * max(A.shape)) / A.work, 0.5)
     scanned = A.shape[not A.has_rows] * A.width(not A.has_rows)

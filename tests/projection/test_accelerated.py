@@ -100,10 +100,12 @@ def test_least_squares_fits_an_inconsistent_system(name, size):
 
 
 @pytest.mark.parametrize("name", BY_LINES[:3])
-@pytest.mark.parametrize("size", [1, 8])
-def test_an_inconsistent_system_is_named_and_x_stays_near(name, size):
-    A = low_rank(60, 60, 30)
-    A, b = A @ A.T if name != "kaczmarz" else A, np.random.default_rng(1).standard_normal(60)
+@pytest.mark.parametrize("size", [1, 8, 60])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_inconsistent_system_is_named_and_x_stays_near(name, size, dtype):
+    rng = np.random.default_rng(1)
+    X, Y, b = normal(rng, (60, 30), dtype), normal(rng, (60, 30), dtype), normal(rng, 60, dtype)
+    A = X @ (Y if name == "kaczmarz" else X).T
     result = fast(name, block_size=size)(A, b)
     assert result.status is Status.INCONSISTENT and result.info > 0
     assert np.isfinite(result.x).all() and relative_residual(A, b, result.x) < 100
@@ -179,3 +181,30 @@ def test_a_slow_plain_run_points_to_it():
     A, b = gallery.poisson((20, 20)), np.ones(400)
     assert "accelerate=True" in randlin.kaczmarz(A, b, maxiter=5).message
     assert "accelerate=True" not in fast("kaczmarz")(A, b, maxiter=5).message
+
+
+def test_single_precision_blocks_may_exceed_the_rank():
+    X = normal(np.random.default_rng(1), (20, 40), np.float32)
+    b = X.T @ X @ np.ones(40, np.float32)
+    x, info = fast("randomized_newton", block_size=40)(X.T @ X, b)
+    assert info == 0 and np.linalg.norm(x) < 3 * 40**0.5
+
+
+def test_newton_blocks_keep_up_with_cg_on_a_hard_dense_matrix():
+    rng, steps = np.random.default_rng(4), []
+    X = rng.standard_normal((100, 100)) * 10 ** rng.uniform(-1, 1, (100, 1))
+    A, b = X.T @ X, X.T @ X @ rng.standard_normal(100)
+    sla.cg(A, b, rtol=1e-8, callback=steps.append)
+    result = fast("randomized_newton")(A, b, rtol=1e-8)
+    assert result.converged and result.iterations < len(steps)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_diagonal_b_is_swept_too(layout):
+    A, weights = low_rank(30, 50, 30), np.linspace(1, 9, 50)
+    b = A @ np.ones(50)
+    result = fast("sketch_and_project", sketch="partition", block_size=6)(
+        layout(A), b, B=weights, rtol=1e-10
+    )
+    assert "conjugate sweeps" in result.method
+    assert np.allclose(result.x, A.T @ np.linalg.solve(A / weights @ A.T, b) / weights)
