@@ -16,7 +16,7 @@ from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._result import Result, Status
 from randlin._system import Point
 from randlin._typing import Array
-from randlin._vectors import magnitude, norm, reciprocal
+from randlin._vectors import epsilon, magnitude, norm, reciprocal
 
 # Units that differ by more than this power of two may take x out of range on its way back.
 _SAFE_EXPONENT = 400
@@ -26,6 +26,8 @@ _CLEARLY = 1e-6
 _EVEN = 10
 # Once rounding x multiplies the gradient by this, no better x would show.
 _DOMINANT = 10
+# Roundings that a recomputed residual may carry and still count as machine precision.
+_ROUNDINGS = 4
 
 
 class LeastSquaresCriterion(Criterion):
@@ -43,12 +45,17 @@ class LeastSquaresCriterion(Criterion):
     variance: Array | None = None
 
     def __init__(
-        self, monitor: Monitor, problem: LeastSquaresProblem, answer_type: np.dtype[Any]
+        self,
+        monitor: Monitor,
+        problem: LeastSquaresProblem,
+        answer_type: np.dtype[Any],
+        damp: float,
     ) -> None:
         super().__init__(monitor)
         system, self.problem, self._answer_type = self.system, problem, answer_type
         problem.equations = system.equations()
         problem.x0 = problem.centre = system.start()
+        problem.set_damping(damp)
         self.A_norm = self.condition = 0.0
         self._verified, self._reason = False, ""
         exponent = abs(math.log2(system.A.scale) - math.log2(system.b_scale))
@@ -110,6 +117,16 @@ class LeastSquaresCriterion(Criterion):
         """Let no point verified so far be the best."""
         self._verified = False
 
+    def _noise(self, point: Point, norms: Array, unit_norm: float) -> float:
+        """Return the rounding of a residual, and of a gradient over the norm of A.
+
+        `unit_norm` is that of A once its columns have been divided by their `norms`.
+        """
+        A, rounding = self.system.A, epsilon(self._answer_type)
+        rounding = max(rounding, epsilon(A.dtype)) if isinstance(A, ImplicitMatrix) else rounding
+        size = max(norm(norms * point.x), norm(norms * (point.x - self.problem.centre)))
+        return _ROUNDINGS * rounding * (self.system.b_norm + unit_norm * size)
+
     def _accept(self, point: Point, reason: str) -> None:
         self.accepted, self._reason = point, reason
 
@@ -139,18 +156,21 @@ class LeastSquaresCriterion(Criterion):
 
 
 class NormalCriterion(LeastSquaresCriterion):
-    """Success as ``norm(r) <= max(atol, rtol norm(b))`` or ``norm(A^H r) <= rtol norm(A^H b)``."""
+    """Success as ``norm(r) <= max(atol, rtol norm(b))`` or ``norm(A^H r) <= rtol norm(A^H b)``.
+
+    Where ``A^H b`` is itself near rounding, as in a last Gauss-Newton step, so may ``A^H r`` be.
+    """
 
     def __init__(
-        self, monitor: Monitor, problem: LeastSquaresProblem, rtol: float, atol: float
+        self, monitor: Monitor, problem: LeastSquaresProblem, rtol: float, atol: float, damp: float
     ) -> None:
         system = monitor.system
-        super().__init__(monitor, problem, system.given_type)
+        super().__init__(monitor, problem, system.given_type, damp)
         self._rtol = _checks.nonnegative(rtol, "rtol")
         relative = self._rtol * system.b_norm if system.b_norm else 0.0
         self._target = max(_checks.nonnegative(atol, "atol") * system.b_scale, relative)
         self.tolerance = min(self._target / (system.b_norm or 1.0), 1.0)
-        if not system.b_norm:
+        if not (system.b_norm or problem.damp):
             problem.x0 = problem.centre = np.zeros_like(problem.x0)
 
     def start(self) -> Point:
@@ -177,15 +197,27 @@ class NormalCriterion(LeastSquaresCriterion):
         first = ratio(point.norm, self._target)
         miss = min(first, ratio(norm(point.gradient), self._normal_target))
         if miss > 1:
-            return miss
+            return min(miss, self._judge_rounding(point)) if settled else miss
         self.problem.sharpen()
         if first > 1:
             hidden = hidden_gradient(point.gradient, self._reference, self.problem.norms)
             if (unfitted := min(first, ratio(hidden, self._rtol))) > 1:
-                return unfitted
+                return min(unfitted, self._judge_rounding(point)) if settled else unfitted
         sense = "" if first <= 1 else " in the least-squares sense"
         self._accept(point, f"The tolerance is met{sense}.")
         return miss if settled else miss * self._hiding
+
+    def _judge_rounding(self, point: Point) -> float:
+        problem = self.problem
+        if self._rtol < epsilon(self._answer_type):  # No b would allow that.
+            return math.inf
+        while problem.sharpen():
+            pass
+        norms, unit_norm = problem.norms, math.sqrt(np.count_nonzero(problem.norms))
+        slope = ratio(norm(point.gradient * reciprocal(norms)), unit_norm)
+        if (miss := ratio(slope, self._noise(point, norms, unit_norm))) <= 1:
+            self._accept(point, "The least-squares solution is as good as rounding allows.")
+        return miss
 
     def goal(self, gain: float | None) -> Array:
         goal = np.zeros(at.GOAL_SIZE)

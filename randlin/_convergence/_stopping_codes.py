@@ -10,21 +10,16 @@ from randlin import _checks
 from randlin._convergence._base import Monitor
 from randlin._convergence._least_squares import LeastSquaresCriterion, ratio
 from randlin._kernels import _slots as at
-from randlin._operators import ImplicitMatrix
 from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._result import Result, Status
 from randlin._system import Point, System
 from randlin._typing import Array
 from randlin._vectors import epsilon, norm
 
-# Roundings that a recomputed residual may carry and still count as machine precision.
-_ROUNDINGS = 4
 # Estimated column norms may be off, so the scaled tests must then hold by this factor.
 _ESTIMATE_MARGIN = 0.5
 # At a caller's limit they may miss by this factor, so that a limit which suits SciPy is enough.
 _AT_LIMIT = 10
-# The square of a damping beyond this, in the units of A, could overflow.
-_LARGEST_DAMP = 1e140
 
 _MEANINGS = {
     1: "Ax = b holds within atol and btol.",
@@ -89,21 +84,16 @@ class CodeCriterion(LeastSquaresCriterion):
         conlim: float,
         calc_var: bool,
     ) -> None:
-        super().__init__(monitor, problem, answer_type)
+        super().__init__(monitor, problem, answer_type, damp)
         # Any x meets a tolerance of one, so nothing is lost by keeping infinity out.
         self.atol = min(_checks.nonnegative(atol, "atol"), 1e100)
         self.btol = min(_checks.nonnegative(btol, "btol"), 1e100)
         self.tolerance = max(self.atol, self.btol)
         problem.conlim = _checks.nonnegative(conlim, "conlim") or math.inf
-        if (damp := damp * problem.A.scale) > _LARGEST_DAMP:
-            if problem.norms.any():
-                raise ValueError(f"damp is over {_LARGEST_DAMP:.0e} times the entries of A")
-            del problem.norms
-            damp = 1.0  # For a zero matrix every damping gives x0.
-        problem.damp, problem.wants_variance = damp, _checks.flag(calc_var, "calc_var")
+        problem.wants_variance = _checks.flag(calc_var, "calc_var")
         self.variance = np.zeros(problem.x0.size) if calc_var else None
         # Here x tends to zero, unless A has a null space. Only full accuracy tells which.
-        self._homogeneous = not (self.system.b_norm or damp)
+        self._homogeneous = not (self.system.b_norm or problem.damp)
         if problem.use_lsmr and not self._homogeneous:
             problem.centre = np.zeros_like(problem.x0)
         self._code = 0
@@ -167,14 +157,9 @@ class CodeCriterion(LeastSquaresCriterion):
             2: ratio(slope, self.atol * r),
         }
         if settled:
-            size = max(norm(norms * point.x), norm(norms * x))
-            noise = _ROUNDINGS * self._rounding() * (b_norm + unit_norm * size)
+            noise = self._noise(point, norms, unit_norm)
             misses |= {4: ratio(r, noise), 5: ratio(slope, noise)}
         return misses
-
-    def _rounding(self) -> float:
-        A, own = self.system.A, epsilon(self._answer_type)
-        return max(own, epsilon(A.dtype)) if isinstance(A, ImplicitMatrix) else own
 
     def _istop(self) -> int:
         if self.monitor.status is Status.CONVERGED:

@@ -43,9 +43,12 @@ class Matrix(ABC):
         Whether products come from the caller's code, and so may cost far less than the entries.
     multiplies_blocks : bool
         Whether `matmat` costs less than a product for each column.
+    cluster : float or ndarray
+        A diagonal, if A is known to be that plus a matrix most of whose eigenvalues are small.
     """
 
     stored = multiplies = False
+    cluster: Any = 0.0
     multiplies_blocks = True
     has_rows = False
     has_columns = False

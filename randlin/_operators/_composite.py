@@ -4,14 +4,20 @@ SciPy does not export the classes of these, so they are learnt from examples. On
 classes are opened, through the documented ``args``: a subclass may do anything.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache, reduce
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from randlin._operators._algebra import Adjoint, ReadableProduct, Sum, is_scaling
+from randlin._operators._base import Matrix
+from randlin._operators._dense import DenseMatrix
+from randlin._operators._implicit import ImplicitMatrix
 from randlin._operators._sparse import SparseMatrix
 from randlin._typing import Block
 
@@ -24,6 +30,10 @@ _HIGHEST_POWER = 4
 
 class ClosedError(ValueError):
     """The operator does not hold its entries, or they are too many to form."""
+
+
+# These include a SciPy whose operators are laid out otherwise.
+_CLOSED = (ValueError, TypeError, AttributeError, RecursionError)
 
 
 class Expression(NamedTuple):
@@ -53,32 +63,41 @@ def _kinds() -> dict[type, str]:
     return {type(one): kind for kind, one in examples.items() if types.count(type(one)) == 1}
 
 
+def _taken_apart(operator: Any) -> tuple[str, tuple[Any, ...]]:
+    """Return the kind of an operator and its operands. A power counts as a product."""
+    kind = _kinds().get(type(operator))
+    if kind is None or {"matvec", "_matvec", "_matmat"} & vars(operator).keys():
+        raise ClosedError
+    if kind != "power":
+        return kind.removesuffix(" of matrix"), tuple(operator.args)
+    base, power = operator.args
+    if not 0 < power <= _HIGHEST_POWER:
+        raise ClosedError
+    return "product", (base,) * power
+
+
 def expression(operator: Any, memory: float) -> Expression | None:
     """Take `operator` apart without any arithmetic, or return None if some part is closed."""
     try:
         return _open(operator, memory)
-    except (ValueError, TypeError, AttributeError, RecursionError):
-        return None  # That includes a SciPy whose operators are laid out otherwise.
+    except _CLOSED:
+        return None
 
 
 def _open(operator: Any, memory: float) -> Expression:
-    kind = _kinds().get(type(operator))
-    if kind is None or {"matvec", "_matvec", "_matmat"} & vars(operator).keys():
-        raise ClosedError
-    first, *rest = operator.args
-    inner = _open(first, memory) if isinstance(first, LinearOperator) else _leaf(first)
+    if not isinstance(operator, LinearOperator):
+        return _leaf(operator)
+    kind, operands = _taken_apart(operator)
+    inner = _open(operands[0], memory)
     if kind == "matrix":
         return inner
-    if kind in ("adjoint", "adjoint of matrix"):
+    if kind == "adjoint":
         return inner._replace(form=lambda: inner.form().T.conj())
     if kind == "transpose":
         return inner._replace(form=lambda: inner.form().T)
-    (second,) = rest
     if kind == "multiple":
-        return inner._replace(form=lambda: second * inner.form())
-    if kind == "power" and not 0 < second <= _HIGHEST_POWER:
-        raise ClosedError
-    parts = [inner] * second if kind == "power" else [inner, _open(second, memory)]
+        return inner._replace(form=lambda: operands[1] * inner.form())
+    parts = [inner, *(_open(operand, memory) for operand in operands[1:])]
     dense = any(part.dense for part in parts)
     if dense and kind != "sum":
         raise ClosedError  # It would cost as many products as it has columns.
@@ -90,6 +109,72 @@ def _open(operator: Any, memory: float) -> Expression:
         return reduce(join, (part.form() for part in parts))
 
     return Expression(form, sum(part.entries for part in parts), dense)
+
+
+class Assembled(ImplicitMatrix):
+    """The caller's operator, with the rows, columns and diagonal that its `parts` give."""
+
+    def __init__(self, operator: Any, parts: Matrix, computed: bool, name: str) -> None:
+        names = ("shape", "dtype", "matvec", "rmatvec", "matmat", "rmatmat")
+        lines = {"rows": parts.rows, "columns": parts.columns, "diagonal": parts.diagonal}
+        own = {each: getattr(operator, each) for each in names}
+        super().__init__(SimpleNamespace(**own, **lines), name)
+        self._parts, self.work = parts, parts.work
+        self.multiplies = not computed  # No search of a kernel or Gram matrix can beat its rows.
+
+    @property
+    def cluster(self) -> Any:  # type: ignore[override]
+        return self._parts.cluster * self.scale
+
+    def row_work(self) -> float:
+        return self._parts.row_work()
+
+    def reading_work(self) -> float:
+        return self.shape[0] * self.row_work()
+
+
+def assembled(operator: Any, name: str) -> Matrix | None:
+    """Open an operator whose parts can all be read, unless it had better be formed whole."""
+    if type(operator) not in _kinds() or expression(operator, math.inf) is not None:
+        return None
+    leaves: list[Matrix] = []
+    try:
+        parts = _parts(operator, leaves)
+    except _CLOSED:
+        return None
+    return Assembled(operator, parts, not all(leaf.stored for leaf in leaves), name)
+
+
+def _parts(operator: Any, leaves: list[Matrix]) -> Matrix:
+    if hasattr(type(operator), "_as_matrix") or not isinstance(operator, LinearOperator):
+        leaves.append(_readable_leaf(operator))
+        return leaves[-1]
+    kind, operands = _taken_apart(operator)
+    inner = _parts(operands[0], leaves)
+    if kind == "matrix":
+        return inner
+    if kind == "adjoint" or (kind == "transpose" and inner.dtype.kind != "c"):
+        return Adjoint(inner)
+    if kind == "transpose":
+        raise ClosedError
+    if kind == "multiple":
+        factor = np.full(inner.shape[0], operands[1], operator.dtype)
+        if is_scaling(inner):
+            return _readable_leaf(sparse.diags_array(factor * inner.diagonal()))
+        return ReadableProduct(_readable_leaf(sparse.diags_array(factor)), inner)
+    parts = [inner, *(_parts(operand, leaves) for operand in operands[1:])]
+    return Sum(*parts) if kind == "sum" else reduce(ReadableProduct, parts)
+
+
+def _readable_leaf(matrix: Any) -> Matrix:
+    if sparse.issparse(matrix):
+        return SparseMatrix(matrix, rescale=False)
+    if type(matrix) in (np.ndarray, np.matrix):
+        return DenseMatrix(np.asarray(matrix), rescale=False)
+    own: Matrix = matrix._as_matrix()
+    if own.scale != 1 or not own.has_rows:
+        raise ClosedError
+    return own
 
 
 def _leaf(matrix: Any) -> Expression:

@@ -9,6 +9,7 @@ from randlin import _checks
 from randlin._operators._base import BLOCK_ENTRIES, Matrix, safe_scale
 from randlin._operators._chunked import ChunkedMatrix
 from randlin._operators._chunks import is_dask_array
+from randlin._operators._composite import assembled
 from randlin._operators._dense import DenseMatrix
 from randlin._operators._implicit import ImplicitMatrix
 from randlin._operators._sparse import SparseMatrix
@@ -32,7 +33,7 @@ def as_matrix(A: MatrixLike, name: str = "A") -> Matrix:
         return matrix
     readers = (getattr(A, method, None) for method in ("matvec", "rows", "columns"))
     if hasattr(A, "shape") and any(map(callable, readers)):
-        return ImplicitMatrix(A, name)
+        return assembled(A, name) or ImplicitMatrix(A, name)
     if hasattr(A, "__array_namespace__") or hasattr(A, "__dlpack__"):  # The array API standard
         return _dense(A, name)
     raise TypeError(

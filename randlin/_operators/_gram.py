@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import eye_array, issparse
+from scipy.sparse import diags_array, issparse
 
 from randlin import _checks
 from randlin._lazy import lazy
@@ -14,7 +14,12 @@ from randlin._operators._dense import DenseMatrix
 from randlin._operators._sparse import SparseMatrix
 from randlin._operators._sparse_gram import sparse_gram
 from randlin._operators._stored import StoredOperator
-from randlin._operators._structured import HermitianMatrix, HermitianOperator
+from randlin._operators._structured import (
+    HermitianMatrix,
+    HermitianOperator,
+    checked_ridge,
+    on_diagonal,
+)
 from randlin._stored import State, pack, unpack
 from randlin._typing import Array, MatrixLike, Sparse
 from randlin._vectors import combine
@@ -26,7 +31,7 @@ BLOCK_COST = 0.03
 class GramMatrix(HermitianMatrix):
     """The internal form of `GramOperator`."""
 
-    def __init__(self, X: Matrix, weights: Array | None, ridge: float, name: str) -> None:
+    def __init__(self, X: Matrix, weights: Array | None, ridge: Any, name: str) -> None:
         n = X.shape[1]
         dtype = X.dtype if weights is None else np.promote_types(X.dtype, weights.dtype)
         super().__init__((n, n), dtype, 1.5 * X.work, name)
@@ -36,17 +41,21 @@ class GramMatrix(HermitianMatrix):
         if not 0 < self.scale < np.inf:
             raise ValueError(f"the entries of X' X are out of the range of {X.dtype}; rescale X")
         self.ridge = ridge * self.scale
+        self.cluster = self.ridge if X.shape[0] < n else 0.0
         self.has_rows = self.has_columns = X.has_rows or X.has_columns
         self.multiplies = X.multiplies
 
     def _matvec(self, x: Array, out: Array) -> None:
         self.X.gram_matvec(x, self._weights, out)
-        if self.ridge:
+        if np.ndim(self.ridge):
+            out += self.ridge * x
+        elif self.ridge:
             combine(self.ridge, x, 1.0, out)
 
     def matmat(self, V: Array) -> Array:
         self.products += V.shape[1]
-        return np.asarray(self.X.gram_matmat(V, self._weights) + self.ridge * V)
+        total = self.X.gram_matmat(V, self._weights) + on_diagonal(self.ridge, V)
+        return np.asarray(total, np.promote_types(self.dtype, V.dtype))
 
     def rows(self, indices: Array) -> Array:
         out = np.empty((len(indices), self.shape[1]), self.dtype)
@@ -59,7 +68,7 @@ class GramMatrix(HermitianMatrix):
         else:
             units = self._unit_vectors(self.shape[1], indices)
             out[...] = self.X.gram_matmat(units, self._weights).T.conj()
-        out[np.arange(len(indices)), indices] += self.ridge
+        out[np.arange(len(indices)), indices] += np.broadcast_to(self.ridge, self.shape[0])[indices]
         return out
 
     def row_work(self) -> float:
@@ -81,8 +90,8 @@ class GramMatrix(HermitianMatrix):
         """Return the matrix in CSR form. X must be sparse."""
         assert isinstance(self.X, SparseMatrix)
         G = sparse_gram(self.X.csr.astype(self.dtype, copy=False), self._weights)
-        ridge = self.ridge * eye_array(self.shape[0], dtype=self.dtype, format="csr")
-        return G + ridge if self.ridge else G
+        ridge = diags_array(np.full(self.shape[0], self.ridge, self.dtype), format="csr")
+        return G + ridge if np.any(self.ridge) else G
 
     def forming_work(self) -> float:
         """Estimate the cost of `formed`."""
@@ -107,8 +116,8 @@ class GramOperator(StoredOperator, HermitianOperator):
         The data. A memory map or a Dask array works too.
     weights : array_like, shape (m,), optional
         The real diagonal of W. By default all ones.
-    ridge : float, optional
-        The non-negative number added to the diagonal.
+    ridge : float or array_like of shape (n,), optional
+        The non-negative numbers added to the diagonal.
 
     Examples
     --------
@@ -124,13 +133,13 @@ class GramOperator(StoredOperator, HermitianOperator):
     _other_names = ("_X", "_given_X")
 
     def __init__(
-        self, X: MatrixLike, *, weights: ArrayLike | None = None, ridge: float = 0.0
+        self, X: MatrixLike, *, weights: ArrayLike | None = None, ridge: ArrayLike = 0.0
     ) -> None:
         self._given_X = X
         m, n = self._X.shape
         if self._X.stored:
             self._given_X = None  # It may have been converted, and then need not be held.
-        self._ridge = _checks.nonnegative(ridge, "ridge", finite=True)
+        self._ridge = checked_ridge(ridge, n)
         self._weights = None
         if weights is not None:
             values = _checks.vector(weights, m, "weights")

@@ -43,7 +43,7 @@ class ImplicitMatrix(Matrix):
         self.source = source
         self.has_rows = self.offers("rows")
         self.has_columns = self.offers("columns")
-        self.multiplies = self.offers("matvec")
+        self.multiplies = self._has_matvec = self.offers("matvec")
         self._widths: dict[bool, tuple[float, float]] = {}  # In a sample, and in the last block.
         self._own_type_only = False
         self._adjoint: bool | None = True if self.has_rows or self.has_columns else None
@@ -71,7 +71,7 @@ class ImplicitMatrix(Matrix):
                 block = self.some_lines(transposed=not self.has_rows)
                 return np.asarray(block.data if issparse(block) else block)
             except MemoryError:
-                if not self.multiplies:
+                if not self._has_matvec:
                     raise
         self.products += 1
         x = gaussian(np.random.default_rng(0), self.shape[1], self.dtype)
@@ -88,7 +88,7 @@ class ImplicitMatrix(Matrix):
     def _note_width(self, block: Block, transposed: bool) -> float:
         sparse = issparse(block)
         width = float(block.nnz / max(block.shape[0], 1) + 2 if sparse else block.shape[1])
-        if not self.multiplies:
+        if not self._has_matvec:
             self.work = max(self.work, (_FETCH if sparse else 1) * width * self.shape[transposed])
         return width
 
@@ -103,7 +103,7 @@ class ImplicitMatrix(Matrix):
         return max(self._widths[transposed])
 
     def reading_work(self) -> float:
-        if not self.multiplies:
+        if not self._has_matvec:
             return self.work
         transposed = not self.has_rows
         if not (self.has_rows or self.has_columns):
@@ -118,7 +118,7 @@ class ImplicitMatrix(Matrix):
         self._calibrated = True
 
     def _matvec(self, x: Array, out: Array) -> None:
-        if self.multiplies:
+        if self._has_matvec:
             self._call("matvec", x, out)
         else:
             self._from_blocks(x, out, adjoint=False)
@@ -156,12 +156,12 @@ class ImplicitMatrix(Matrix):
 
     @property
     def multiplies_blocks(self) -> bool:  # type: ignore[override]
-        return self._has_matmat or not self.multiplies
+        return self._has_matmat or not self._has_matvec
 
     def matmat(self, X: Array) -> Array:
         if X.dtype == self.dtype and self._has_matmat:
             return self._call_on_block("matmat", X, self.shape[0])
-        return super().matmat(X) if self.multiplies else self._in_one_pass(X, adjoint=False)
+        return super().matmat(X) if self._has_matvec else self._in_one_pass(X, adjoint=False)
 
     def rmatmat(self, Y: Array) -> Array:
         if Y.dtype == self.dtype and self._has_rmatmat:

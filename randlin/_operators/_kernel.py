@@ -12,7 +12,12 @@ from numpy.typing import ArrayLike
 from randlin import _checks, _kernels
 from randlin._operators._base import batches
 from randlin._operators._stored import StoredOperator
-from randlin._operators._structured import HermitianMatrix, HermitianOperator
+from randlin._operators._structured import (
+    HermitianMatrix,
+    HermitianOperator,
+    checked_ridge,
+    on_diagonal,
+)
 from randlin._stored import State
 from randlin._threads import MAX_PIECES, spread
 from randlin._typing import Array
@@ -60,11 +65,12 @@ class KernelMatrix(HermitianMatrix):
     """The internal form of `KernelOperator`."""
 
     def __init__(
-        self, points: Array, kernel: Kernel, ridge: float, dtype: np.dtype[Any], name: str
+        self, points: Array, kernel: Kernel, ridge: Any, dtype: np.dtype[Any], name: str
     ) -> None:
         n, d = points.shape
         super().__init__((n, n), dtype, n * n * (2 + d / 5) / 2, name)
         self._points, self._kernel, self._ridge = points, kernel, ridge
+        self.cluster = ridge
         self._built_in = isinstance(kernel, _Radial)
 
     def _tile(self, left: Any, right: Any) -> Array:
@@ -84,7 +90,7 @@ class KernelMatrix(HermitianMatrix):
     def _product(self, X: Array) -> Array:
         n = self.shape[0]
         spans = [slice(start, start + _TILE) for start in range(0, n, _TILE)]
-        out = np.multiply(X, self._ridge, dtype=np.promote_types(X.dtype, np.float64))
+        out = on_diagonal(self._ridge, X.astype(np.promote_types(X.dtype, np.float64), copy=False))
 
         def stripe(i: int, count: int, piece: int) -> Array:
             """Use each tile left of the diagonal twice: as it is, and transposed."""
@@ -118,7 +124,7 @@ class KernelMatrix(HermitianMatrix):
 
         for start in range(0, len(indices), _TILE):
             self._each(partial(fill, slice(start, start + _TILE)), -(-n // _TILE))
-        out[np.arange(len(indices)), indices] += self._ridge
+        out[np.arange(len(indices)), indices] += np.broadcast_to(self._ridge, n)[indices]
         return out
 
     def diagonal(self) -> Array:
@@ -126,7 +132,16 @@ class KernelMatrix(HermitianMatrix):
         if not self._built_in:
             for part in batches(len(out), 2**15):
                 out[part] = self._tile(part, part).diagonal()
-        return out + self._ridge
+        return np.asarray(out + self._ridge, self.dtype)
+
+
+def _checked_bandwidth(bandwidth: Any, dimensions: int) -> Any:
+    if np.ndim(bandwidth) == 0:
+        return _checks.positive(bandwidth, "bandwidth")
+    values = _checks.vector(bandwidth, dimensions, "bandwidth")
+    if values.dtype.kind == "c" or not (values > 0).all():
+        raise ValueError("bandwidth must hold positive real numbers")
+    return values
 
 
 class KernelOperator(StoredOperator, HermitianOperator):
@@ -147,10 +162,10 @@ class KernelOperator(StoredOperator, HermitianOperator):
           and 5/2. ``"matern"`` is ``"matern32"``.
         - A symmetric function ``kernel(X, Y)`` that returns the block of shape
           ``(len(X), len(Y))``. It receives the points divided by `bandwidth`, in double precision.
-    bandwidth : float, optional
-        The length scale.
-    ridge : float, optional
-        The non-negative number added to the diagonal.
+    bandwidth : float or array_like of shape (d,), optional
+        The length scale, or one for each dimension.
+    ridge : float or array_like of shape (n,), optional
+        The non-negative numbers added to the diagonal.
 
     Examples
     --------
@@ -169,8 +184,8 @@ class KernelOperator(StoredOperator, HermitianOperator):
         points: ArrayLike,
         kernel: str | Kernel = "rbf",
         *,
-        bandwidth: float = 1.0,
-        ridge: float = 0.0,
+        bandwidth: ArrayLike = 1.0,
+        ridge: ArrayLike = 0.0,
     ) -> None:
         values = _checks.array(points, "points")
         if values.ndim not in (1, 2) or values.dtype.kind == "c":
@@ -181,8 +196,11 @@ class KernelOperator(StoredOperator, HermitianOperator):
         super().__init__(values.dtype, (len(values), len(values)))
         if not callable(kernel):
             kernel = _KERNELS[_checks.choice(kernel, _KERNELS, "kernel")]
-        unit, self._stretch = _checks.positive(bandwidth, "bandwidth"), 1.0
-        if isinstance(kernel, _Radial):
+        unit, self._stretch = _checked_bandwidth(bandwidth, values.shape[1]), 1.0
+        if isinstance(kernel, _Radial) and np.ndim(unit):
+            # Only distances count, and division would round them far from zero.
+            values = np.subtract(values, values[:1], dtype=np.float64)
+        elif isinstance(kernel, _Radial):
             # Only a power of two divides the points exactly. The rest divides their distances.
             rest, exponent = math.frexp(unit)
             unit, self._stretch = math.ldexp(0.5, exponent), 2 * rest
@@ -191,7 +209,7 @@ class KernelOperator(StoredOperator, HermitianOperator):
             self._points = np.divide(values, unit, dtype=np.float64, order="C")
         _checks.finite(self._points, "points / bandwidth")
         self._points.flags.writeable = False
-        self._ridge = _checks.nonnegative(ridge, "ridge", finite=True)
+        self._ridge = checked_ridge(ridge, len(values))
 
     def _to_stored(self) -> State:
         names = (name for name, kernel in _KERNELS.items() if kernel is self._kernel)

@@ -6,9 +6,25 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from randlin import _checks
 from randlin._operators._base import Matrix
 from randlin._operators._batches import all_columns, each_vector
 from randlin._typing import Array
+
+
+def checked_ridge(ridge: Any, n: int) -> Any:
+    """Return a non-negative float, or a copy of `n` of them."""
+    if np.ndim(ridge) == 0:
+        return _checks.nonnegative(ridge, "ridge", finite=True)
+    values = _checks.vector(ridge, n, "ridge")
+    if values.dtype.kind == "c" or values.min(initial=0) < 0:
+        raise ValueError("ridge must hold non-negative real numbers")
+    return values.astype(np.float64)
+
+
+def on_diagonal(ridge: Any, X: Array) -> Array:
+    """Multiply a vector or a block by the diagonal matrix of `ridge`."""
+    return np.asarray((ridge * X.T).T)
 
 
 class HermitianMatrix(Matrix):

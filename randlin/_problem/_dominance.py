@@ -8,6 +8,7 @@ import numpy as np
 from randlin import _kernels
 from randlin._lazy import lazy
 from randlin._operators._sparse import SparseMatrix
+from randlin._problem._budget import Budget
 from randlin._threads import over_range
 from randlin._typing import Array
 from randlin._vectors import epsilon
@@ -20,6 +21,11 @@ _DOMINANT = 1e-3
 NEAR_M_MATRIX = 0.35
 # Up to this mean shortfall of the diagonal, they do so too.
 _NEAR = 0.01
+# A scaling is smoothed by up to so many polynomials of this degree, until the rows lack this much
+# in all. From there on it serves as well as the true one.
+_ROUNDS, _DEGREE, _HARMLESS = 12, 16, 1.0
+# Its entries stay above this share of the largest, so that their products are in range.
+_LEAST_SCALE = 1e-100
 # A smaller surplus on the diagonal leaves a direction that a residual may not see.
 _VISIBLE = 1e-6
 # On most 3-D meshes, the shells around a vertex stop growing by this factor before they hold so
@@ -93,6 +99,32 @@ class DominanceAnalysis:
         for v in (rescaling, np.sqrt(np.maximum(degrees, 1))):
             if (trial := self._measure(v)[1]).deficit < best.deficit / 2:
                 best = trial
+        return best
+
+    def smoothed(self, budget: Budget) -> Dominance:
+        """Improve on `best` where no coupling is positive, as in any scaled Laplacian.
+
+        A semidefinite matrix of that kind is dominant once it is scaled by its lowest mode. Only
+        the rough part of that mode matters, which Chebyshev's smoother of the fourth kind finds
+        (Lottes, "Optimal polynomial smoothers for multigrid V-cycles", 2023).
+        """
+        best, n = self.best, len(self.diagonal)
+        if self.positive_couplings or best.deficit * n <= _HARMLESS:
+            return best
+        weights = np.divide(1, self.diagonal, out=np.zeros(n), where=self.diagonal != 0)
+        v = np.where(weights == 0, 1, abs(weights)) ** 0.5
+        for _ in range(_ROUNDS):
+            budget.charge(_DEGREE * (self.A.work + 4 * n))
+            step = np.zeros(n)
+            for k in range(_DEGREE):
+                step *= (2 * k - 1) / (2 * k + 3)
+                step -= (4 * k + 2) / (2 * k + 3) * weights * self.A.matvec(v).real
+                v = v + step
+            v = np.maximum(abs(v) / abs(v).max(), _LEAST_SCALE)
+            before, trial = best.deficit, self._measure(v)[1]
+            best = trial if trial.deficit < before else best
+            if not _HARMLESS / n < trial.deficit < 0.9 * before:
+                break
         return best
 
     @lazy

@@ -19,6 +19,8 @@ DEFAULT_CONLIM = 1e8
 # The standard deviation of the logarithms of the norms from which they count as uneven. Estimated
 # norms are noisy, and products too precious for a small gain.
 _UNEVEN, _UNEVEN_IF_ESTIMATED = 0.5, 1.5
+# The square of a damping beyond this, in the units of A, could overflow.
+_LARGEST_DAMP = 1e140
 
 
 class LeastSquaresProblem(Problem):
@@ -62,6 +64,16 @@ class LeastSquaresProblem(Problem):
             sample = A.rmatvec(noise(self.rng, A.shape[0], A.dtype)) / A.scale
             A.scale = safe_scale(sample)
             self._count(sample * A.scale)
+
+    def set_damping(self, damp: float) -> None:
+        """Take the caller's `damp`, once the equations are known and before any fact is."""
+        if (damp := damp * self.A.scale) > _LARGEST_DAMP:
+            self.damp = 0.0
+            if self.norms.any():
+                raise ValueError(f"damp is over {_LARGEST_DAMP:.0e} times the entries of A")
+            del self.norms
+            damp = 1.0  # For a zero matrix every damping gives x0.
+        self.damp = damp
 
     def _count(self, sample: Array) -> None:
         with np.errstate(over="ignore"):

@@ -17,6 +17,7 @@ from scipy import sparse
 
 from randlin._checks import MEMORY_CAP
 from randlin._operators import DenseMatrix, Matrix, MissingAccessError, SparseMatrix, as_matrix
+from randlin._operators._algebra import Product
 from randlin._projection._access import gathered
 from randlin._projection._pseudoinverse import dense
 from randlin._projection._steps import Halt, Steps, require_finite
@@ -32,45 +33,24 @@ _LARGEST_ROOTED = 2_000
 _DEGREE = 24
 
 
-class Chain(Matrix):
-    """A product of matrices, which is not formed."""
+def formed(product: Product, *, by_rows: bool) -> Matrix:
+    """Return the product with its entries in memory, if they fit."""
+    parts: list[Any] = [
+        F.csr if isinstance(F, SparseMatrix) else getattr(F, "array", None) for F in product.parts
+    ]
+    if all(part is not None for part in parts) and _bytes(product, parts) <= MEMORY_CAP:
+        return as_matrix(interruptible(lambda: reduce(lambda P, Q: P @ Q, parts)))
+    return gathered(product, by_rows=by_rows) or product
 
-    def __init__(self, *factors: Matrix) -> None:
-        shape = factors[0].shape[0], factors[-1].shape[1]
-        dtype = np.result_type(*(factor.dtype for factor in factors))
-        super().__init__(shape, dtype, sum(factor.work for factor in factors), "A")
-        self._factors = factors
 
-    def _matvec(self, x: Array, out: Array) -> None:
-        out[:] = reduce(lambda v, factor: factor.matvec(v), reversed(self._factors), x)
-
-    def _rmatvec(self, y: Array, out: Array) -> None:
-        out[:] = reduce(lambda v, factor: factor.rmatvec(v), self._factors, y)
-
-    def matmat(self, X: Array) -> Array:
-        return reduce(lambda V, factor: factor.matmat(V), reversed(self._factors), X)
-
-    def rmatmat(self, Y: Array) -> Array:
-        return reduce(lambda V, factor: factor.rmatmat(V), self._factors, Y)
-
-    def formed(self, *, by_rows: bool) -> Matrix:
-        """Return the product with its entries in memory, if they fit."""
-        parts: list[Any] = [
-            F.csr if isinstance(F, SparseMatrix) else getattr(F, "array", None)
-            for F in self._factors
-        ]
-        if all(part is not None for part in parts) and self._bytes(parts) <= MEMORY_CAP:
-            return as_matrix(interruptible(lambda: reduce(lambda P, Q: P @ Q, parts)))
-        return gathered(self, by_rows=by_rows) or self
-
-    def _bytes(self, parts: list[Any]) -> float:
-        """Bound the memory of forming the product. A dense one is also copied on the way."""
-        if not all(map(sparse.issparse, parts)):
-            return 4 * self.dtype.itemsize * math.prod(self.shape)
-        paths = np.ones(self.shape[1])  # Paths through the patterns bound the entries.
-        for part in reversed(parts):
-            paths = (part != 0) @ paths
-        return float(16 * np.minimum(paths, self.shape[1]).sum())
+def _bytes(product: Matrix, parts: list[Any]) -> float:
+    """Bound the memory of forming a product. A dense one is also copied on the way."""
+    if not all(map(sparse.issparse, parts)):
+        return 4 * product.dtype.itemsize * math.prod(product.shape)
+    paths = np.ones(product.shape[1])  # Paths through the patterns bound the entries.
+    for part in reversed(parts):
+        paths = (part != 0) @ paths
+    return float(16 * np.minimum(paths, product.shape[1]).sum())
 
 
 class Transformed(Steps):

@@ -202,9 +202,7 @@ def _solve(
 ) -> Result:
     if isinstance(x0, str):
         raise ValueError(f"x0 must be a vector, got {x0!r}")
-    # Only the square of damp counts, and SciPy takes either sign.
-    damp = abs(damp) if isinstance(damp, numbers.Real) else damp
-    damp = _checks.nonnegative(damp, "damp", finite=True)
+    damp = checked_damp(damp)
     if limit is not None and limit <= _EARLY_STOP and str(precondition) == "auto":
         precondition = None
     problem = LeastSquaresProblem(as_matrix(A), _checks.generator(rng), memory=memory)
@@ -223,6 +221,12 @@ def _solve(
         if isinstance(monitor, TableMonitor):
             monitor.head(criterion)
         return driver.solve(LeastSquaresTest(criterion, problem))
+
+
+def checked_damp(damp: Any) -> float:
+    """Check `damp`. Only its square counts, and SciPy takes either sign."""
+    damp = abs(damp) if isinstance(damp, numbers.Real) else damp
+    return _checks.nonnegative(damp, "damp", finite=True)
 
 
 def least_squares_driver(problem: LeastSquaresProblem, precondition: str | None) -> Driver:

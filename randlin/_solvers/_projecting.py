@@ -13,6 +13,7 @@ from randlin import _checks
 from randlin._convergence import Monitor
 from randlin._convergence._projected import ProjectedCriterion
 from randlin._operators import Matrix, MissingAccessError
+from randlin._operators._algebra import Product
 from randlin._projection._accelerated import Handover, SweptSteps, WindowedSteps
 from randlin._projection._access import Need, WithAdjoint, in_memory, readable
 from randlin._projection._evidence import asymmetry
@@ -21,8 +22,8 @@ from randlin._projection._indexed import ColumnSteps, KaczmarzSteps, Probabiliti
 from randlin._projection._loop import iterate
 from randlin._projection._momentum import Momentum
 from randlin._projection._preconditioned import (
-    Chain,
     Transformed,
+    formed,
     square_root,
     stored_if_diagonal,
     with_rows,
@@ -277,8 +278,8 @@ class Job:
             else:
                 R = M
         inner = self._between(monitor, need, L, R) if need else A
-        chain = Chain(*(factor for factor in (L, inner, R) if factor is not None))
-        C = chain.formed(by_rows=self.geometry == "I") if need else chain
+        chain = Product(*(factor for factor in (L, inner, R) if factor is not None))
+        C = formed(chain, by_rows=self.geometry == "I") if need else chain
         return Transformed(system, C, build, L, R, anchored=anchored)
 
     def _between(self, monitor: Monitor, need: Need, *factors: Matrix | None) -> Matrix:
@@ -300,8 +301,8 @@ class Job:
             M.calibrate()
             M = with_rows(stored_if_diagonal(M))
             inner = self._between(monitor, "both", M)
-            by_rows = Chain(M, inner).formed(by_rows=True)
-            by_columns = Chain(inner, M).formed(by_rows=False)
+            by_rows = formed(Product(M, inner), by_rows=True)
+            by_columns = formed(Product(inner, M), by_rows=False)
         scale = 1.0 if by_rows is A else by_rows.scale
         c = np.zeros(by_rows.shape[0], system.dtype)
 

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from randlin import _checks
 from randlin._convergence._least_squares import NormalCriterion
 from randlin._driver._plan import Driver
-from randlin._operators import ChunkedMatrix, Matrix, as_matrix
+from randlin._operators import ChunkedMatrix, as_matrix
 from randlin._operators._chunks import with_known_chunks
 from randlin._problem import Problem
 from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._result import Result
 from randlin._solvers._columns import Column, Request, merged, solve_square, split_columns
-from randlin._solvers._least_squares import least_squares_driver, least_squares_system
+from randlin._solvers._least_squares import checked_damp, least_squares_driver, least_squares_system
 from randlin._solvers._recurrences import square_driver
 from randlin._stopping._least_squares import LeastSquaresTest
 from randlin._typing import Callback, MatrixLike, Seed
@@ -79,21 +79,38 @@ class Solver:
         self._rng, self._memory = _checks.generator(rng), memory
         self._lock = threading.RLock()  # The driver holds the state of the solve under way.
         self._A = as_matrix(A)
-        self._plan = self._new_plan(self._A)
+        self._damp = 0.0  # That for which the driver of least squares has been set up.
+        # By whether they are for least squares, which damping makes of a square system too.
+        self._drivers: dict[bool, Driver] = {}
+        self._plan = self._driver(0.0)
 
-    def _new_plan(self, A: Matrix) -> Driver:
+    def _driver(self, damp: float) -> Driver:
+        A = self._A
         # GMRES would gather the entries of a chunked matrix.
         by_passes = (
             isinstance(A, ChunkedMatrix) and self._assume in (None, "gen") and self._M is None
         )
-        if A.shape[0] == A.shape[1] and not by_passes:
-            given = {"memory": self._memory, "assume": self._assume, "pattern": self._pattern}
-            return square_driver(Problem(A, self._rng, **given), self._precondition)
-        assume = None if self._assume == "gen" else self._assume
-        for name, value in {"assume": assume, "M": self._M, "pattern": self._pattern}.items():
-            if value is not None:
-                raise ValueError(f"{name} needs a square A, got shape {A.shape}")
-        problem = LeastSquaresProblem(A, self._rng, memory=self._memory)
+        fits = bool(damp) or by_passes or A.shape[0] != A.shape[1]
+        if fits not in self._drivers:
+            self._drivers[fits] = self._fitting_driver() if fits else self._square_driver()
+        elif fits and damp != self._damp:
+            self._drivers[fits].update(A)
+        self._damp = damp if fits else self._damp
+        return self._drivers[fits]
+
+    def _square_driver(self) -> Driver:
+        given = {"memory": self._memory, "assume": self._assume, "pattern": self._pattern}
+        return square_driver(Problem(self._A, self._rng, **given), self._precondition)
+
+    def _fitting_driver(self) -> Driver:
+        A, assume = self._A, None if self._assume == "gen" else self._assume
+        if A.shape[0] != A.shape[1]:
+            for name, value in {"assume": assume, "M": self._M, "pattern": self._pattern}.items():
+                if value is not None:
+                    raise ValueError(f"{name} needs a square A, got shape {A.shape}")
+        elif self._M is not None:
+            raise ValueError("M cannot be combined with damp, which makes it least squares")
+        problem = LeastSquaresProblem(A, self._rng, memory=self._memory, pattern=self._pattern)
         return least_squares_driver(problem, self._precondition)
 
     def update(self, A: MatrixLike) -> None:
@@ -119,10 +136,10 @@ class Solver:
         if matrix.shape != self._A.shape:
             raise ValueError(f"A must keep its shape {self._A.shape}, got {matrix.shape}")
         with self._lock:
-            if matrix.dtype == self._A.dtype and ChunkedMatrix not in (type(matrix), type(self._A)):
-                self._plan.update(matrix)
-            else:
-                self._plan = self._new_plan(matrix)
+            if matrix.dtype != self._A.dtype or ChunkedMatrix in (type(matrix), type(self._A)):
+                self._drivers = {}
+            for driver in self._drivers.values():
+                driver.update(matrix)
             self._A = matrix
 
     def solve(
@@ -132,6 +149,7 @@ class Solver:
         *,
         rtol: float = 1e-5,
         atol: float = 0.0,
+        damp: float = 0.0,
         maxiter: int | None = None,
         callback: Callback | None = None,
         progress: bool = False,
@@ -146,8 +164,11 @@ class Solver:
             The starting point, by default zero.
         rtol, atol : float, optional
             Success is ``norm(r) <= max(atol, rtol * norm(b))`` for each column, with
-            ``r = b - A @ x`` recomputed. If `A` is not square, so is
-            ``norm(A^H r) <= rtol * norm(A^H b)``.
+            ``r = b - A @ x`` recomputed. In least squares, so is
+            ``norm(A^H r) <= rtol * norm(A^H b)``, or an ``A^H r`` at the level of rounding.
+        damp : float, optional
+            As in `lsqr`: minimise ``norm(r)**2 + damp**2 * norm(x - x0)**2``, whatever the shape
+            of `A`. It may change from one call to the next, as in Levenberg-Marquardt.
         maxiter : int, optional
             The most iterations for each column. The default is ``200 * n`` for a square `A`.
             Otherwise it is ``10 * min(m, n)``, and a preconditioner extends it.
@@ -173,7 +194,8 @@ class Solver:
         """
         request = Request(rtol, atol, maxiter, callback, progress)
         with self._lock:
-            A, plan = self._A, self._plan
+            A = self._A
+            plan = self._plan = self._driver(damp := checked_damp(damp))
             before = A.products
             b = with_known_chunks(b)
             shape = b.shape if hasattr(b, "shape") else np.shape(b)  # NumPy may compute a lazy b.
@@ -181,7 +203,7 @@ class Solver:
             columns = split_columns(b, x0, A.shape) if several else [(b, x0)]
             if isinstance(plan.problem, LeastSquaresProblem):
                 counts = zip(columns, range(len(columns), 0, -1), strict=True)
-                results = [_least_squares(plan, request, *pair) for pair in counts]
+                results = [_least_squares(plan, request, damp, *pair) for pair in counts]
             else:
                 results = solve_square(plan, columns, self._M, request)
             return merged(results, A, A.products - before) if several else results[0]
@@ -190,13 +212,15 @@ class Solver:
         return f"<Solver shape={self._A.shape}, method={self._plan.method or None!r}>"
 
 
-def _least_squares(plan: Driver, request: Request, column: Column, solves: int) -> Result:
+def _least_squares(
+    plan: Driver, request: Request, damp: float, column: Column, solves: int
+) -> Result:
     problem = plan.problem
     assert isinstance(problem, LeastSquaresProblem)
     system = least_squares_system(problem, *column, problem.A.products)
     with request.monitor(system, 10 * min(problem.A.shape)) as monitor:
         monitor.extensible = request.maxiter is None
-        criterion = NormalCriterion(monitor, problem, request.rtol, request.atol)
+        criterion = NormalCriterion(monitor, problem, request.rtol, request.atol, damp)
         return plan.solve(LeastSquaresTest(criterion, problem), solves)
 
 
@@ -208,6 +232,7 @@ def solve(
     assume: str | None = None,
     rtol: float = 1e-5,
     atol: float = 0.0,
+    damp: float = 0.0,
     maxiter: int | None = None,
     M: MatrixLike = None,
     callback: Callback | None = None,
@@ -225,7 +250,7 @@ def solve(
     ----------
     A, assume, M, precondition, pattern, rng, memory
         As for `Solver`.
-    b, x0, rtol, atol, maxiter, callback, progress
+    b, x0, rtol, atol, damp, maxiter, callback, progress
         As for `Solver.solve`. `b` may hold one right-hand side in each column.
 
     Returns
@@ -244,5 +269,12 @@ def solve(
         A, assume=assume, M=M, precondition=precondition, pattern=pattern, rng=rng, memory=memory
     )
     return solver.solve(
-        b, x0, rtol=rtol, atol=atol, maxiter=maxiter, callback=callback, progress=progress
+        b,
+        x0,
+        rtol=rtol,
+        atol=atol,
+        damp=damp,
+        maxiter=maxiter,
+        callback=callback,
+        progress=progress,
     )

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from randlin._convergence._least_squares import LeastSquaresCriterion
+from randlin._convergence._least_squares import LeastSquaresCriterion, ratio
 from randlin._convergence._stall import stalled
 from randlin._kernels import _slots as at
 from randlin._krylov._base import End, Progress
@@ -144,7 +144,12 @@ class LeastSquaresTest(ConvergenceTest):
         return floor
 
     def step(self, run: Run, steps: int) -> Progress:
-        recurrence, notes, run.target = run.recurrence, run.notes, run.tightening
+        recurrence, notes = run.recurrence, run.notes
+        # Where rounding will end plain steps early, the forecast still counts the digits that were
+        # asked for. At that floor x is far more accurate under a preconditioner.
+        short = ratio(notes.floor[at.G_R] * run.notes.start.norm, notes.wish[at.G] or math.inf)
+        weak = run.method.M is None or run.method.diagonal
+        run.target = run.tightening / (min(max(short, 1.0), _FEW_DIGITS) if weak else 1.0)
         steps = int(min(steps, run.last_step - run.steps))
         progress = recurrence.advance(steps, run.tightening * notes.wish + notes.floor)
         if run.steps + len(progress.residuals) >= run.last_step and progress.end is End.STEPS:

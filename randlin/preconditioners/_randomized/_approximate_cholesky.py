@@ -22,6 +22,8 @@ from randlin.preconditioners._relaxation._jacobi import spread
 # Once the rounding of the largest diagonal entry is this share of the smallest, the lowest modes
 # of A are noise, of either sign. A shift by this many roundings keeps them from being amplified.
 _CONTRAST, _SHIFT = 1e-3, 100
+# The products that the search for a scaling usually costs.
+_SMOOTHING = 80
 
 
 class ApproximateCholesky(Preconditioner):
@@ -30,9 +32,10 @@ class ApproximateCholesky(Preconditioner):
     Eliminating a vertex joins all its neighbours. Here a random tree with the right expected
     weights replaces that clique, so the factor stays about as sparse as `A`.
 
-    A singular Laplacian, connected or not, gets an approximate pseudoinverse. A matrix that is
-    only near this class is moved into it: an off-diagonal entry of the diagonal's sign is added
-    to the diagonal, and a diagonal that is too small is raised.
+    A singular Laplacian, connected or not, gets an approximate pseudoinverse. A diagonal scaling,
+    as in a normalised Laplacian, is seen through. A matrix that is only near this class is moved
+    into it: an off-diagonal entry of the diagonal's sign is added to the diagonal, and a diagonal
+    that is too small is raised.
 
     Parameters
     ----------
@@ -79,7 +82,7 @@ class ApproximateCholesky(Preconditioner):
         graph = (
             Compressed.of(dominance.A.csr) if dominance.positive_couplings else dominance.A.arrays
         )
-        self._scaling, excess, *_ = dominance.best
+        self._scaling, excess, *_ = dominance.smoothed(problem.budget)
         surplus = np.maximum(excess, 0) * abs(dominance.diagonal)
         if spread(dominance.diagonal) > _CONTRAST / epsilon(self.dtype):
             surplus += _SHIFT * epsilon(self.dtype) * abs(dominance.diagonal)
@@ -126,14 +129,17 @@ class ApproximateCholesky(Preconditioner):
 
 def _cost(split: int, problem: Problem) -> Quote | None:
     A = problem.sparse
-    if A is None or not (problem.signed and problem.dominance.near_m_matrix):
+    if A is None or not problem.signed:
         return None
     n, dominance = A.shape[0], problem.dominance
+    if dominance.positive_couplings and not dominance.near_m_matrix:
+        return None
     if split > 1 and dominance.positive_couplings + dominance.best.deficit > 1e-3:
         return None
     degree = max(A.work / max(n, 1) - 3, 0)
     # Elimination is cheap on graphs that are nearly trees, and saturates on dense ones.
     setup = min(max(25 * degree - 10, 20), 140 if degree < 7 else 90) * A.work + 300_000
+    setup += 0 if dominance.near_m_matrix else _SMOOTHING * A.work
     step = min(max(degree - 1, 1), 2.6) * degree * n + 8 * n
     steps = (30 if 3 < degree < 7 else 18) * math.exp(12 * dominance.positive_couplings)
     misses = max(n / 40_000, 1) ** 0.15  # Its random reads leave the cache.

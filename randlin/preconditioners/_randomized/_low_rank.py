@@ -40,11 +40,13 @@ class LowRankFactor:
         The size of the eigenvalues that the latest rows removed.
     limit : int
         The highest rank within the memory cap.
+    regular : bool
+        Whether a known ridge rules out a null space.
     """
 
     title: str
     key: Key["LowRankFactor"]
-    first_rank = 32
+    first_rank, regular = 32, False
     # The first rows are a gamble on the spectrum, which waits this many times as long as usual.
     first_wait = 30.0
 
@@ -172,7 +174,7 @@ class LowRank(Preconditioner):
     def __init__(self, factor: LowRankFactor) -> None:
         super().__init__(factor.A)
         self._title = f"{factor.title} of rank {factor.rank}"
-        self._skews = factor.scaling is not None  # Otherwise F lies in the range of A.
+        self._skews = not (factor.scaling is None or factor.regular)  # Else F is in the range of A.
         self._F, self._scaling = factor.F, factor.scaling
         self._root, delta = interruptible(lambda: _invert(factor))
         self._gain = factor.sign / delta

@@ -4,7 +4,6 @@ import numpy as np
 from scipy.sparse import issparse
 
 from randlin import _checks
-from randlin._operators._gram import GramMatrix
 from randlin._problem import Problem, as_problem
 from randlin._problem._cache import Key
 from randlin._problem._dominance import diagonal_sign
@@ -23,6 +22,8 @@ from randlin.preconditioners._relaxation._jacobi import (
 _NEIGHBOURS = 64
 # The width of the cluster that counts as a ridge, and the margin kept below it.
 _CLUSTER = 1.05
+# A ridge below this share of the diagonal is lost in its rounding.
+_TINY = 1e-13
 
 
 class PivotedFactor(LowRankFactor):
@@ -46,7 +47,19 @@ class PivotedFactor(LowRankFactor):
         self._diagonal = abs(diagonal)
         self._sought = False
         ridge = 0.0
-        if spread(diagonal) > DENSE_SPREAD and not (ridge := self._find_ridge()):
+        known = np.broadcast_to(self.sign * self.A.cluster, diagonal.shape)
+        if (
+            known.size
+            and (_TINY * self._diagonal < known).all()
+            and (known <= self._diagonal).all()
+        ):
+            # Scaled by the ridge, it is the identity plus a matrix of low rank.
+            self._sought, self.regular, ridge = True, True, float(known.max())
+            if known.min() < ridge:
+                self.scaling = np.sqrt(ridge / known)
+                self._diagonal = self._diagonal * (ridge / known)
+            ridge /= _CLUSTER
+        elif spread(diagonal) > DENSE_SPREAD and not (ridge := self._find_ridge()):
             self.scaling = np.sqrt(inverse_diagonal(self._diagonal))
             self._diagonal = (self._diagonal > 0).astype(np.float64)
         self._floor = self.noise * self._diagonal
@@ -83,8 +96,6 @@ class PivotedFactor(LowRankFactor):
         so a ridge shows as a cluster at the bottom of its spectrum.
         """
         n, self._sought = len(self._diagonal), True
-        if isinstance(self.A, GramMatrix) and self.A.X.shape[0] < n:
-            return self.A.ridge / _CLUSTER
         if n < 4 * _NEIGHBOURS:
             return 0.0
         near = np.argsort(-abs(self._rows(self.rng.integers(n, size=1))[0]))[:_NEIGHBOURS]

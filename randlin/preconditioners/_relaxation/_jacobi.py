@@ -4,7 +4,6 @@ import numpy as np
 
 from randlin import _checks, _kernels
 from randlin._operators import Matrix
-from randlin._operators._gram import GramMatrix
 from randlin._problem import Problem, as_problem, fact
 from randlin._threads import bound_to_range
 from randlin._typing import Array, MatrixLike
@@ -92,8 +91,7 @@ def sparing_clusters(problem: Problem, cost: Quote) -> Quote:
 def _cost(problem: Problem) -> Quote | None:
     if not problem.signed or problem.diagonal is None:
         return None
-    A = problem.known
-    if isinstance(A, GramMatrix) and A.ridge and A.X.shape[0] < A.shape[0]:
+    if np.any(problem.known.cluster):
         return None  # Most eigenvalues equal the ridge, and scaling would spread them.
     ratio, n = _spread(problem), len(problem.diagonal)
     if ratio <= (2 if problem.sparse else DENSE_SPREAD):
