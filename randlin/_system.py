@@ -1,6 +1,7 @@
 """A checked system ``Ax = b``, in units that cannot overflow."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -75,6 +76,11 @@ class System:
     def dtype(self) -> np.dtype[Any]:
         """The type of all vectors."""
         return self.b.dtype
+
+    def nearest(self, x: Array, move: Callable[[Array, Array], Array]) -> Array:
+        """Let `move` bring `x` near the start, unless that takes it out of the trust region."""
+        moved = move(x, self.start())
+        return moved if self.radius == math.inf or norm(moved) <= self.radius else x
 
     def start(self) -> Array:
         """Return a new array that holds the starting point."""

@@ -11,9 +11,9 @@ from scipy.sparse.linalg import aslinearoperator
 import randlin
 from randlin import gallery
 from randlin._operators import _composite, as_matrix
-from randlin._problem import Problem
+from randlin._problem import Problem, as_problem
 from randlin._problem._probing import Prober
-from randlin._problem._probing._diagonal import estimate_diagonal
+from randlin.preconditioners._structured._scaling import ESTIMATED
 from tests.meshes import Hidden, laplacian, masked_grid, mesh, social_graph
 
 MESH = mesh(3000)
@@ -318,7 +318,7 @@ def test_a_laplacian_with_a_dense_term_loses_little(decades):
 
 def test_no_entry_of_an_estimated_diagonal_is_far_too_small():
     A = free_grid(60, 6)
-    ratios = estimate_diagonal(as_matrix(Hidden(A)), np.random.default_rng(0)) / A.diagonal()
+    ratios = 1 / (ESTIMATED.build(as_problem(Hidden(A))) @ A.diagonal())
     assert ratios.min() > 0.25
 
 

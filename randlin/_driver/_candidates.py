@@ -1,7 +1,7 @@
 """The candidates. A new preconditioner is its own file and one line here."""
 
 from randlin.preconditioners import _entries
-from randlin.preconditioners._composed import _estimates, _saddle_point
+from randlin.preconditioners._composed import _saddle_point
 from randlin.preconditioners._composed._normal import of_normal_matrix
 from randlin.preconditioners._direct import _factorization
 from randlin.preconditioners._incomplete_factors import _incomplete_cholesky, _incomplete_lu
@@ -20,6 +20,7 @@ from randlin.preconditioners._relaxation import (
     _symmetric_sweep,
     _weighing,
 )
+from randlin.preconditioners._structured import _fourier, _partial, _scaling, _sparse_part
 
 CANDIDATES = [
     _entries.FORMED,
@@ -27,9 +28,15 @@ CANDIDATES = [
     _entries.OPENED,
     _entries.PROBED,
     _entries.READ,
+    _sparse_part.SPLIT,
     _jacobi.JACOBI,
-    _estimates.ESTIMATED,
-    _estimates.PARTIAL,
+    _fourier.FOURIER,
+    _fourier.GENERAL_FOURIER,
+    _scaling.ESTIMATED,
+    _scaling.GENERAL_ESTIMATED,
+    _partial.PARTIAL,
+    _sparse_part.SPARSE_PART,
+    _sparse_part.GENERAL_SPARSE_PART,
     _approximate_cholesky.APPROXIMATE_CHOLESKY,
     _approximate_cholesky.SPLIT_CHOLESKY,
     _symmetric_sweep.SYMMETRIC_SWEEP,

@@ -108,6 +108,14 @@ class Solve:
                 own = runs[-1] if run is leader and not run.deferred else own
         if (runs and own is None) or (demand := self._demand(leader)) is None:
             return Observations(runs, own)
+        if own is not None and leader.method.cheap:
+            # During a second look at a cheap method, a set-up has to beat the paused dear ones.
+            dear = (
+                c.ahead
+                for c in runs
+                if c.key.started and not (c.key.method.cheap or c.key.deferred)
+            )
+            demand = demand._replace(ahead=min([demand.ahead, *dear]))
         stake = market.stake(demand)
         if stake < LOOK + _FEW * self.problem.known.work * bool(self.turns):
             return Observations(runs, own)
@@ -146,6 +154,8 @@ class Solve:
             listed = [pair for pair in listed if pair.candidate is run.method.candidate]
         elif not (run.method.cheap or run.method.lagged or run.method.M is None):
             listed = [pair for pair in listed if not pair.candidate.cheap]
+        if self.test.noisy and not self.problem.known.stored:  # Long cycles only gather noise.
+            listed = [pair for pair in listed if pair.candidate.gives not in ("steps", "weak")]
         if recurrence.midway and not recurrence.A.stored:
             return [pair for pair in listed if pair.candidate.gives == "entries"]
         if not (run.started or self.driver.experienced):  # Assumed steps buy no gamble.
@@ -207,11 +217,12 @@ class Solve:
         if run.recurrence.from_x0:
             return self.origin
         in_doubt = not problem.null_complete or (self.market.range_only and not problem.null_space)
-        if run.method.preserves_range and self._last_in_range is not None and in_doubt:
+        back = run.method.preserves_range and in_doubt and not run.recurrence.continues
+        if back and self._last_in_range is not None:
             return self._last_in_range
         if paused is not None and self.monitor.running:
             criterion.verify(paused.recurrence.iterate())
-        point: Point = criterion.best
+        point: Point = criterion.latest if run.recurrence.continues else criterion.best
         if not run.preserves_range and self._last_in_range is None:
             self._last_in_range = point
         return point

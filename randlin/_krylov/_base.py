@@ -61,6 +61,8 @@ class Recurrence(ABC):
         The steps that it should be allowed, where the caller set no limit.
     from_x0 : bool
         Whether it must start at x0, since other methods drift along a null space.
+    continues : bool
+        Whether it must start at the latest iterate, and not at that of the least residual.
     released : bool
         Whether it has freed its vectors, and goes on only after a `restart`.
     """
@@ -71,7 +73,7 @@ class Recurrence(ABC):
     first_look = 4
     gain, stagnation_window = 0.9, math.inf
     most_needed = 1000
-    from_x0 = released = False
+    from_x0 = continues = released = False
 
     def __init__(self, problem: Any, system: System, M: Preconditioner | None) -> None:
         self.problem, self.system, self.M, self.A = problem, system, M, problem.known

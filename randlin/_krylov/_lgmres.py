@@ -82,7 +82,4 @@ class NewtonLGMRES(LGMRES):
     """LGMRES on a Jacobian whose products are finite differences."""
 
     _cycles_of_patience = 3
-
-    @property
-    def midway(self) -> bool:
-        return True  # Nothing else copes as well with noisy products.
+    midway = False

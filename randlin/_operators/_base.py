@@ -43,12 +43,15 @@ class Matrix(ABC):
         Whether products come from the caller's code, and so may cost far less than the entries.
     multiplies_blocks : bool
         Whether `matmat` costs less than a product for each column.
+    accuracy : float
+        The relative error of its products, if that is known to be more than rounding.
     cluster : float or ndarray
         A diagonal, if A is known to be that plus a matrix most of whose eigenvalues are small.
     """
 
     stored = multiplies = False
     cluster: Any = 0.0
+    accuracy = 0.0
     multiplies_blocks = True
     has_rows = False
     has_columns = False

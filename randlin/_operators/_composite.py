@@ -68,6 +68,8 @@ def _taken_apart(operator: Any) -> tuple[str, tuple[Any, ...]]:
     kind = _kinds().get(type(operator))
     if kind is None or {"matvec", "_matvec", "_matmat"} & vars(operator).keys():
         raise ClosedError
+    if kind in ("sum", "product") and len(operator.args) != 2:
+        raise ClosedError
     if kind != "power":
         return kind.removesuffix(" of matrix"), tuple(operator.args)
     base, power = operator.args

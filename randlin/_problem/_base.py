@@ -16,6 +16,7 @@ from randlin._problem._dominance import DominanceAnalysis, diagonal_sign
 from randlin._problem._null_space import NullSpace
 from randlin._problem._probing import Prober
 from randlin._problem._reading import read_entries
+from randlin._problem._samples import Samples
 from randlin._problem._symmetry import DIFFERENCE_NOISE, asymmetry, skewness
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon, magnitude
@@ -145,6 +146,11 @@ class Problem:
         entries = read_entries(self.known, self.memory)
         self.adopt(SparseMatrix(entries, self.A.name, rescale=False), "a sparse copy")
 
+    @lazy
+    def samples(self) -> Samples:
+        """The products that all tests of an operator share."""
+        return Samples(self.known)
+
     @property
     def prober(self) -> Prober:
         """What probing has learnt, of this matrix and those before."""
@@ -158,6 +164,7 @@ class Problem:
         A pattern from the caller that does not fit is an error, not a reason to go slowly.
         """
         prober = self.prober
+        prober.samples = self.samples
         if self.pattern is not None:
             entries = prober.require(self.A, self.rng)
         elif (entries := prober.recover(self.A, self.rng, budget=budget)) is None:
@@ -219,7 +226,7 @@ class Problem:
             return 0.0
         diagonal = self.diagonal
         self.budget.charge(2 * self.known.work)
-        return asymmetry(self.known, diagonal)
+        return asymmetry(self.known, diagonal, self.samples)
 
     @lazy
     def hermitian(self) -> bool:

@@ -1,6 +1,8 @@
 """Work, which is counted in entries read by a sparse product, so that no choice needs a clock."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Self
 
 from randlin._costs import RATES
@@ -50,6 +52,16 @@ class Budget:
 
     def __exit__(self, *exception: object) -> None:
         self._limit, self.stake, self.on_loan = math.inf, math.inf, False
+
+    @contextmanager
+    def narrowed(self, limit: float, stake: float) -> Iterator[None]:
+        """Let a part of the action spend up to `limit`, with no more than this at `stake`."""
+        outer = self._limit, self.stake
+        self._limit, self.stake = min(self._limit, self.spent + limit), min(self.stake, stake)
+        try:
+            yield
+        finally:
+            self._limit, self.stake = outer
 
     @property
     def left(self) -> float:

@@ -13,16 +13,20 @@ _ROUNDINGS = 1000
 
 
 class NullSpace:
-    """Null vectors of a Laplacian, one for each component, and orthonormal ones found besides."""
+    """Null vectors of a Laplacian, one for each component, and orthonormal ones found besides.
+
+    `projection` may give the part of a vector along any number of others.
+    """
 
     def __init__(self) -> None:
+        self.projection: Callable[[Array], Array] | None = None
         self.vectors: list[Array] = []
         self._label: Array | None = None
         self._vector: Array | None = None
         self._weights: Array | None = None
 
     def __bool__(self) -> bool:
-        return self._weights is not None or bool(self.vectors)
+        return self._weights is not None or bool(self.vectors or self.projection)
 
     def add_components(self, label: Array, count: int, vector: Array | None) -> None:
         """Add `vector`, or all ones, cut apart along the `count` components in `label`."""
@@ -79,6 +83,8 @@ class NullSpace:
             else:
                 means = (np.bincount(label, terms) * weights)[label]
             part -= means if vector is None else vector * means
+        if self.projection is not None:
+            np.subtract(x, self.projection(x), out=x, casting="same_kind")
         for u in self.vectors:
             part = np.sum(u.conj() * x) * u
             np.subtract(x, part if x.dtype.kind == "c" else part.real, out=x, casting="same_kind")

@@ -69,7 +69,7 @@ class Square(Homogeneous):
 
     def project(self) -> bool:
         criterion = self.criterion
-        x = self.problem.null_space.nearest(criterion.accepted.x, criterion.system.start())
+        x = criterion.system.nearest(criterion.accepted.x, self.problem.null_space.nearest)
         return criterion.verify(x) is criterion.accepted
 
 

@@ -7,7 +7,7 @@ from randlin._convergence import Monitor, ResidualCriterion
 from randlin._driver._plan import Driver
 from randlin._krylov._cg import CG
 from randlin._krylov._gmres import GMRES
-from randlin._krylov._truncated_cg import TruncatedCG
+from randlin._krylov._truncated_cg import DescendingCG, TruncatedCG
 from randlin._problem import Problem
 from randlin._result import Result
 from randlin._stopping._residual import ResidualTest
@@ -64,9 +64,8 @@ def cg(
     radius : float, optional
         Run truncated CG for an optimiser: stop where ``norm(x)`` reaches `radius`, or on
         nonpositive curvature, which is followed to the boundary. The norm is always the 2-norm.
-        From zero, `x` is a descent direction for the gradient ``-b``. `A` may be indefinite and
-        `radius` infinite. ``"auto"`` builds nothing, since a preconditioned path can leave the
-        region although the solution lies inside it.
+        From zero, `x` lowers the model at least as much as the Cauchy point does, unless `M` or a
+        name is given. `A` may be indefinite and `radius` infinite.
     rng : seed or Generator, optional
         The source of randomness. The default makes every call repeatable.
     progress : bool, optional
@@ -104,8 +103,7 @@ def cg(
         system.radius = float(radius) * system.b_scale / system.A.scale
         if system.x0 is not None and norm(system.x0) > system.radius * (1 + 1e-6):
             raise ValueError("x0 lies outside the trust region that radius gives")
-        named = None if str(precondition) == "auto" else precondition
-        driver = Driver(problem, (TruncatedCG,), named)
+        driver = Driver(problem, (DescendingCG,), precondition, named_under=(TruncatedCG,))
     limit = 10 * len(system.b) if maxiter is None else maxiter
     with Monitor(system, maxiter=limit, callback=callback, progress=progress) as monitor:
         criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)

@@ -18,6 +18,8 @@ _CYCLE = 40
 # Noise may add this share of ``b^H b`` to the slope ``b^H A x`` of a step that is to be believed.
 _CREDIBLE = 0.25
 
+_SHORT = "The step is useful, though short of rtol."
+
 
 class NewtonTest(ResidualTest):
     """Settles for a useful step where the tolerance is below the noise.
@@ -38,8 +40,9 @@ class NewtonTest(ResidualTest):
         if not (run.recurrence.A.stored or run.plain):
             # Other recurrences have no such cycles, and are charged for their steps instead.
             self.cycles -= len(progress.residuals) / _CYCLE
-            if self.cycles <= 0:
-                self.monitor.stop(Status.MAX_ITERATIONS)
+            useful = run.steps >= _CYCLE and run.lows[-1] < _USEFUL * self.criterion.system.b_norm
+            if self.cycles <= 0 or useful:
+                self.monitor.stop(Status.MAX_ITERATIONS, _SHORT if useful else None)
         return progress
 
     def conclude(self, run: Run) -> Point:
@@ -66,7 +69,7 @@ class NewtonTest(ResidualTest):
         if run.recurrence.A is problem.A:
             self.cycles -= 1
             if point.norm < _USEFUL * system.b_norm or self.cycles <= 0:
-                monitor.stop(Status.MAX_ITERATIONS, "The step is useful, though short of rtol.")
+                monitor.stop(Status.MAX_ITERATIONS, _SHORT)
                 return Verdict.OVER
             return super()._missed(run, point, end, estimate)
         # The residual may be all noise, but noise averages out of its part along b.

@@ -16,7 +16,7 @@ from randlin._problem import Problem
 from randlin._problem._base import MILD_ASYMMETRY
 from randlin._problem._null_space import NullSpace, ObliqueNullSpace
 from randlin._result import Status
-from randlin._safeguards._error_estimate import excess_under_preconditioner
+from randlin._safeguards._error_estimate import excess_under_preconditioner, plain_error
 from randlin._safeguards._hidden_rows import hiding_rows
 from randlin._safeguards._homogeneous import Square
 from randlin._safeguards._noisy_entries import hides_nothing
@@ -102,7 +102,7 @@ class ResidualTest(ConvergenceTest):
 
     def _nearest(self, run: Run) -> Array:
         x, null = run.recurrence.iterate(), self._null_space(run)
-        return null.nearest(x, self.criterion.system.start()) if null else x
+        return self.criterion.system.nearest(x, null.nearest) if null else x
 
     def _goal(self, run: Run) -> float:
         trigger, floor, system = self.criterion.trigger, run.floor, self.criterion.system
@@ -115,6 +115,9 @@ class ResidualTest(ConvergenceTest):
 
     def _barred(self, run: Run) -> bool:
         """Tell whether it would drift. Noise may end a solve before any check could show that."""
+        # In a trust region, plain steps follow the part of b that is out of reach to the boundary.
+        if run.recurrence.continues and not run.plain and run.floor > self.criterion.trigger:
+            return True
         return run is self._misled or (self.problem.null_drift and not run.preserves_range)
 
     def step(self, run: Run, steps: int) -> Progress:
@@ -168,6 +171,14 @@ class ResidualTest(ConvergenceTest):
         if run.method.M is not None:
             return run.plain
         return not (self.careful and run.recurrence.A.stored)
+
+    def check_range(self, run: Run, alternative: float) -> Verdict:
+        # The search would take several times the caller's products that the solve did, to keep x
+        # near a solution of which plain steps would not have one digit.
+        rough = plain_error(alternative / self.problem.known.work, self.criterion.tolerance) >= 1
+        if rough and run.method.diagonal and self.problem.known.multiplies:
+            return Verdict.SOLVED
+        return super().check_range(run, alternative)
 
     @property
     def homogeneous(self) -> Square:

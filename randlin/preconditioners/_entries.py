@@ -11,6 +11,7 @@ from randlin._problem import Problem, fact
 from randlin._problem._budget import LOOK
 from randlin._problem._cache import Key
 from randlin._problem._dominance import DominanceAnalysis
+from randlin._problem._probing._detection import long_column
 from randlin._problem._reading import sample_rows
 from randlin._vectors import epsilon, gaussian, norm
 from randlin.preconditioners._candidate import Candidate, Quote
@@ -23,18 +24,22 @@ _SPARE_PROBES, _PROBING_SHARE = 10, 0.2
 _TRUSTED = 500
 # A longer one may be this many times too long, and counts for at most so many times those behind.
 _GLOOM, _FORESIGHT = 5, 20
+# One column is looked at early if this many products are forecast.
+_WORTH_A_LOOK = 50
 # A search that is on course may overdraw by this many rounds at a time.
 _LAST_ROUNDS = 3
 # Noise may fall. So an operator that probing has given up is tried again after this many
 # products, and then ever more rarely.
 _SECOND_PROBING = 150
 # What a solve on known entries should cost, in steps on the operator. Less probes sooner.
-_STEPS_AFTER = 25
+STEPS_AFTER = 25
 # An operator up to this size may be read column by column. The work grows as its square.
 _READABLE = 30_000
 # A sparse Gram matrix is formed only if its products cost at most this many of its factors'.
 _FILL = 3
 
+# Present once the sparse part of an operator has been looked for, and once it is known.
+SEARCHED, SOME_ENTRIES = Key[bool](), Key[bool]()
 _EXPRESSION = Key[Expression | None]()
 
 
@@ -61,7 +66,7 @@ def _forming_cost(problem: Problem) -> Quote | None:
     if not isinstance(A.X, SparseMatrix) or (entries := _gram_entries(problem)) > _FILL * A.work:
         return None
     setup = gram_work(multiplications(A.X.csr), entries) + 5 * A.work + 4 * LOOK
-    return Quote(setup, 0, _STEPS_AFTER, WORDS * (A.dtype.itemsize + 4) * entries)
+    return Quote(setup, 0, STEPS_AFTER, WORDS * (A.dtype.itemsize + 4) * entries)
 
 
 @fact
@@ -100,7 +105,7 @@ def _copying_cost(problem: Problem) -> Quote | None:
         # The caller's own product may read all entries, or be as quick as an FFT.
         A.work = max(A.work, math.sqrt(0.4 * entries * A.work) if A.multiplies else 0.4 * entries)
         return None
-    steps = _STEPS_AFTER * min((entries + 4 * max(A.shape)) / A.work, 0.5)
+    steps = STEPS_AFTER * min((entries + 4 * max(A.shape)) / A.work, 0.5)
     scanned = A.shape[not A.has_rows] * A.width(not A.has_rows)
     setup = A.reading_work() + 3.6 * scanned + 2 * LOOK
     return Quote(setup, 0, steps, 24 * entries) if sparse else None
@@ -115,7 +120,7 @@ def _expression(problem: Problem) -> Expression | None:
 def _opening_cost(problem: Problem) -> Quote | None:
     if (found := _expression(problem)) is None:
         return None
-    steps = _STEPS_AFTER / 2  # Nothing is at risk, so it need not promise as much as a probe.
+    steps = STEPS_AFTER / 2  # Nothing is at risk, so it need not promise as much as a probe.
     return Quote(
         4 * problem.known.work + LOOK, 0, steps, 3 * found.entries * problem.A.dtype.itemsize
     )
@@ -140,7 +145,7 @@ def _open(problem: Problem) -> None:
 
 
 def _probing_cost(problem: Problem) -> Quote | None:
-    if not problem.known.multiplies or _expression(problem) is not None:
+    if not problem.known.multiplies or _expression(problem) or SOME_ENTRIES in problem.cache:
         return None
     prober, work = problem.prober, problem.known.work
     if not prober.knows_pattern and max(_probing_budget(problem), 0) < prober.needs < math.inf:
@@ -149,9 +154,11 @@ def _probing_cost(problem: Problem) -> Quote | None:
         products, wait = _SECOND_PROBING * 4.0 ** (prober.failures - 1), 8.0
     elif 0 < prober.needs < math.inf:
         products, wait = prober.needs, 0.0
+    elif problem.samples.has_column and (entries := long_column(problem.samples.column[1])):
+        products, wait = min(entries, _SECOND_PROBING), 2.0
     else:
         products, wait = _PROBES, 6.0
-    steps = _STEPS_AFTER * (not prober.knows_pattern)
+    steps = STEPS_AFTER * (not prober.knows_pattern)
     return Quote(products * (work + 15_000) + LOOK, 0, steps, 200 * max(problem.A.shape), wait)
 
 
@@ -170,11 +177,16 @@ def _probing_budget(problem: Problem) -> int:
 
 def search_is_dear(problem: Problem) -> bool:
     """Tell whether the entries of an operator are out of reach, or will be for a long time."""
-    if not problem.products_only:
+    if not problem.known.multiplies:
         return False
-    prober = problem.prober
-    reach = _SPARE_PROBES + _PROBING_SHARE * _TRUSTED
-    return not prober.knows_pattern and prober.taken(problem.A) + prober.needs > reach
+    prober, A = problem.prober, problem.known
+    if prober.knows_pattern or SOME_ENTRIES in problem.cache:
+        return False
+    if prober.taken(problem.A) + prober.needs > _SPARE_PROBES + _PROBING_SHARE * _TRUSTED:
+        return True
+    if not problem.samples.has_column:  # A search would begin with it too.
+        problem.budget.require(stake=_WORTH_A_LOOK * A.work)
+    return bool(long_column(problem.samples.column[1]))
 
 
 def _probe(problem: Problem) -> None:
@@ -200,7 +212,7 @@ def _reading_cost(problem: Problem) -> Quote | None:
         return None
     # Long cycles end within as many products, unless nothing converges at all.
     dear = not problem.products_only or (n <= 2048 and problem.steps < 10 * n)
-    return Quote(n * A.work, 0, math.inf if dear else _STEPS_AFTER, wait=8)
+    return Quote(n * A.work, 0, math.inf if dear else STEPS_AFTER, wait=8)
 
 
 FORMED = Candidate("formed", "the formed Gram matrix", "entries", _forming_cost, _form)

@@ -15,8 +15,10 @@ from randlin.preconditioners._direct._band import narrow_band
 from tests.definite.problems import gaussian
 from tests.meshes import social_graph
 
+# The products of an operator may cost anything.
+FOR_OPERATORS = {"estimated", "partial", "nystrom", "fourier", "sparse_part"}
 DEAR = [each for each in CANDIDATES if each.gives in ("definite", "exact") and each.reusable]
-DEAR = [each for each in DEAR if each.name not in ("partial", "nystrom", "pivoted_cholesky")]
+DEAR = [each for each in DEAR if each.name not in {*FOR_OPERATORS, "pivoted_cholesky"}]
 
 
 @pytest.mark.parametrize("candidate", DEAR, ids=lambda candidate: candidate.key)
@@ -39,11 +41,9 @@ def test_a_wide_stencil_is_not_laid_out_without_the_work_for_it():
 
 
 def test_each_candidate_that_reads_entries_has_measured_costs():
-    # These serve operators, whose products may cost anything.
-    unmeasured = {"estimated", "partial", "nystrom"}
     built = [each for each in CANDIDATES if each.formula and each.gives != "entries"]
     lacking = {each.name for each in built if f"{each.key}.setup" not in _costs.RATES}
-    assert lacking == unmeasured
+    assert lacking == FOR_OPERATORS
 
 
 def shuffled_blocks(sizes, rng, dtype=float):

@@ -30,6 +30,7 @@ from randlin._problem._probing._products import (
 )
 from randlin._problem._probing._reading import Reading, read
 from randlin._problem._probing._sums import relative_noise, with_zero_sums
+from randlin._problem._samples import Samples
 from randlin._typing import Array, Sparse
 
 __all__ = ["Prober", "ProbingError", "recover"]
@@ -84,6 +85,7 @@ class Prober:
         self._peeling: Peeling | None = None
         self._peeled: Sparse | None = None  # A pattern that has yet to be coloured.
         self._earlier = 0
+        self.samples: Samples | None = None
         self.needs, self.reason = 0.0, ""
         self._reading: Reading | None = None  # The last one, if it was noisy.
         self.noise = 0.0
@@ -146,7 +148,8 @@ class Prober:
             if self._product is not None and self._product.A.shape != A.shape:
                 self._colouring = self._peeled = self._row_length = None
             self._earlier = self.spent
-            self._product, self._peeling = Products(A), None
+            shared = self.samples if self.samples and self.samples.A is A else None
+            self._product, self._peeling = Products(A, shared), None
         product = self._product
         product.allow(budget)
         reading = self._find(product, rng)

@@ -10,9 +10,12 @@ import numpy as np
 from randlin._problem._probing._products import ProbingError, Products, UnstructuredError
 from randlin._problem._probing._stencil import Stencil, fit_stencil, fit_torus
 from randlin._typing import Array
+from randlin._vectors import epsilon
 
 # The most entries in a stencil's column: 27 points with a dozen fields still fit.
 _MAX_WIDTH = 350
+# The same where a transform fills the other rows with rounding. A longer column is spectral.
+_MAX_LEAKY_WIDTH = 64
 # Heights that one product tells apart. More trace more spikes at once, and bear less noise.
 _HEIGHTS = 24
 # A ratio names a height if it is within this share of the gap between heights. A looser match
@@ -33,8 +36,17 @@ _REACH = 5
 _FAILED_ROWS, _LOOKS = 400, 16
 # Spikes can hide one another, so a sweep over those columns that finds nothing is repeated.
 _SWEEPS = 2
+# Noise that fills a column is seldom above this share of its largest entry.
+_FAINT = 1e-7
 
 _DENSE = "it is dense"
+
+
+def long_column(column: Array) -> int:
+    """Count the entries that stand above rounding and the usual noise, if they are many."""
+    sizes = abs(column)
+    large = np.count_nonzero(sizes > max(_FAINT, 100 * epsilon(column.dtype)) * sizes.max())
+    return int(large) if large > _MAX_LEAKY_WIDTH else 0
 
 
 class PatternDetector:
@@ -104,14 +116,13 @@ class PatternDetector:
         raise UnstructuredError
 
     def _first_look(self) -> None:
-        spike = self._rng.integers(self._n // 4, self._n - self._n // 4, size=1)
-        y = self._product.of_spikes(spike)
-        sizes = abs(y)
+        j, y = self._product.column()
+        spike, sizes = np.array([j]), abs(y)
         filled = int(np.count_nonzero(sizes))
         solid = int(np.count_nonzero(sizes > self._product.rounding * sizes.max()))
         self.leaks = filled > min(self._m / 2, _MAX_WIDTH) or filled - solid > _MAX_FAINT
         rows = self._reached(y)
-        if self.leaks and not 0 < len(rows) <= _MAX_WIDTH:
+        if self.leaks and not 0 < len(rows) <= _MAX_LEAKY_WIDTH:
             raise ProbingError(_DENSE)
         if self.leaks and solid > len(rows):
             # Small entries scale with the spike, and noise does not.

@@ -150,8 +150,8 @@ class Peeling:
             product.require(min(expected_products(self._row_length, m == n), n))
             self._require_memory(3 * colours)
             members = rng.permutation(n).astype(np.int32)
-            g = rng.standard_normal(n).astype(product.dtype)
-            self._check = g, product(g)
+            self._check = product.random(rng)
+            g = self._check.z
             self._unit = unit_scale(magnitude(self._check[1]))
             plain = np.array([self._sum(members[colour::colours]) for colour in range(colours)])
             image = self._scaled(self._check[1])

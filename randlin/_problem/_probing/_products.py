@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from randlin._operators._base import Matrix
+from randlin._problem._samples import Sample, Samples
 from randlin._typing import Array
 from randlin._vectors import epsilon, magnitude
 
@@ -29,14 +30,14 @@ class BudgetError(ProbingError):
 class Products:
     """The only way in which probing touches A. It has `taken` so many products."""
 
-    def __init__(self, A: Matrix) -> None:
-        self.A = A
+    def __init__(self, A: Matrix, samples: Samples | None = None) -> None:
+        self.A, self._samples, self._lent = A, samples or Samples(A), 0
         self._budget = math.inf
         self.taken = 0
         self.shape = A.shape
         self.turned = False
         self.dtype = A.dtype
-        self.rounding = _ROUNDING * epsilon(A.dtype)
+        self.rounding = max(_ROUNDING * epsilon(A.dtype), A.accuracy)
 
     def turn(self) -> None:
         """Stand for the adjoint of A from now on."""
@@ -59,13 +60,35 @@ class Products:
         """Return ``A x``."""
         self.require(1)
         self.taken += 1
-        y = (self.A.rmatvec if self.turned else self.A.matvec)(x.astype(self.dtype), out)
-        if not math.isfinite(magnitude(y)):
-            raise ProbingError("a product contains NaN or infinity")
-        return y
+        return _finite(
+            (self.A.rmatvec if self.turned else self.A.matvec)(x.astype(self.dtype), out)
+        )
+
+    def random(self, rng: np.random.Generator) -> Sample:
+        """Return a random vector that probing has not seen, and its image. A shared one is free."""
+        if self.turned or self._lent == len(self._samples.taken):
+            g = rng.standard_normal(self.shape[1]).astype(self.dtype, copy=False)
+            return Sample(g, self(g))
+        self._lent += 1
+        g, image = self._samples.taken[self._lent - 1]
+        return Sample(g, _finite(image))
+
+    def column(self) -> tuple[int, Array]:
+        """Return the shared column, with its index."""
+        if not self._samples.has_column:
+            self.require(1)
+            self.taken += 1
+        j, entries = self._samples.column
+        return j, _finite(entries)
 
     def of_spikes(self, columns: Array, heights: Array | float = 1.0) -> Array:
         """Return a weighted sum of columns."""
         x = np.zeros(self.shape[1], self.dtype)
         x[columns] = heights
         return self(x)
+
+
+def _finite(y: Array) -> Array:
+    if not math.isfinite(magnitude(y)):
+        raise ProbingError("a product contains NaN or infinity")
+    return y

@@ -40,8 +40,8 @@ def read(
     product.require(colouring.count + 1)
     weights = rng.uniform(1, 2, colouring.count) * rng.choice([-1, 1], colouring.count)
     matrix, blend = colouring.read(product, weights)
-    g = rng.standard_normal(product.shape[1]).astype(product.dtype, copy=False)
-    misses = abs(product(g) - matrix @ g)
+    g, image = product.random(rng)
+    misses = abs(image - matrix @ g)
     sizes = row_sizes(matrix)
     allowed = (_TRUSTED_MISS if trusted else product.rounding) * sizes
 

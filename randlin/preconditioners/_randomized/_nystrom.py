@@ -5,13 +5,19 @@ import numpy as np
 from randlin import _checks
 from randlin._problem import Problem, as_problem
 from randlin._problem._cache import Key
+from randlin._problem._samples import Sample
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import gaussian, magnitude
 from randlin.preconditioners._candidate import Quote
+from randlin.preconditioners._entries import SOME_ENTRIES, search_is_dear
 from randlin.preconditioners._randomized._low_rank import LowRank, LowRankFactor
+from randlin.preconditioners._structured._fourier import convolution
+from randlin.preconditioners._structured._scaling import ESTIMATE, uneven_rows
 
 # Growth stops when as many rows again would capture less than this share of what is left.
 _SHARE = 0.15
+# The times as long that it waits where another structure has shown.
+_AFTER_OTHERS = 4
 
 
 class NystromFactor(LowRankFactor):
@@ -23,18 +29,43 @@ class NystromFactor(LowRankFactor):
     first_wait = 15.0
     _share = 1.0
 
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        estimate = problem.cache.get(ESTIMATE)
+        self.scaling = None if estimate is None else abs(estimate).astype(np.float64) ** -0.5
+        self._shared = problem.samples.taken if estimate is None else []
+
     @classmethod
     def cost(cls, problem: Problem) -> Quote | None:
-        suits = problem.known.multiplies and problem.signed and not problem.prober.is_sparse
-        return super().cost(problem) if suits else None
+        sparse = problem.prober.is_sparse or SOME_ENTRIES in problem.cache
+        suits = problem.known.multiplies and problem.signed and not sparse
+        if not suits or (cost := super().cost(problem)) is None or cls.key in problem.cache:
+            return cost if suits else None
+        # What the shared products have shown goes before a gamble.
+        shown = (
+            ESTIMATE not in problem.cache
+            and search_is_dear(problem)
+            and (uneven_rows(problem) is not None or convolution(problem))
+        )
+        return cost._replace(wait=cost.wait * (_AFTER_OTHERS if shown else 1))
 
     def decays(self) -> bool:
         # Each row costs as much as an iteration, so it must take a visible share of the trace.
         return super().decays() and self._share > _SHARE
 
+    def _sketch(self, count: int, shared: list[Sample]) -> tuple[Array, Array]:
+        """Return so many random vectors, and their images under the scaled A."""
+        A, scaling = self.A, 1.0 if self.scaling is None else self.scaling[:, None]
+        Omega = gaussian(self.rng, (A.shape[0], count - len(shared)), A.dtype)
+        Y = scaling * A.matmat((scaling * Omega).astype(A.dtype)) if Omega.size else Omega
+        Omega, Y = (
+            np.column_stack([Omega, *(z for z, _ in shared)]),
+            np.column_stack([Y, *(y for _, y in shared)]),
+        )
+        return Omega, Y.astype(self.F.dtype)
+
     def _next_rows(self, F: Array, count: int) -> Array:
-        Omega = gaussian(self.rng, (self.A.shape[0], count), self.A.dtype)
-        Y = self.A.matmat(Omega).astype(F.dtype)
+        Omega, Y = self._sketch(count, [] if len(F) else self._shared[:count])
         _checks.finite(Y, "A")
         if not len(F):
             if not 1e-100 < magnitude(Y) < 1e100:

@@ -67,7 +67,8 @@ class PivotedFactor(LowRankFactor):
 
     @classmethod
     def cost(cls, problem: Problem) -> Quote | None:
-        if problem.products_only or problem.sparse or not problem.signed:
+        A = problem.known
+        if not (A.has_rows or A.has_columns) or problem.sparse or not problem.signed:
             return None
         cost = super().cost(problem)
         first = cls.key not in problem.cache

@@ -1,0 +1,1 @@
+"""Preconditioners for the structure that products alone can show in an operator."""
