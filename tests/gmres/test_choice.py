@@ -90,7 +90,7 @@ def test_a_named_preconditioner_that_fails_is_dropped():
 @pytest.mark.parametrize(
     ("make", "method"),
     [
-        (lambda: gallery.diffusion((50, 50), decades=4), "MINRES"),
+        (lambda: gallery.diffusion((50, 50), decades=4), "cg + an estimated diagonal"),
         (lambda: problems.helmholtz(50), "MINRES"),
         (lambda: problems.process(2100), "a sparse copy"),
     ],
