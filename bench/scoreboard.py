@@ -10,6 +10,7 @@ SPECIALISTS |= {"CHOLMOD", "UMFPACK", "kaczmarz-algorithms", "Dask lstsq", "CVXP
 ASIDE = {OURS, DIRECT, "randlin gmres", "32 calls of randlin.cg", "sampling", "plain steps"}
 ASIDE |= {"splu, given the entries", "Newton with splu, given the Jacobian"}
 ASIDE |= {"itself on one BLAS thread", "randlin on the stored matrix"}
+ASIDE |= {"randlin, with one more line"}
 
 # The losses that are named for each kind of work. The others are counted.
 NAMED_LOSSES = 3

@@ -116,3 +116,22 @@ def word_counts(documents, words, seed=0, length=30):
     drawn = np.random.default_rng(seed).choice(words, length * documents, p=chances / chances.sum())
     places = np.repeat(np.arange(documents), length), drawn
     return sparse.csr_array((np.ones(drawn.size), places), (documents, words))
+
+
+def limited_advection(side, viscosity):
+    """Return the residual of a steady band in a skew flow, under van Leer's limiter."""
+
+    def outflow(u):
+        behind, ahead = np.diff(u[:-1], axis=0), np.diff(u[1:], axis=0)
+        agree = behind * ahead > 0
+        slopes = agree * behind * ahead / np.where(agree, behind + ahead, 1)
+        return (
+            np.diff(u[1:-1] + slopes, axis=0)[:-1, 2:-2] - viscosity * (ahead - behind)[1:-1, 2:-2]
+        )
+
+    def residual(x):
+        u = np.pad(np.pad(x.reshape(side, side), (2, 0)), (0, 2), "edge")
+        u[:2, side // 3 : side // 2] = 1
+        return (outflow(u) + 0.6 * outflow(u.T).T).ravel()
+
+    return residual

@@ -154,7 +154,9 @@ class Solve:
             listed = [pair for pair in listed if pair.candidate is run.method.candidate]
         elif not (run.method.cheap or run.method.lagged or run.method.M is None):
             listed = [pair for pair in listed if not pair.candidate.cheap]
-        if self.test.noisy and not self.problem.known.stored:  # Long cycles only gather noise.
+        # Long cycles would gather noise, and the quotes for them know nothing of a scaling.
+        scaled = any(each.method.diagonal and not each.failed for each in self.runs)
+        if (self.test.noisy or scaled) and not self.problem.known.stored:
             listed = [pair for pair in listed if pair.candidate.gives not in ("steps", "weak")]
         if recurrence.midway and not recurrence.A.stored:
             return [pair for pair in listed if pair.candidate.gives == "entries"]

@@ -29,9 +29,7 @@ class _Joined(Matrix):
             part.require_finite()
 
 
-class Adjoint(_Joined):
-    """That of a matrix which has rows and columns."""
-
+class _Adjoint(_Joined):
     has_rows = has_columns = True
 
     def __init__(self, A: Matrix) -> None:
@@ -146,7 +144,7 @@ class ReadableProduct(Product):
         return self._right.rmatmat(rows.T.conj().astype(self.dtype)).T.conj()
 
     def columns(self, indices: Array) -> Block:
-        return ReadableProduct(_adjoint(self._right), _adjoint(self._left)).rows(indices).T.conj()
+        return ReadableProduct(adjoint(self._right), adjoint(self._left)).rows(indices).T.conj()
 
     def row_work(self) -> float:
         before, after = self._scales
@@ -165,5 +163,6 @@ class ReadableProduct(Product):
         return out
 
 
-def _adjoint(A: Matrix) -> Matrix:
-    return A if is_scaling(A) and A.dtype.kind != "c" else Adjoint(A)
+def adjoint(A: Matrix) -> Matrix:
+    """Return the adjoint of a matrix which has rows and columns."""
+    return A if is_scaling(A) and A.dtype.kind != "c" else _Adjoint(A)

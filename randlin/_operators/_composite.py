@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from randlin._operators._algebra import Adjoint, ReadableProduct, Sum, is_scaling
+from randlin._operators._algebra import ReadableProduct, Sum, adjoint, is_scaling
 from randlin._operators._base import Matrix
 from randlin._operators._dense import DenseMatrix
 from randlin._operators._implicit import ImplicitMatrix
@@ -156,7 +156,7 @@ def _parts(operator: Any, leaves: list[Matrix]) -> Matrix:
     if kind == "matrix":
         return inner
     if kind == "adjoint" or (kind == "transpose" and inner.dtype.kind != "c"):
-        return Adjoint(inner)
+        return adjoint(inner)
     if kind == "transpose":
         raise ClosedError
     if kind == "multiple":

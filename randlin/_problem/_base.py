@@ -238,7 +238,8 @@ class Problem:
         )
 
     @lazy
-    def _one_sign(self) -> bool:
+    def one_sign(self) -> bool:
+        """Whether the diagonal is that of a semidefinite matrix. An estimate of it may set this."""
         diagonal = self.diagonal
         if diagonal is None:  # Unless A is called general, CG itself will find out.
             return self.assume in ("pos", None)
@@ -251,7 +252,7 @@ class Problem:
     @property
     def signed(self) -> bool:
         """Whether `A` is semidefinite if it is Hermitian, as far as anything has shown."""
-        return not self.indefinite and self._one_sign
+        return not self.indefinite and self.one_sign
 
     @property
     def definite(self) -> bool:

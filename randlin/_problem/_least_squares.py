@@ -18,7 +18,7 @@ from randlin._vectors import epsilon, noise, norm
 DEFAULT_CONLIM = 1e8
 # The standard deviation of the logarithms of the norms from which they count as uneven. Estimated
 # norms are noisy, and products too precious for a small gain.
-_UNEVEN, _UNEVEN_IF_ESTIMATED = 0.5, 1.5
+_UNEVEN, _UNEVEN_IF_ESTIMATED = 0.5, 0.8
 # The square of a damping beyond this, in the units of A, could overflow.
 _LARGEST_DAMP = 1e140
 

@@ -18,6 +18,8 @@ _WALLS = (("dct", 2), ("dst", 1), ("dst", 2))
 _SHORTEST = 5
 # Entries that have grown by this factor since half the way there are on the next line of the grid.
 _REVIVAL = 1.2
+# Unless the operator is anisotropic, they are also this share of the largest off the diagonal.
+_STRONG = 0.3
 # On the right grid, the diagonal explains at least this share of a typical frequency's image.
 _EXPLAINED = 0.3
 # A misfit below this leaves nothing for another transform to gain.
@@ -132,9 +134,14 @@ def best_fit(samples: Samples) -> Fit | None:
         fits = [*earlier, *(fit(transform, taken, unit or 1.0) for transform in transforms)]
         return min(fits, key=lambda each: each.score)
 
-    best = best_of([Transform(grid, (None,) * len(grid), real) for grid in _grids(j, abs(entries))])
+    # The shares hardly depend on the grid, so one is enough to rule out all.
+    first, *others = (
+        Transform(grid, (None,) * len(grid), real) for grid in _grids(j, abs(entries))
+    )
+    best = best_of([first])
     if not min(best.misfit, best.weighted_misfit) < 1 - _EXPLAINED:
         return None
+    best = best_of(others, best)
     # Walls on one axis show even while another has the wrong transform.
     for axis in _walled_axes(A, best.transform.grid) if best.misfit > _PERFECT else ():
         before, after = best.transform.kinds[:axis], best.transform.kinds[axis + 1 :]
@@ -159,9 +166,9 @@ def _grids(j: int, sizes: Array) -> list[tuple[int, ...]]:
     ahead[ahead < 1e3 * epsilon(ahead.dtype) * ahead.max()] = 0
     behind, grids = np.roll(ahead[::-1], 1), []
     # One direction alone may have wrapped around, but is all that a node on a wall has.
-    for either in (np.minimum, np.maximum):
+    for either, least in ((np.minimum, _STRONG), (np.minimum, 0.0), (np.maximum, _STRONG)):
         near, far, sides = either(ahead, behind), np.maximum(ahead, behind), list[int]()
-        while len(sides) < 3 and (side := _first_revival(near, far)):
+        while len(sides) < 3 and (side := _first_revival(near, far, least)):
             sides.insert(0, side)
             near, far = near[::side], far[::side]
         first = n // math.prod(sides)
@@ -173,13 +180,16 @@ def _grids(j: int, sizes: Array) -> list[tuple[int, ...]]:
     return list(dict.fromkeys(grids))
 
 
-def _first_revival(near: Array, far: Array) -> int:
-    """Return the least divisor of the length at which `near` is well above `far` half way there."""
-    n = len(near)
+def _first_revival(near: Array, far: Array, least: float) -> int:
+    """Return the least divisor of the length at which `near` is well above `far` half way there.
+
+    It must be at least the share `least` of the largest entry.
+    """
+    n, least = len(near), least * far[1:].max(initial=0)
     small = np.arange(2, math.isqrt(n) + 1)
     small = small[n % small == 0]
     for side in np.unique([small, n // small]).tolist():
         middle = far[max(3 * side // 8, 1) : 5 * side // 8 + 1].max()
-        if side >= _SHORTEST and near[side] > _REVIVAL * middle:
+        if side >= _SHORTEST and near[side] > max(_REVIVAL * middle, least):
             return int(side)
     return 0

@@ -45,6 +45,17 @@ class NewtonTest(ResidualTest):
                 self.monitor.stop(Status.MAX_ITERATIONS, _SHORT if useful else None)
         return progress
 
+    def check_range(self, run: Run, alternative: float) -> Verdict:
+        # A null space that is due to the structure of F would have shown in an earlier Jacobian.
+        problem = self.problem
+        if problem.regular and not problem.known.stored:
+            return Verdict.SOLVED
+        verdict = super().check_range(run, alternative)
+        problem.regular |= problem.null_complete and not (
+            problem.null_space or problem.known.stored
+        )
+        return verdict
+
     def conclude(self, run: Run) -> Point:
         point = super().conclude(run)
         if self.share == 1 or self.monitor.status is Status.NONFINITE:

@@ -86,8 +86,14 @@ class ResidualTest(ConvergenceTest):
         if afresh:
             run.lows, run.misses = [point.norm], []
 
+    def _bounded(self, run: Run) -> bool:
+        """Tell whether a trust region bounds the drift of plain steps along a null space."""
+        return run.plain and self.criterion.system.radius < math.inf
+
     def _null_space(self, run: Run) -> NullSpace:
         """Return what takes the null part out of this run's residuals and steps."""
+        if self._bounded(run):
+            return NullSpace()
         return (self.problem.null_drift and _shown_by_factors(run)) or self.problem.null_space
 
     def _reachable(self, run: Run, point: Point) -> tuple[Point, float]:
@@ -116,7 +122,8 @@ class ResidualTest(ConvergenceTest):
     def _barred(self, run: Run) -> bool:
         """Tell whether it would drift. Noise may end a solve before any check could show that."""
         # In a trust region, plain steps follow the part of b that is out of reach to the boundary.
-        if run.recurrence.continues and not run.plain and run.floor > self.criterion.trigger:
+        if self.criterion.system.radius < math.inf and run.floor > self.criterion.trigger:
+            self.problem.null_drift = True
             return True
         return run is self._misled or (self.problem.null_drift and not run.preserves_range)
 
@@ -348,6 +355,8 @@ class ResidualTest(ConvergenceTest):
         """Look for what has led CG astray, and if it is a null vector start again without it."""
         problem, recurrence, null = self.problem, run.recurrence, self.problem.null_space
         assert isinstance(recurrence, CG)
+        if self._bounded(run):
+            return False
         if problem.asymmetry > _causes.ASYMMETRIC or len(null.vectors) >= _MOST_VECTORS:
             return False
         problem.null_known()

@@ -11,7 +11,7 @@ from randlin._problem import Problem, fact
 from randlin._problem._budget import LOOK
 from randlin._problem._cache import Key
 from randlin._problem._dominance import DominanceAnalysis
-from randlin._problem._probing._detection import long_column
+from randlin._problem._probing._detection import MAX_WIDTH, long_column
 from randlin._problem._reading import sample_rows
 from randlin._vectors import epsilon, gaussian, norm
 from randlin.preconditioners._candidate import Candidate, Quote
@@ -150,11 +150,16 @@ def _probing_cost(problem: Problem) -> Quote | None:
     prober, work = problem.prober, problem.known.work
     if not prober.knows_pattern and max(_probing_budget(problem), 0) < prober.needs < math.inf:
         return None
+    entries = long_column(problem.samples.column[1]) if problem.samples.has_column else 0
+    if prober.failures and entries:  # Unlike noise, that will not go away.
+        return None
     if prober.failures:
         products, wait = _SECOND_PROBING * 4.0 ** (prober.failures - 1), 8.0
     elif 0 < prober.needs < math.inf:
         products, wait = prober.needs, 0.0
-    elif problem.samples.has_column and (entries := long_column(problem.samples.column[1])):
+    elif entries > max(MAX_WIDTH, problem.A.shape[0] / 2):
+        return None
+    elif entries:
         products, wait = min(entries, _SECOND_PROBING), 2.0
     else:
         products, wait = _PROBES, 6.0

@@ -13,7 +13,7 @@ from randlin._typing import Array
 from randlin._vectors import epsilon
 
 # The most entries in a stencil's column: 27 points with a dozen fields still fit.
-_MAX_WIDTH = 350
+MAX_WIDTH = 350
 # The same where a transform fills the other rows with rounding. A longer column is spectral.
 _MAX_LEAKY_WIDTH = 64
 # Heights that one product tells apart. More trace more spikes at once, and bear less noise.
@@ -120,7 +120,7 @@ class PatternDetector:
         spike, sizes = np.array([j]), abs(y)
         filled = int(np.count_nonzero(sizes))
         solid = int(np.count_nonzero(sizes > self._product.rounding * sizes.max()))
-        self.leaks = filled > min(self._m / 2, _MAX_WIDTH) or filled - solid > _MAX_FAINT
+        self.leaks = filled > min(self._m / 2, MAX_WIDTH) or filled - solid > _MAX_FAINT
         rows = self._reached(y)
         if self.leaks and not 0 < len(rows) <= _MAX_LEAKY_WIDTH:
             raise ProbingError(_DENSE)
@@ -148,7 +148,7 @@ class PatternDetector:
         self._explained = known.mean() if known.size else 1.0
         if known.all():
             return False
-        if len(rows) > _MAX_WIDTH * len(spikes):
+        if len(rows) > MAX_WIDTH * len(spikes):
             raise UnstructuredError
         rows, columns = self._trace(spikes, rows, y[rows])
         news = (self.stencil.move(rows) != columns[:, None]).all(axis=1)
@@ -184,7 +184,7 @@ class PatternDetector:
 
     def _learn(self, rows: Array, columns: Array) -> None:
         self.width = np.unique(columns, return_counts=True)[1].max(initial=self.width)
-        if self.width > _MAX_WIDTH:
+        if self.width > MAX_WIDTH:
             raise UnstructuredError
         self._rows, self._columns = np.append(self._rows, rows), np.append(self._columns, columns)
         self.stencil = fit_stencil(self._size, self._rows, self._columns)

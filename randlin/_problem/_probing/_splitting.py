@@ -18,12 +18,12 @@ from randlin._typing import Array
 from randlin._vectors import epsilon, norm
 
 # The highest rank that is looked for, and the most dense rows.
-MOST_RANK, _MOST_BORDER = 11, 16
+_MOST_RANK, _MOST_BORDER = 10, 16
 # With fewer unknowns, the spikes would reach most rows.
 FEWEST = 500
 # One column in so many is a spike, within these bounds. More see a term that lives on a small part
 # of the unknowns, and reach more rows.
-_SPACING, _SPIKES = 600, (MOST_RANK + 3, 64)
+_SPACING, _SPIKES = 600, (_MOST_RANK + 4, 64)
 # Sets of spikes after which a row that all have reached counts as dense.
 _SETS = 4
 # Rows on which a fit is judged, and the random subsets of them on which one is tried.
@@ -72,7 +72,7 @@ class Sketch:
         """Take products until the last follows from the others, of which there are `least`."""
         exact = epsilon(self._product.dtype) ** _EXACT
         while not self.clean.size:
-            if len(self) > MOST_RANK + (self.level < _NOISE):
+            if len(self) > _MOST_RANK + (self.level < _NOISE):
                 raise ProbingError(_DENSE)
             heights = signs(self._rng, len(self.spikes))
             self._images.append(self._product.of_spikes(self.spikes, heights))

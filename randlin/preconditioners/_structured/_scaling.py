@@ -9,7 +9,7 @@ from randlin._problem._budget import LOOK
 from randlin._problem._cache import Key
 from randlin._problem._samples import Sample, row_sizes, signs
 from randlin._typing import Array
-from randlin._vectors import epsilon, magnitude
+from randlin._vectors import epsilon, inner, magnitude
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._candidate import Candidate, Quote
 from randlin.preconditioners._entries import search_is_dear
@@ -102,6 +102,11 @@ def _cost(problem: Problem) -> Quote | None:
     if _LATEST not in problem.cache and uneven_rows(problem) is None:
         return None
     n = problem.A.shape[0]
+    if ESTIMATE in problem.cache:  # It has been tried under another recurrence.
+        return None
+    forms = [inner(z, y) for z, y in problem.samples.take()]
+    if min(forms) > 0 or max(forms) < 0:  # If it is Hermitian, CG can find out the rest.
+        problem.one_sign = True
     return Quote(sum(_SWEEPS) * problem.A.work + LOOK, 0.7 * n, bytes=80 * n)
 
 
