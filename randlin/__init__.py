@@ -4,7 +4,7 @@ Drop-ins for SciPy, which build a preconditioner when one pays
     `cg`, `minres`, `gmres`, `bicgstab`, `lgmres`, `gcrotmk`, `lsqr`, `lsmr`, `spsolve`,
     `factorized`
 Choosing the method, and reusing its set-up
-    `solve`, `Solver`, `InnerSolver`
+    `solve`, `Solver`, `InnerSolver`, `reuse`
 The sketch-and-project methods of Gower and Richtárik
     `kaczmarz`, `extended_kaczmarz`, `coordinate_descent`, `randomized_newton`,
     `coordinate_descent_ls`, `gaussian_kaczmarz`, `gaussian_ls`, `gaussian_pd`, `sketch_and_project`
@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from randlin._solvers._minres import minres
     from randlin._solvers._probe import probe
     from randlin._solvers._recycling import gcrotmk, lgmres
+    from randlin._solvers._reuse import reuse
     from randlin._solvers._sketch_and_project import sketch_and_project
     from randlin._solvers._solver import Solver, solve
 
@@ -83,6 +84,7 @@ __all__ = [
     "preconditioners",
     "probe",
     "randomized_newton",
+    "reuse",
     "sketch_and_project",
     "sketches",
     "solve",
@@ -113,6 +115,7 @@ _HOMES = {
     "_solvers._minres": ["minres"],
     "_solvers._probe": ["probe"],
     "_solvers._recycling": ["gcrotmk", "lgmres"],
+    "_solvers._reuse": ["reuse"],
     "_solvers._sketch_and_project": ["sketch_and_project"],
     "_solvers._solver": ["Solver", "solve"],
 }

@@ -150,6 +150,11 @@ def choice(value: Any, options: Collection[str | None], name: str) -> Any:
     return value
 
 
+def transposition(trans: Any) -> str:
+    """Check the argument ``trans``, which SciPy takes in either case."""
+    return str(choice(trans.upper() if isinstance(trans, str) else trans, ("N", "T", "H"), "trans"))
+
+
 def function(value: Any, name: str) -> Any:
     """Return `value` if it is callable or None."""
     if value is not None and not callable(value):

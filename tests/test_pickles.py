@@ -123,13 +123,12 @@ def test_a_state_is_plain_and_leaves_no_attribute_over(kind):
         assert is_plain([value for value in ours if not any(value is c for c in callers)]), name
 
 
-def test_each_public_class_has_a_format_or_is_known_not_to():
+def test_each_public_class_has_a_format_or_is_abstract():
     homes = [randlin.preconditioners, randlin.sketches, randlin.theory]
     names = [f"{home.__name__[8:]}.{name}" for home in homes for name in home.__all__]
     classes = {n for n in randlin.__all__ + names if isinstance(attrgetter(n)(randlin), type)}
     without = {name.rpartition(".")[2] for name in classes - set(UPGRADES)}
-    abstract, unpicklable = {"RowAccess", "ColumnAccess", "Sketch"}, {"Solver", "Factorization"}
-    assert without == {*abstract, *unpicklable}
+    assert without == {"RowAccess", "ColumnAccess", "Sketch"}
 
 
 def test_a_later_version_is_refused_and_an_earlier_one_upgraded(monkeypatch):

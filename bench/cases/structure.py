@@ -13,7 +13,7 @@ from scipy.special import expit
 import randlin
 from bench import Figure, Peer, Race, benchmark, relative_residual
 from randlin import gallery
-from tests import matrices
+from tests import matrices, meshes
 from tests import structured as s
 
 KINDS = {"": "operators that are not sparse"}

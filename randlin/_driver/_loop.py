@@ -138,7 +138,7 @@ class Solve:
         if run.failed:
             return Demand(math.inf, run.left, allowed, self.solves) if self.free else None
         if not run.started:  # Only the driver's expectation speaks against it.
-            digits = -math.log(self.test.criterion.tolerance or 1e-16)
+            digits = self.test.logarithms(self.test.criterion.best)
             return Demand(run.ahead, digits, allowed, self.solves) if run.steps_ahead else None
         if run.recurrence.final or allowed < _LEAST_LEFT or not self._may_leave(run):
             return None

@@ -29,6 +29,9 @@ _REBUILT = 0.3
 _HOPE = 5
 # With under half of a usual solve to go, set-up waits up to this many times longer.
 _CAUTION = 4
+# Over a sequence, the steps are taken to cost this many times their quote. Otherwise any slight
+# advantage would in time pay for a set-up.
+_SURPRISE = 1.4
 # The work of asking a candidate for a quote, and of weighing that at later checkpoints.
 _ASKING = 20_000
 
@@ -73,8 +76,11 @@ class Market:
     ----------
     tried, tried_now : set
         The candidates that have been built, or have failed to: for this matrix, and in this solve.
-    earlier_work, earlier_gain : float
-        What earlier solves spent on steps since the last set-up, and the logarithms they gained.
+    earlier_work, earlier_gain, earlier_solves : float
+        What the solves since the last set-up spent on steps, the logarithms that they gained, and
+        their number.
+    looked_at : float
+        That work when it was last weighed against a set-up, before the first step of a solve.
     paces : dict
         The steps to 1e-8 that each candidate has proved to take.
     drifted : bool
@@ -83,7 +89,7 @@ class Market:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.earlier_work = self.earlier_gain = 0.0
+        self.earlier_work = self.earlier_gain = self.earlier_solves = self.looked_at = 0.0
         self.paces: dict[Candidate, float] = {}
         self.begin_matrix()
 
@@ -184,7 +190,9 @@ class Market:
         if candidate.cheap:  # A trial has to pay in this solve, and from scratch.
             after = whole * demand.solves + self.earlier_work
         else:
-            earlier = whole * self.earlier_gain / QUOTED if self.earlier_gain else 0.0
+            # However little a solve has to gain, it takes a step.
+            shares = max(self.earlier_gain / QUOTED, self.earlier_solves / max(steps, 1))
+            earlier = _SURPRISE * whole * shares if shares else 0.0
             after = part * whole * demand.solves + min(earlier, self.earlier_work)
         setup = max(quote.setup, self._overruns.get(candidate, 0.0))
         if setup + after > self.stake(demand) or not self._suits(pair):
@@ -218,7 +226,9 @@ class Market:
             return None, 0.0
         try:
             with problem.budget.lend(limit, stake):
-                method = self.build(pair)._replace(steps=self._steps(candidate, quote))
+                method = self.build(pair)._replace(
+                    steps=self._steps(candidate, quote), bytes=quote.bytes
+                )
         except OverBudgetError as overrun:
             self._overruns[candidate] = max(overrun.work, 2 * limit)
             note(Skipped(candidate.title, str(overrun)))
@@ -238,7 +248,7 @@ class Market:
         if method is not None and candidate.gives == "entries":
             self.tried, self.tried_now = {candidate}, {candidate}
         else:
-            self.earlier_work = self.earlier_gain = 0.0
+            self.earlier_work = self.earlier_gain = self.earlier_solves = self.looked_at = 0.0
         return method, max(quote.setup, problem.budget.spent)
 
     def build(self, pair: Pair) -> Method:

@@ -4,6 +4,7 @@ import math
 
 from randlin import _checks
 from randlin._convergence import Monitor
+from randlin._driver._guess import Guess
 from randlin._driver._loop import Solve
 from randlin._driver._market import Market, Recurrences, pairs
 from randlin._driver._plain_steps import make_up
@@ -20,6 +21,12 @@ from randlin.preconditioners._entries import PROBED
 _CHECKS = 4
 # A preconditioner is taken to need this many times its steps on the next matrix.
 _LAG = 3
+# The factor by which the work of earlier solves grows between two looks at it.
+_FURTHER = 1.3
+# What is kept is given up if a digit costs this many times as much under it as without.
+_LOSS = 1.3
+# The memory behind a unit of work.
+_BYTES = 16
 
 
 def names(recurrences: Recurrences) -> list[str | None]:
@@ -37,7 +44,8 @@ class Driver:
 
     The first of the `recurrences` is the caller's own. A name in `precondition` runs under the
     first of `named_under` that takes it. `expected` is the steps that a solve is taken to need
-    before any has been seen: with none, it starts with SciPy's iterates.
+    before any has been seen: with none, it starts with SciPy's iterates. One that `learns`
+    starts each solve from the solutions before.
 
     Attributes
     ----------
@@ -57,14 +65,16 @@ class Driver:
         *,
         named_under: Recurrences | None = None,
         expected: float = 0.0,
+        learns: bool = False,
     ) -> None:
         self.problem, self.recurrences, self.expected = problem, recurrences, expected
         self.precondition, self.named_under = precondition, named_under or recurrences
         if not (precondition is None or (type(precondition) is str and precondition == "auto")):
             _checks.choice(precondition, names(self.named_under), "precondition")
-        self.market, self._updated_kept = Market(problem), False
+        self.market, self._updated_kept, self._fresh = Market(problem), False, False
         self.kept: Method | None = None
-        self.method, self.steps = "", 0
+        self.guess = Guess(problem) if learns else None
+        self.method, self.steps, self._plain_pace = "", 0, math.inf
         self._probe_first, self.put_off = problem.pattern is not None, False
 
     def prepare(self) -> None:
@@ -89,11 +99,23 @@ class Driver:
         self._probe_first, self.put_off = probed and not pays, probed and pays
         problem.update(A)
         self.market.begin_matrix()
+        if self.guess:
+            self.guess.update()
         self._updated_kept, self.kept = kept is not None, None
         if kept is not None and kept.candidate is not None:
             self.expected = max(self.expected, min(problem.steps, A.shape[1]))
             if kept.candidate.reusable or kept.M is None:
                 self.kept = kept._replace(lagged=True)
+
+    def footprint(self) -> float:
+        """Estimate the bytes that it holds, apart from the caller's matrix."""
+        problem, kept = self.problem, self.kept
+        built = 0.0 if kept is None or kept.M is None else kept.bytes or _BYTES * kept.M._work
+        # Facts about sparse entries, such as an ordering, take about as much again as those do.
+        copies = (problem.known is not problem.A) + (problem.sparse is not None)
+        return (
+            built + copies * _BYTES * problem.known.work + (self.guess.bytes if self.guess else 0)
+        )
 
     @property
     def experienced(self) -> bool:
@@ -110,10 +132,16 @@ class Driver:
         else:
             solve.origin = origin
             if solve.free:
+                self.prepare()
+            if guess := self.guess if test.guessable and self.precondition is not None else None:
+                guess.start(test, origin, solve.free and bool(self.kept and self.kept.exact))
+            if solve.free:
                 self._open(solve)
             run = make_up(solve, solve.run())
             self._remember(run, solve.turns)
         point = test.conclude(run)
+        if origin is not None and guess and (test.criterion.accepted or test.noisy) and solve.turns:
+            guess.learn(test, origin, point, list(dict.fromkeys(solve.turns[::-1]))[::-1])
         test.monitor.end_cycle(lambda: point.x)
         result: Result = test.criterion.finish(point, self.method)
         return result
@@ -121,7 +149,6 @@ class Driver:
     def _open(self, solve: Solve) -> None:
         """Let what was kept or named go first, and say how many steps are expected of it."""
         problem, kept, market = self.problem, self.kept, self.market
-        self.prepare()
         if kept is not None and kept.lagged and not kept.recurrence.suits(problem):
             kept = self.kept = None
         if (first := kept or self.named(solve.monitor)) is not None:
@@ -129,8 +156,12 @@ class Driver:
         solve.plain.recurrence.A = problem.known
         step = self.recurrences[0].plain_work(problem)
         ahead = 0.0 if first else self.expected * step
-        if market.earlier_gain and not (kept and kept.lagged):
-            digits = -math.log(solve.test.criterion.tolerance or 1e-16)
+        # Like checkpoints, looks at what the sequence has cost grow rarer.
+        if market.earlier_gain and market.earlier_work < _FURTHER * market.looked_at:
+            ahead = 0.0
+        elif market.earlier_gain:
+            market.looked_at = market.earlier_work
+            digits = solve.test.logarithms(solve.test.criterion.best)
             ahead = market.earlier_work / market.earlier_gain * digits
         if ahead and self.precondition == "auto":
             solve.leader.steps_ahead = ahead / solve.leader.recurrence.step_work
@@ -141,11 +172,29 @@ class Driver:
         market, method, origin = self.market, run.method, self.problem.origin
         self.method = describe(turns, self.precondition) + (origin and f", on {origin}")
         self.kept = None if run.plain or run.failed else method
-        self.steps = run.steps
+        self.steps, pace = run.steps, run.work / max(run.gained, 1)
+        if any(each.plain and each.steps for each in turns):
+            self._plain_pace = pace if run.plain and run.gained > 1 else math.inf
+        elif run.gained > 1 and pace > _LOSS * self._plain_pace and self.precondition == "auto":
+            self.kept = None  # Plain steps have solved such systems for less.
         market.earlier_work += run.work
         market.earlier_gain += run.gained
-        if method.candidate is not None and not method.lagged and run.gained > 1:
+        market.earlier_solves += run.steps > 0
+        for other in turns:  # What lost its trial would lose the next one too.
+            if (
+                other is not run
+                and other.method.candidate
+                and other.steps
+                and not other.method.lagged
+            ):
+                ahead = other.steps + min(other.steps_ahead, max(self.problem.A.shape))
+                market.paces[other.method.candidate] = (
+                    ahead * QUOTED / max(other.gained + other.left, 1)
+                )
+        # A new set-up would lag too from the next matrix on, so its first lagged solve counts.
+        if method.candidate is not None and run.gained > 1 and (self._fresh or not method.lagged):
             market.paces[method.candidate] = run.steps * QUOTED / run.gained
+        self._fresh = not method.lagged
 
     def named(self, monitor: Monitor) -> Method | None:
         """Build what the caller asked for by name, if anything."""

@@ -36,6 +36,7 @@ class Method(NamedTuple):
     M: Preconditioner | None = None
     lagged: bool = False  # Whether M was built for an earlier matrix.
     steps: float = 0.0  # Those that it was predicted to take.
+    bytes: float = 0.0  # The memory that it was quoted to need.
 
     @property
     def title(self) -> str:

@@ -52,6 +52,7 @@ class Matrix(ABC):
     stored = multiplies = False
     cluster: Any = 0.0
     accuracy = 0.0
+    _learnt: tuple[str, ...] = ("products", "work")
     multiplies_blocks = True
     has_rows = False
     has_columns = False
@@ -202,6 +203,16 @@ class Matrix(ABC):
         for indices, block in self.blocks():
             total += squared(block).T @ weights[indices]
         return total
+
+    def follow(self, other: "Matrix") -> bool:
+        """Take the entries or the products from `other`, if it is the same matrix but for rounding.
+
+        What has been learnt of this one stays. Tell whether that could be done.
+        """
+        learnt = {name: vars(self)[name] for name in self._learnt if name in vars(self)}
+        vars(self).clear()
+        vars(self).update(vars(other) | learnt)
+        return True
 
     def is_diagonal(self) -> bool:
         """Tell whether the entries are stored, and all lie on the diagonal."""

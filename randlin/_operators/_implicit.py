@@ -35,6 +35,8 @@ def from_operator(error: Exception) -> bool:
 class ImplicitMatrix(Matrix):
     """An object with ``shape`` and any of ``matvec``, ``rmatvec``, ``rows`` and ``columns``."""
 
+    _learnt = (*Matrix._learnt, "scale", "_calibrated")
+
     def __init__(self, source: Any, name: str = "A") -> None:
         shape = _checks.shape(source.shape, name)
         declared = getattr(source, "dtype", None)

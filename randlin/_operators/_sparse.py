@@ -86,6 +86,20 @@ class SparseMatrix(Matrix):
         container = sparse.csr_array if self.by_rows else sparse.csc_array
         return container((data, *signed), shape=self.shape)
 
+    def copy(self) -> "SparseMatrix":
+        """Return the same matrix in arrays of its own."""
+        copy = SparseMatrix.__new__(SparseMatrix)
+        arrays = Compressed(*(read_only(part.copy()) for part in self.arrays))
+        work = len(arrays.data) + 2 * (len(arrays.indptr) - 1)
+        Matrix.__init__(copy, self.shape, self.dtype, work, self.name)
+        copy.arrays, copy.by_rows, copy.scale, copy._bands = arrays, self.by_rows, self.scale, None
+        return copy
+
+    def follow(self, other: Matrix) -> bool:
+        assert isinstance(other, SparseMatrix)  # What is known of it may rest on each single entry.
+        same = (self.by_rows, self.scale) == (other.by_rows, other.scale)
+        return same and all(map(np.array_equal, self.arrays, other.arrays))
+
     @lazy
     def arrays(self) -> Compressed:
         """The entries without duplicates, perhaps unsorted."""

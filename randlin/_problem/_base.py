@@ -69,6 +69,7 @@ class Problem:
     faithful = True
     may_shift = True  # Whether factors of a singular A and a shift are of any use to the caller.
     damp = 0.0  # Only least squares has any.
+    tolerance = 0.0  # A relative accuracy that sums up the tests of the solve under way.
 
     def __init__(
         self,
@@ -236,6 +237,14 @@ class Problem:
         return level <= max(
             0.0 if self.A.stored else DIFFERENCE_NOISE, epsilon(self.A.dtype) ** 0.6
         )
+
+    @lazy
+    def self_adjoint(self) -> bool:
+        """Whether the stored `A` equals its adjoint in every bit, so that either may verify."""
+        if isinstance(self.A, DenseMatrix):
+            return self.hermitian and np.array_equal(self.A.array, self.A.array.T.conj())
+        A = self.A
+        return isinstance(A, SparseMatrix) and self.hermitian and not (A.csr != A.csr.T.conj()).nnz
 
     @lazy
     def one_sign(self) -> bool:

@@ -26,6 +26,8 @@ _EXPLAINED = 0.3
 _PERFECT = 1e-6
 # An axis is periodic if its two ends are tied by this share of what ties neighbours.
 _WRAPPED = 0.3
+# An image within this many roundings of the typical one is zero.
+ROUNDINGS = 20
 _TINY = 1e-150
 
 
@@ -113,7 +115,11 @@ def fit(transform: Transform, samples: list[Sample], unit: float) -> Fit:
         cross, given, found = cross + u.conj() * v, given + squares(u), found + squares(v)
     left = np.clip(1 - squares(cross) / (given * found), _PERFECT / 10, 1)
     left *= len(samples) / (len(samples) - 1)  # Chance alone explains one sample.
-    shares = left.mean(), (left * found).sum() / found.sum(), np.log(left).mean()
+    # Where an image is all rounding, as under dealiasing, a zero explains it.
+    counted = np.where(
+        found > (ROUNDINGS * epsilon(y.dtype)) ** 2 * found.mean(), left, _PERFECT / 10
+    )
+    shares = counted.mean(), (left * found).sum() / found.sum(), np.log(counted).mean()
     return Fit(transform, unit * np.sqrt(found / given), left, *map(float, shares))
 
 
@@ -127,11 +133,11 @@ def best_fit(samples: Samples) -> Fit | None:
     """Return the fit of the best transform, or None if the operator is nothing like diagonal."""
     A, taken, (j, entries) = samples.A, samples.take(), samples.column
     unit, real = magnitude(taken[0].y), A.dtype.kind != "c"
-    if not 0 < unit + magnitude(entries) < math.inf:
+    if not (unit > 0 and sum(map(magnitude, [entries, *(y for _, y in taken)])) < math.inf):
         return None
 
     def best_of(transforms: list[Transform], *earlier: Fit) -> Fit:
-        fits = [*earlier, *(fit(transform, taken, unit or 1.0) for transform in transforms)]
+        fits = [*earlier, *(fit(transform, taken, unit) for transform in transforms)]
         return min(fits, key=lambda each: each.score)
 
     # The shares hardly depend on the grid, so one is enough to rule out all.

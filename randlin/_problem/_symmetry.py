@@ -9,7 +9,7 @@ from randlin._operators import Matrix, SparseMatrix
 from randlin._problem._samples import Samples, row_sizes
 from randlin._threads import over_range
 from randlin._typing import Array
-from randlin._vectors import epsilon, evening, noise, norm, unit_scale
+from randlin._vectors import epsilon, evening, magnitude, noise, norm, unit_scale
 
 # The relative asymmetry that finite differences may leave in a Hermitian operator.
 DIFFERENCE_NOISE = 1e-5
@@ -25,7 +25,8 @@ def asymmetry(A: Matrix, diagonal: Array | None = None, samples: Samples | None 
     n, rng = A.shape[0], np.random.default_rng(0)
     if diagonal is None and not A.stored:
         shared = (samples or Samples(A)).take()
-        diagonal = row_sizes(shared)
+        if not math.isfinite(magnitude(diagonal := row_sizes(shared))):
+            return 0.0
         if evening(diagonal).min(initial=1) * _HUGE > 1:
             return _defect(*shared[0], *shared[1])
     weights = np.sqrt(evening(abs(A.diagonal() if diagonal is None else diagonal)))

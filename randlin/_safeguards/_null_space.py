@@ -140,6 +140,14 @@ class _Probe:
         return next(size for then, size in self._trail if then <= depth)
 
 
+def shows_no_null_space(equations: Homogeneous, run: Run) -> bool:
+    """Tell whether the method of `run` leaves nothing of a random point. It changes no answer."""
+    probe = _Probe(equations, run)
+    while probe.goes_on and probe.gap > probe.deep:
+        probe.advance()
+    return probe.size <= UNSEEN and not equations.problem.null_space
+
+
 def needed_tightening(equations: Homogeneous, run: Run, alternative: float) -> float:
     """Return the factor by which `run` must lower its residual before its x can be trusted.
 

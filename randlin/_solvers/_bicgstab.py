@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from randlin._convergence import Monitor
 from randlin._krylov._bicgstab import BiCGSTAB
 from randlin._result import Result
-from randlin._solvers._named import analysed, start_with
+from randlin._solvers._named import starting_with
 from randlin._typing import Callback, MatrixLike, Seed
 
 
@@ -62,7 +62,8 @@ def bicgstab(
     >>> info, np.allclose(x, 1)
     (0, True)
     """
-    system, problem = analysed(A, b, x0, M, precondition, rng, memory)
-    limit = 10 * len(system.b) if maxiter is None else maxiter
-    monitor = Monitor(system, maxiter=limit, callback=callback, progress=progress)
-    return start_with(BiCGSTAB, problem, monitor, precondition, rtol, atol)
+    with starting_with(BiCGSTAB, A, b, x0, M, precondition, rng, memory) as call:
+        system = call.system
+        limit = 10 * len(system.b) if maxiter is None else maxiter
+        monitor = Monitor(system, maxiter=limit, callback=callback, progress=progress)
+        return call.solve(monitor, rtol, atol)

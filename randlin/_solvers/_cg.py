@@ -4,14 +4,14 @@ from numpy.typing import ArrayLike
 
 from randlin import _checks
 from randlin._convergence import Monitor, ResidualCriterion
-from randlin._driver._plan import Driver
 from randlin._krylov._cg import CG
 from randlin._krylov._gmres import GMRES
 from randlin._krylov._truncated_cg import DescendingCG, TruncatedCG
-from randlin._problem import Problem
+from randlin._operators import as_square
 from randlin._result import Result
+from randlin._solvers._named import leased_driver
+from randlin._solvers._reuse import lease
 from randlin._stopping._residual import ResidualTest
-from randlin._system import make_system
 from randlin._typing import Callback, MatrixLike, Seed
 from randlin._vectors import norm
 
@@ -93,18 +93,17 @@ def cg(
     >>> result.converged, result.iterations < 100
     (True, True)
     """
-    system = make_system(A, b, x0, M, square=True)
-    problem = Problem(system.A, _checks.generator(rng), memory=memory, assume="pos")
-    if radius is None:
-        driver = Driver(problem, (CG, GMRES), precondition, named_under=(CG,))
-    else:
-        if _checks.nonnegative(radius, "radius") == 0:
-            raise ValueError("radius must be positive, got 0")
-        system.radius = float(radius) * system.b_scale / system.A.scale
-        if system.x0 is not None and norm(system.x0) > system.radius * (1 + 1e-6):
-            raise ValueError("x0 lies outside the trust region that radius gives")
-        driver = Driver(problem, (DescendingCG,), precondition, named_under=(TruncatedCG,))
-    limit = 10 * len(system.b) if maxiter is None else maxiter
-    with Monitor(system, maxiter=limit, callback=callback, progress=progress) as monitor:
-        criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)
-        return driver.solve(ResidualTest(criterion, problem))
+    with lease(A, as_square, ("cg", str(precondition), radius is None), memory) as held:
+        system = held.system(b, x0, M)
+        if radius is not None:
+            if _checks.nonnegative(radius, "radius") == 0:
+                raise ValueError("radius must be positive, got 0")
+            system.radius = float(radius) * system.b_scale / system.A.scale
+            if system.x0 is not None and norm(system.x0) > system.radius * (1 + 1e-6):
+                raise ValueError("x0 lies outside the trust region that radius gives")
+        free, named = ((CG, GMRES), CG) if radius is None else ((DescendingCG,), TruncatedCG)
+        driver = leased_driver(held, rng, "pos", free, precondition, (named,))
+        limit = 10 * len(system.b) if maxiter is None else maxiter
+        with Monitor(system, maxiter=limit, callback=callback, progress=progress) as monitor:
+            criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)
+            return driver.solve(ResidualTest(criterion, driver.problem), held.solves)

@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 from scipy.sparse.linalg import MatrixRankWarning
 
@@ -15,6 +15,8 @@ from randlin import _checks
 from randlin._operators import SparseMatrix
 from randlin._operators._base import BLOCK_ENTRIES
 from randlin._solvers._inverse import Inverse
+from randlin._solvers._reuse import Lease, lease
+from randlin._stored import State, Stored, pack, unpack
 from randlin._typing import Array, MatrixLike, Seed, Sparse
 
 _ORDERINGS = ("NATURAL", "MMD_ATA", "MMD_AT_PLUS_A", "COLAMD")
@@ -95,8 +97,8 @@ def spsolve(
     dtype = _answer_type(A.dtype, _given_type(given))
     columns = b.shape[1] if b.ndim == 2 else 1
     try:
-        with np.errstate(all="ignore"):
-            inverse = Inverse(_in_double(A), columns, rng, memory)
+        with np.errstate(all="ignore"), lease(A, _in_double, "spsolve", memory) as held:
+            inverse: Inverse = held.obtain(_Latest).inverse(held, columns, rng)
             x = _solve_sparse(inverse, b, dtype) if several else _solve_dense(inverse, b, dtype)
     except np.linalg.LinAlgError as error:
         if several:
@@ -110,6 +112,25 @@ def spsolve(
         x = (type(A) if A.format in ("csr", "csc") else sparse.csc_array)(x)
         return wrap(x) if wrap else x
     return x.reshape(-1) if columns == 1 else x
+
+
+class _Latest:
+    """What `reuse` keeps for `spsolve`: the last inverse, and whether it is that of this matrix."""
+
+    _inverse: Inverse | None = None
+
+    def inverse(self, held: Lease[Any], columns: int, rng: Seed) -> Inverse:
+        if self._inverse is None or not held.repeats:
+            assert isinstance(held.A, SparseMatrix)
+            self._inverse = Inverse(held.A, columns, rng, held.memory, self._inverse)
+        self._inverse.solves = columns * held.solves
+        return self._inverse
+
+    def update(self, A: SparseMatrix) -> None:
+        """Wait for the call, which has the other arguments."""
+
+    def footprint(self) -> float:
+        return self._inverse.footprint() if self._inverse else 0.0
 
 
 def factorized(
@@ -130,6 +151,7 @@ def factorized(
         ``solve(rhs, trans="N")`` takes an array of shape ``(n,)`` or ``(n, k)``, and returns one of
         the same shape in the common type of `A` and `rhs`. With ``"T"`` or ``"H"`` it solves with
         the transpose or the adjoint, which share a set-up of their own. Threads may share it.
+        It pickles without its set-up.
 
     Warns
     -----
@@ -155,19 +177,40 @@ def factorized(
     A = _entries(A)
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"A has shape {A.shape}, but one can only factor square matrices")
-    A_type, lock = _answer_type(A.dtype), threading.Lock()
-    A = SparseMatrix(A, rescale=False).csr.copy()
-    inverses: dict[bool, Inverse] = {}
+    solve = Factorized(
+        SparseMatrix(A, rescale=False).csr.copy(), _answer_type(A.dtype), rng, memory
+    )
+    solve._run(False, None, solve._type)
+    return solve
 
-    def run(transposed: bool, b: Array | None, dtype: np.dtype[Any]) -> Any:
-        with lock, np.errstate(all="ignore"):
-            inverse = inverses.get(transposed)
+
+class Factorized(Stored):
+    """What `factorized` returns. It sets up for the matrix, and for its transpose, on first use."""
+
+    _stored_as = "factorized"
+    _stored_names = ("_rng", "_memory")
+    _other_names = ("_A", "_type", "_lock", "_inverses")
+
+    def __init__(self, A: Sparse, dtype: DTypeLike, rng: Seed, memory: float | None) -> None:
+        self._A, self._type, self._rng, self._memory = A, np.dtype(dtype), rng, memory
+        self._lock, self._inverses = threading.Lock(), dict[bool, Inverse]()
+
+    def _to_stored(self) -> State:
+        return super()._to_stored() | {"A": pack(self._A), "dtype": self._type.name}
+
+    def _from_stored(self, state: State) -> None:
+        Factorized.__init__(self, **state | {"A": unpack(state["A"])})
+
+    def _run(self, transposed: bool, b: Array | None, dtype: np.dtype[Any]) -> Any:
+        with self._lock, np.errstate(all="ignore"):
+            inverse = self._inverses.get(transposed)
             warned = inverse and inverse.doubt
             try:
                 if inverse is None:
-                    inverse = Inverse(_in_double(A.T if transposed else A), _MANY, rng, memory)
+                    A = _in_double(self._A.T if transposed else self._A)
+                    inverse = Inverse(A, _MANY, self._rng, self._memory)
                     inverse.prepare()
-                    inverses[transposed] = inverse
+                    self._inverses[transposed] = inverse
                 x = None if b is None else _solve_dense(inverse, b, dtype)
             except np.linalg.LinAlgError as error:
                 raise RuntimeError("Factor is exactly singular") from error
@@ -176,21 +219,16 @@ def factorized(
             warnings.warn(*doubt, stacklevel=3)
         return x
 
-    def solve(rhs: ArrayLike, trans: str = "N") -> Array:
+    def __call__(self, rhs: ArrayLike, trans: str = "N") -> Array:
         """Solve with the matrix (``"N"``), its transpose (``"T"``) or its adjoint (``"H"``)."""
-        b = _checks.array(rhs, "rhs")
-        trans = trans.upper() if isinstance(trans, str) else trans
-        _checks.choice(trans, ("N", "T", "H"), "trans")
+        b, trans, shape = _checks.array(rhs, "rhs"), _checks.transposition(trans), self._A.shape
         if b.ndim > 2:
             raise ValueError(f"rhs has shape {b.shape}: object too deep for desired array")
-        if b.shape[:1] != A.shape[:1]:
-            raise ValueError(f"rhs is of incompatible size: {b.shape} for A of shape {A.shape}")
-        dtype = _answer_type(A_type, _given_type(rhs))
-        x: Array = run(trans != "N", b.conj() if trans == "H" else b, dtype)
+        if b.shape[:1] != shape[:1]:
+            raise ValueError(f"rhs is of incompatible size: {b.shape} for A of shape {shape}")
+        dtype = _answer_type(self._type, _given_type(rhs))
+        x: Array = self._run(trans != "N", b.conj() if trans == "H" else b, dtype)
         return x.conj() if trans == "H" else x
-
-    run(False, None, A_type)
-    return solve
 
 
 def _check_ordering(name: Any) -> None:

@@ -8,7 +8,7 @@ from randlin import _checks
 from randlin._convergence._cycles import CycleMonitor
 from randlin._krylov._gmres import GMRES, RESTART
 from randlin._result import Result
-from randlin._solvers._named import analysed, start_with
+from randlin._solvers._named import starting_with
 from randlin._typing import Callback, MatrixLike, Seed
 
 
@@ -113,14 +113,15 @@ def gmres(
         )
         callback_type = "legacy"
     restart = None if restart is None else _checks.count(restart, "restart", least=1)
-    system, problem = analysed(A, b, x0, M, precondition, rng, memory)
-    n, system.restart = len(system.b), restart
-    monitor = CycleMonitor(
-        system,
-        restart=max(min(restart or RESTART, n), 1),
-        maxiter=10 * n if maxiter is None else maxiter,
-        callback=callback,
-        callback_type=callback_type,
-        progress=progress,
-    )
-    return start_with(GMRES, problem, monitor, precondition, rtol, atol)
+    with starting_with(GMRES, A, b, x0, M, precondition, rng, memory) as call:
+        system = call.system
+        n, system.restart = len(system.b), restart
+        monitor = CycleMonitor(
+            system,
+            restart=max(min(restart or RESTART, n), 1),
+            maxiter=10 * n if maxiter is None else maxiter,
+            callback=callback,
+            callback_type=callback_type,
+            progress=progress,
+        )
+        return call.solve(monitor, rtol, atol)

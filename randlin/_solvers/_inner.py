@@ -128,7 +128,7 @@ class InnerSolver(Stored):
         ):
             given = {"memory": self._memory, "assume": self._assume, "pattern": self._pattern}
             plan = self._plan = Driver(
-                Problem(matrix, self._rng, **given), (NewtonLGMRES, *CG_FIRST)
+                Problem(matrix, self._rng, **given), (NewtonLGMRES, *CG_FIRST), learns=True
             )
             self._last = None
         else:

@@ -43,6 +43,8 @@ _EXPECTED = 200
 _USELESS, _MOST_STEPS = 1e-2, 2000
 # An inverse that magnifies this much may be that of a rounded zero, which takes analysis to decide.
 _DOUBTFUL = 1e9
+# The memory behind a unit of work: of pivoted factors, and of the matrix if it is a narrow band.
+_BYTES, _BAND = 16, 200
 
 _SINGULAR = (
     "Matrix is singular to working precision: the solution may be inaccurate",
@@ -74,7 +76,8 @@ class Inverse:
     Structure comes first: for a triangular matrix, a narrow band or small blocks, any analysis
     would cost more than the solve. For all else the driver iterates or factors. If that falls
     short, or A looks singular, LU with pivoting decides, and raises `LinAlgError` at a zero pivot.
-    Call it with NumPy's floating-point errors ignored.
+    The driver of an `earlier` one goes on with what it has built. Call it with NumPy's
+    floating-point errors ignored.
 
     Attributes
     ----------
@@ -84,7 +87,14 @@ class Inverse:
         The text and the category of a warning, once there is cause for one.
     """
 
-    def __init__(self, A: SparseMatrix, solves: int, rng: Seed, memory: float | None) -> None:
+    def __init__(
+        self,
+        A: SparseMatrix,
+        solves: int,
+        rng: Seed,
+        memory: float | None,
+        earlier: "Inverse | None" = None,
+    ) -> None:
         self.A, self._error = A, BackwardError(A)
         self._units = None if self._error.ordinary else balance(A)
         if self._units is not None:
@@ -94,11 +104,13 @@ class Inverse:
             self._error = BackwardError(self.A)
         # A band needs no generator, and making one would add a third to the time of a small one.
         self._rng = rng if type(rng) is int and rng >= 0 else _checks.generator(rng)
-        self._solves, self._memory = solves, memory
+        self.solves, self._memory = solves, memory
         self.doubt: tuple[str, type[Warning]] | None = None
         self._factors: Callable[[Array], Array] | None = None
         self._plan: Driver | None = None
         self._regular = self._final = False
+        self._earlier = None if earlier is None or earlier._final else earlier._plan
+        self._bytes = 0.0
         if not self._factor_by_structure():
             self._fall_back()
 
@@ -117,6 +129,7 @@ class Inverse:
             _kernels.band.scramble(self._error.rows, z)
             if not _kernels.vector.sum_squares(0, n, solve(z, False)) < _DOUBTFUL**2 * n:
                 return False
+        self._earlier = None
         self._factors, self._regular = lambda R: solve(R.T, False).T, True
         return True
 
@@ -128,9 +141,13 @@ class Inverse:
         if self._plan is None:
             if structurally_singular(self.A.csr):
                 raise np.linalg.LinAlgError("A is singular whatever the values of its entries")
-            problem = Problem(self.A, _checks.generator(self._rng), memory=self._memory)
-            recurrences, problem.may_shift = (CG, GMRES) if problem.definite else (GMRES, CG), False
-            self._plan = Driver(problem, recurrences, expected=_EXPECTED)
+            if (plan := self._earlier) is None:
+                problem = Problem(self.A, _checks.generator(self._rng), memory=self._memory)
+                plan, problem.may_shift = Driver(problem, (CG,), expected=_EXPECTED), False
+            else:
+                plan.update(self.A)
+            plan.recurrences = (CG, GMRES) if plan.problem.definite else (GMRES, CG)
+            self._plan, self._earlier = plan, None
             self._factors, self._regular = None, False
             return
         problem, cap = self._plan.problem, self._plan.problem.memory
@@ -139,6 +156,7 @@ class Inverse:
             self._adopt(M := PivotedFactorization(problem))
         finally:
             problem.memory = cap
+        self._bytes = _BYTES * M._work
         self._plan.kept, self._final, self.doubt = None, True, _SINGULAR if M._singular else None
 
     def _adopt(self, M: Preconditioner) -> Callable[[Array], Array]:
@@ -149,6 +167,10 @@ class Inverse:
 
         self._factors, self._regular = solve, True
         return solve
+
+    def footprint(self) -> float:
+        """Estimate the bytes that it holds, apart from the matrix."""
+        return self._bytes + (self._plan.footprint() if self._plan else _BAND * self.A.work)
 
     def prepare(self) -> None:
         """Do the set-up now, and so find out whether A is singular."""
@@ -163,7 +185,7 @@ class Inverse:
             assert self._plan is not None
             n = self.A.shape[0]
             b, rtol = noise(self._plan.problem.rng, n, self.A.dtype), 1e-3 / math.sqrt(n)
-            self._iterate(b, rtol, self._solves, enough=rtol)
+            self._iterate(b, rtol, self.solves, enough=rtol)
             self._regular = True
 
     def solve(self, B: Array) -> Array:
@@ -172,7 +194,7 @@ class Inverse:
             X = self._solve(B)
         else:
             X = times_two_to(self._units[1], self._solve(times_two_to(self._units[0], B)))
-        self._solves = max(self._solves - len(B), 1)
+        self.solves = max(self.solves - len(B), 1)
         return X
 
     def _solve(self, B: Array) -> Array:
@@ -227,7 +249,7 @@ class Inverse:
                 R[j:] = self._factors(R[j:])
                 break
             # A correction that cannot go deep enough is followed by another that is as long.
-            solves = max(self._solves - j, 1) * (2 if error > _USELESS else 1)
+            solves = max(self.solves - j, 1) * (2 if error > _USELESS else 1)
             rtol = min(max(_NEGLIGIBLE / error, _DEEPEST), _USELESS)
             scale = unit_scale(magnitude(R[j]))  # The driver fails a solution that underflows.
             R[j] = self._iterate(R[j] * scale, rtol, solves) / scale if R[j].any() else 0

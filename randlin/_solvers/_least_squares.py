@@ -15,6 +15,7 @@ from randlin._krylov._projections import Projections
 from randlin._operators import ChunkedMatrix, as_matrix
 from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._result import Result
+from randlin._solvers._reuse import lease
 from randlin._stopping._least_squares import LeastSquaresTest
 from randlin._system import System, make_system
 from randlin._typing import Callback, MatrixLike, Seed
@@ -205,22 +206,31 @@ def _solve(
     damp = checked_damp(damp)
     if limit is not None and limit <= _EARLY_STOP and str(precondition) == "auto":
         precondition = None
-    problem = LeastSquaresProblem(as_matrix(A), _checks.generator(rng), memory=memory)
-    driver, problem.use_lsmr = least_squares_driver(problem, precondition), use_lsmr
-    system, (m, n) = least_squares_system(problem, b, x0, 0), problem.A.shape
-    # As in SciPy, the answer is in single precision only if x0 is too.
-    single = getattr(x0, "dtype", None) in (np.float32, np.complex64)
-    kind = TableMonitor if _checks.flag(reports.pop("show"), "show") else Monitor
-    default = min(m, n) if use_lsmr else 2 * n
-    with kind(system, maxiter=default if limit is None else limit, **reports) as monitor:
-        monitor.extensible = limit is None and precondition is not None
-        answer_type = system.given_type if single else system.dtype
-        criterion = CodeCriterion(monitor, problem, answer_type, damp=damp, **tests)
-        if precondition == "auto" and problem.may_weigh:
-            problem.negligible = min(criterion.atol, 1e-3) / 2
-        if isinstance(monitor, TableMonitor):
-            monitor.head(criterion)
-        return driver.solve(LeastSquaresTest(criterion, problem))
+    # What is learnt of an ill-posed problem holds only for these.
+    kind = "lsqr", use_lsmr, damp, str(precondition), repr(tests)
+    with lease(A, as_matrix, kind, memory) as held:
+        generator = _checks.generator(rng)
+        driver = held.obtain(
+            lambda: least_squares_driver(
+                LeastSquaresProblem(held.A, generator, memory=held.memory), precondition
+            )
+        )
+        problem = driver.problem
+        problem.rng, problem.use_lsmr = generator, use_lsmr
+        system, (m, n) = least_squares_system(problem, b, x0, held.products_before), problem.A.shape
+        # As in SciPy, the answer is in single precision only if x0 is too.
+        single = getattr(x0, "dtype", None) in (np.float32, np.complex64)
+        shown = TableMonitor if _checks.flag(reports.pop("show"), "show") else Monitor
+        default = min(m, n) if use_lsmr else 2 * n
+        with shown(system, maxiter=default if limit is None else limit, **reports) as monitor:
+            monitor.extensible = limit is None and precondition is not None
+            answer_type = system.given_type if single else system.dtype
+            criterion = CodeCriterion(monitor, problem, answer_type, damp=damp, **tests)
+            if precondition == "auto" and problem.may_weigh:
+                problem.negligible = min(criterion.atol, 1e-3) / 2
+            if isinstance(monitor, TableMonitor):
+                monitor.head(criterion)
+            return driver.solve(LeastSquaresTest(criterion, problem), held.solves)
 
 
 def checked_damp(damp: Any) -> float:
@@ -229,11 +239,13 @@ def checked_damp(damp: Any) -> float:
     return _checks.nonnegative(damp, "damp", finite=True)
 
 
-def least_squares_driver(problem: LeastSquaresProblem, precondition: str | None) -> Driver:
+def least_squares_driver(
+    problem: LeastSquaresProblem, precondition: str | None, learns: bool = False
+) -> Driver:
     """Set the driver up for least squares."""
     expected = _EXPECTED_IF_CHUNKED if isinstance(problem.A, ChunkedMatrix) else _EXPECTED
     recurrences = Bidiagonal, Reorthogonalised, Projections
-    return Driver(problem, recurrences, precondition, expected=expected)
+    return Driver(problem, recurrences, precondition, expected=expected, learns=learns)
 
 
 def least_squares_system(

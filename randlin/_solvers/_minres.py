@@ -13,7 +13,7 @@ from randlin._operators import DenseMatrix, Matrix, SparseMatrix, as_square
 from randlin._operators._operator import Operator
 from randlin._problem._symmetry import is_hermitian
 from randlin._result import Result
-from randlin._solvers._named import analysed, start_with
+from randlin._solvers._named import starting_with
 from randlin._system import given_preconditioner
 from randlin._typing import Array, Callback, MatrixLike, Seed
 from randlin._vectors import epsilon
@@ -92,22 +92,27 @@ def minres(
         matrix = as_square(A)
         A, M = _shifted(matrix, shift), given_preconditioner(matrix, M)
         single = np.result_type(matrix.dtype, _checks.array(b, "b")).char in "fF"
-    system, problem = analysed(A, b, x0, M, precondition, rng, memory)
-    if check:
-        system.A.require_finite()
-        # SciPy allows eps ** (1 / 3) in one inner product, where the asymmetry averages out.
-        allowed = epsilon(np.float64) ** (1 / 3) * math.sqrt(len(system.b))
-        if not (problem.hermitian or is_hermitian(system.A, allowed)):
-            raise ValueError("A is a non-symmetric matrix, and minres needs a Hermitian one")
-        if system.M is not None and not is_hermitian(system.M, allowed):
-            raise ValueError("M is a non-symmetric preconditioner; minres needs a Hermitian one")
-    if (limit := _checks.limit(maxiter, "maxiter")) is None:
-        limit = 5 * len(system.b)
-    monitor = Monitor(system, maxiter=limit, callback=callback, progress=progress)
-    result = start_with(NamedMINRES, problem, monitor, precondition, rtol, 0.0, single)
-    if show:
-        print(f"minres: n = {len(system.b)}, shift = {shift:g}, rtol = {rtol:g}", result, sep="\n")
-    return result
+    with starting_with(NamedMINRES, A, b, x0, M, precondition, rng, memory) as call:
+        system = call.system
+        if check:
+            system.A.require_finite()
+            # SciPy allows eps ** (1 / 3) in one inner product, where the asymmetry averages out.
+            allowed = epsilon(np.float64) ** (1 / 3) * math.sqrt(len(system.b))
+            if not (call.driver.problem.hermitian or is_hermitian(system.A, allowed)):
+                raise ValueError("A is a non-symmetric matrix, and minres needs a Hermitian one")
+            if system.M is not None and not is_hermitian(system.M, allowed):
+                raise ValueError(
+                    "M is a non-symmetric preconditioner; minres needs a Hermitian one"
+                )
+        if (limit := _checks.limit(maxiter, "maxiter")) is None:
+            limit = 5 * len(system.b)
+        monitor = Monitor(system, maxiter=limit, callback=callback, progress=progress)
+        result = call.solve(monitor, rtol, 0.0, single)
+        if show:
+            print(
+                f"minres: n = {len(system.b)}, shift = {shift:g}, rtol = {rtol:g}", result, sep="\n"
+            )
+        return result
 
 
 def _shifted(A: Matrix, shift: float) -> MatrixLike:

@@ -1,23 +1,66 @@
 """What ``gmres``, ``bicgstab``, ``minres``, ``lgmres`` and ``gcrotmk`` share."""
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
 from randlin._convergence import Monitor, ResidualCriterion
+from randlin._driver._market import Recurrences
 from randlin._driver._plan import Driver
 from randlin._krylov._base import Recurrence
+from randlin._operators import as_square
 from randlin._problem import Problem
 from randlin._result import Result
 from randlin._solvers._recurrences import GENERAL, GMRES_FIRST
+from randlin._solvers._reuse import Lease, lease
 from randlin._stopping._residual import ResidualTest
-from randlin._system import System, make_system
+from randlin._system import System
 from randlin._typing import Array, MatrixLike, Seed
 
 
-def analysed(
+def leased_driver(
+    held: Lease[Driver],
+    rng: Seed,
+    assume: str,
+    recurrences: Recurrences,
+    precondition: str | None,
+    named_under: Recurrences,
+) -> Driver:
+    """Return the driver that is kept for a square matrix, or a new one."""
+    generator = _checks.generator(rng)
+
+    def make() -> Driver:
+        problem = Problem(held.A, generator, memory=held.memory, assume=assume)
+        learns = held.kind is not None
+        return Driver(problem, recurrences, precondition, named_under=named_under, learns=learns)
+
+    driver = held.obtain(make)
+    driver.problem.rng = generator
+    return driver
+
+
+class Call(NamedTuple):
+    """A checked call, of which the recurrence that the caller named goes first."""
+
+    system: System
+    driver: Driver
+    solves: int
+
+    def solve(self, monitor: Monitor, rtol: float, atol: float, single: bool = False) -> Result:
+        """Solve. With `single`, the answer is in single precision, whatever the system's."""
+        with monitor:
+            criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)
+            criterion.single = single
+            return self.driver.solve(ResidualTest(criterion, self.driver.problem), self.solves)
+
+
+@contextmanager
+def starting_with(
+    first: type[Recurrence],
     A: MatrixLike,
     b: ArrayLike,
     x0: ArrayLike | str | None,
@@ -25,33 +68,15 @@ def analysed(
     precondition: str | None,
     rng: Seed,
     memory: float | None,
-) -> tuple[System, Problem]:
-    """Check the arguments, and return the system with the problem of its matrix."""
+) -> Iterator[Call]:
+    """Check the arguments of a call that may go on to whatever ``gmres`` may move to."""
     # Only our own set-up squares the entries, and so needs to know an operator's units.
     builds = precondition is not None and M is None and not hasattr(A, "psolve")
-    system = make_system(A, b, x0, M, square=True, calibrate=builds)
-    return system, Problem(system.A, _checks.generator(rng), memory=memory, assume="gen")
-
-
-def start_with(
-    first: type[Recurrence],
-    problem: Problem,
-    monitor: Monitor,
-    precondition: str | None,
-    rtol: float,
-    atol: float,
-    single: bool = False,
-) -> Result:
-    """Solve by the recurrence that the caller named, and then by whatever ``gmres`` may move to.
-
-    With `single`, the answer is in single precision, whatever the system's.
-    """
     others = (R for R in GMRES_FIRST if R is not first and (R.takes or not issubclass(first, R)))
-    driver = Driver(problem, (first, *others), precondition, named_under=GENERAL)
-    with monitor:
-        criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)
-        criterion.single = single
-        return driver.solve(ResidualTest(criterion, problem))
+    with lease(A, as_square, (first, str(precondition)), memory) as held:
+        system = held.system(b, x0, M, calibrate=builds)
+        driver = leased_driver(held, rng, "gen", (first, *others), precondition, GENERAL)
+        yield Call(system, driver, held.solves)
 
 
 def recycled(pairs: Any, name: str, system: System, optional: int) -> list[Any]:

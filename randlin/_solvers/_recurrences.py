@@ -18,7 +18,7 @@ _EXPECTED = 80
 
 def square_driver(problem: Problem, precondition: str | None) -> Driver:
     """Set the driver up for a square system that no one has named a method for."""
-    driver = Driver(problem, CG_FIRST, precondition, expected=_EXPECTED)
+    driver = Driver(problem, CG_FIRST, precondition, expected=_EXPECTED, learns=True)
     if problem.assume is not None:
         allowed = (CG,) if problem.assume == "pos" else GENERAL
         if precondition not in names(allowed):

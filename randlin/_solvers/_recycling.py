@@ -9,7 +9,7 @@ from randlin._convergence._cycles import OuterMonitor
 from randlin._krylov._gcrot import GCROT, RECYCLING, Recycling
 from randlin._krylov._lgmres import AUGMENTATION, LGMRES, Augmentation
 from randlin._result import Result
-from randlin._solvers._named import analysed, recycled, start_with
+from randlin._solvers._named import recycled, starting_with
 from randlin._system import System
 from randlin._typing import Array, Callback, MatrixLike, Seed
 
@@ -82,24 +82,25 @@ def lgmres(
     >>> info, len(kept)
     (0, 3)
     """
-    system, problem = analysed(A, b, x0, M, precondition, rng, memory)
-    _multiply_start(system, x0)
-    scale = system.A.scale * (system.M.scale if system.M else 1.0)
-    plan = Augmentation(
-        min(_checks.count(inner_m, "inner_m", least=1), max(len(system.b), 1)),
-        _checks.count(outer_k, "outer_k"),
-        _checks.flag(prepend_outer_v, "prepend_outer_v"),
-        _checks.flag(store_outer_Av, "store_outer_Av"),
-        [(v, _times(image, scale)) for v, image in recycled(outer_v, "outer_v", system, 1)],
-    )
-    monitor = OuterMonitor(
-        system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
-    )
-    problem.cache.put(AUGMENTATION, plan)
-    result = start_with(LGMRES, problem, monitor, precondition, rtol, atol)
-    if outer_v is not None:
-        outer_v[:] = [(v, _times(image, 1 / scale)) for v, image in plan.vectors]
-    return result
+    with starting_with(LGMRES, A, b, x0, M, precondition, rng, memory) as call:
+        system = call.system
+        _multiply_start(system, x0)
+        scale = system.A.scale * (system.M.scale if system.M else 1.0)
+        plan = Augmentation(
+            min(_checks.count(inner_m, "inner_m", least=1), max(len(system.b), 1)),
+            _checks.count(outer_k, "outer_k"),
+            _checks.flag(prepend_outer_v, "prepend_outer_v"),
+            _checks.flag(store_outer_Av, "store_outer_Av"),
+            [(v, _times(image, scale)) for v, image in recycled(outer_v, "outer_v", system, 1)],
+        )
+        monitor = OuterMonitor(
+            system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
+        )
+        call.driver.problem.cache.put(AUGMENTATION, plan)
+        result = call.solve(monitor, rtol, atol)
+        if outer_v is not None:
+            outer_v[:] = [(v, _times(image, 1 / scale)) for v, image in plan.vectors]
+        return result
 
 
 def gcrotmk(
@@ -171,30 +172,35 @@ def gcrotmk(
     >>> randlin.gcrotmk(A, 2 * np.ones(900), CU=CU).iterations
     0
     """
-    system, problem = analysed(A, b, x0, M, precondition, rng, memory)
-    _multiply_start(system, x0)
-    discard, scale = _checks.flag(discard_C, "discard_C"), system.A.scale
-    m, n = _checks.count(m, "m", least=1), max(len(system.b), 1)
-    plan = Recycling(
-        min(m, n),
-        min(m if k is None else _checks.count(k, "k"), n),
-        _checks.choice(truncate, ("oldest", "smallest"), "truncate") == "oldest",
-        [(None if discard else c, u / scale) for c, u in recycled(CU, "CU", system, 0)],
-    )
-    monitor = OuterMonitor(
-        system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
-    )
-    problem.cache.put(RECYCLING, plan)
-    result = start_with(GCROT, problem, monitor, precondition, rtol, atol)
-    if CU is not None and system.b_norm:
-        x = result.x
-        # A solve that needs no step of GCROT has dropped neither surplus nor repeated vectors.
-        pairs = [(c, u * scale) for c, u in plan.pairs[-max(plan.most, 1) :]]
-        CU[:] = [
-            *((None if discard or c is None else c.copy(), u) for c, u in pairs if (u != x).any()),
-            (None, x.copy()),
-        ]
-    return result
+    with starting_with(GCROT, A, b, x0, M, precondition, rng, memory) as call:
+        system = call.system
+        _multiply_start(system, x0)
+        discard, scale = _checks.flag(discard_C, "discard_C"), system.A.scale
+        m, n = _checks.count(m, "m", least=1), max(len(system.b), 1)
+        plan = Recycling(
+            min(m, n),
+            min(m if k is None else _checks.count(k, "k"), n),
+            _checks.choice(truncate, ("oldest", "smallest"), "truncate") == "oldest",
+            [(None if discard else c, u / scale) for c, u in recycled(CU, "CU", system, 0)],
+        )
+        monitor = OuterMonitor(
+            system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
+        )
+        call.driver.problem.cache.put(RECYCLING, plan)
+        result = call.solve(monitor, rtol, atol)
+        if CU is not None and system.b_norm:
+            x = result.x
+            # A solve that needs no step of GCROT has dropped neither surplus nor repeated vectors.
+            pairs = [(c, u * scale) for c, u in plan.pairs[-max(plan.most, 1) :]]
+            CU[:] = [
+                *(
+                    (None if discard or c is None else c.copy(), u)
+                    for c, u in pairs
+                    if (u != x).any()
+                ),
+                (None, x.copy()),
+            ]
+        return result
 
 
 def _multiply_start(system: System, x0: object) -> None:

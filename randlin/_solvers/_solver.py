@@ -1,32 +1,43 @@
 """`solve` and `Solver`: the method is chosen from A, and its set-up is kept."""
 
 import threading
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._convergence._least_squares import NormalCriterion
-from randlin._driver._plan import Driver
-from randlin._operators import ChunkedMatrix, as_matrix
-from randlin._operators._chunks import with_known_chunks
-from randlin._problem import Problem
-from randlin._problem._least_squares import LeastSquaresProblem
+from randlin._lazy import lazy
+from randlin._operators import as_matrix
 from randlin._result import Result
-from randlin._solvers._columns import Column, Request, merged, solve_square, split_columns
-from randlin._solvers._least_squares import checked_damp, least_squares_driver, least_squares_system
-from randlin._solvers._recurrences import square_driver
-from randlin._stopping._least_squares import LeastSquaresTest
+from randlin._solvers._columns import Request
+from randlin._solvers._least_squares import checked_damp
+from randlin._solvers._plans import Options, Plans
+from randlin._solvers._reuse import lease
+from randlin._stored import State, Stored, pack, unpack
 from randlin._typing import Callback, MatrixLike, Seed
 
 
-class Solver:
+def _options(
+    assume: str | None,
+    M: MatrixLike,
+    precondition: str | None,
+    pattern: MatrixLike,
+    rng: Seed,
+    memory: float | None,
+) -> Options:
+    assume = _checks.choice(assume, (None, "pos", "sym", "gen"), "assume")
+    return Options(assume, M, precondition, pattern, _checks.generator(rng), memory)
+
+
+class Solver(Stored):
     """Solves many systems with one matrix, or with one that changes slowly, on one set-up.
 
     The method follows from the shape of `A`, its symmetry and what can be read of it: CG if it is
     Hermitian definite, GMRES if it is any other square matrix, and least squares if it is not
     square. A preconditioner or a factorization is built when it first pays, with the cost of all
-    earlier solves counted in.
+    earlier solves counted in. Each solve starts from the best combination of the last solutions,
+    for as long as that helps. A pickle holds only `A` and the options.
 
     Parameters
     ----------
@@ -63,6 +74,9 @@ class Solver:
     True
     """
 
+    _stored_as = "Solver"
+    _other_names = ("_A", "_options", "_lock", "_plans")
+
     def __init__(
         self,
         A: MatrixLike,
@@ -74,44 +88,23 @@ class Solver:
         rng: Seed = 0,
         memory: float | None = None,
     ) -> None:
-        self._assume = _checks.choice(assume, (None, "pos", "sym", "gen"), "assume")
-        self._M, self._precondition, self._pattern = M, precondition, pattern
-        self._rng, self._memory = _checks.generator(rng), memory
-        self._lock = threading.RLock()  # The driver holds the state of the solve under way.
-        self._A = as_matrix(A)
-        self._damp = 0.0  # That for which the driver of least squares has been set up.
-        # By whether they are for least squares, which damping makes of a square system too.
-        self._drivers: dict[bool, Driver] = {}
-        self._plan = self._driver(0.0)
+        self._A, self._options = A, _options(assume, M, precondition, pattern, rng, memory)
+        self._lock = threading.RLock()  # The drivers hold the state of the solve under way.
+        self._plans  # noqa: B018  # It checks the arguments.
 
-    def _driver(self, damp: float) -> Driver:
-        A = self._A
-        # GMRES would gather the entries of a chunked matrix.
-        by_passes = (
-            isinstance(A, ChunkedMatrix) and self._assume in (None, "gen") and self._M is None
-        )
-        fits = bool(damp) or by_passes or A.shape[0] != A.shape[1]
-        if fits not in self._drivers:
-            self._drivers[fits] = self._fitting_driver() if fits else self._square_driver()
-        elif fits and damp != self._damp:
-            self._drivers[fits].update(A)
-        self._damp = damp if fits else self._damp
-        return self._drivers[fits]
+    @lazy
+    def _plans(self) -> Plans:
+        # While a pickle is being opened, the caller's objects may not be whole yet.
+        return Plans(as_matrix(self._A), self._options)
 
-    def _square_driver(self) -> Driver:
-        given = {"memory": self._memory, "assume": self._assume, "pattern": self._pattern}
-        return square_driver(Problem(self._A, self._rng, **given), self._precondition)
+    def _to_stored(self) -> State:
+        return {
+            name: pack(value) for name, value in {"A": self._A, **self._options._asdict()}.items()
+        }
 
-    def _fitting_driver(self) -> Driver:
-        A, assume = self._A, None if self._assume == "gen" else self._assume
-        if A.shape[0] != A.shape[1]:
-            for name, value in {"assume": assume, "M": self._M, "pattern": self._pattern}.items():
-                if value is not None:
-                    raise ValueError(f"{name} needs a square A, got shape {A.shape}")
-        elif self._M is not None:
-            raise ValueError("M cannot be combined with damp, which makes it least squares")
-        problem = LeastSquaresProblem(A, self._rng, memory=self._memory, pattern=self._pattern)
-        return least_squares_driver(problem, self._precondition)
+    def _from_stored(self, state: State) -> None:
+        self._A, self._lock = unpack(state["A"]), threading.RLock()
+        self._options = Options(*(unpack(state[name]) for name in Options._fields))
 
     def update(self, A: MatrixLike) -> None:
         """Replace the matrix by one of the same shape.
@@ -133,14 +126,11 @@ class Solver:
         array([0.25, 0.5 ])
         """
         matrix = as_matrix(A)
-        if matrix.shape != self._A.shape:
-            raise ValueError(f"A must keep its shape {self._A.shape}, got {matrix.shape}")
         with self._lock:
-            if matrix.dtype != self._A.dtype or ChunkedMatrix in (type(matrix), type(self._A)):
-                self._drivers = {}
-            for driver in self._drivers.values():
-                driver.update(matrix)
-            self._A = matrix
+            if matrix.shape != (shape := self._plans.A.shape):
+                raise ValueError(f"A must keep its shape {shape}, got {matrix.shape}")
+            self._plans.update(matrix)
+            self._A = A
 
     def solve(
         self,
@@ -150,6 +140,7 @@ class Solver:
         rtol: float = 1e-5,
         atol: float = 0.0,
         damp: float = 0.0,
+        trans: str = "N",
         maxiter: int | None = None,
         callback: Callback | None = None,
         progress: bool = False,
@@ -169,6 +160,8 @@ class Solver:
         damp : float, optional
             As in `lsqr`: minimise ``norm(r)**2 + damp**2 * norm(x - x0)**2``, whatever the shape
             of `A`. It may change from one call to the next, as in Levenberg-Marquardt.
+        trans : {"N", "T", "H"}, optional
+            Solve with `A`, its transpose or its adjoint. They share what has been built.
         maxiter : int, optional
             The most iterations for each column. The default is ``200 * n`` for a square `A`.
             Otherwise it is ``10 * min(m, n)``, and a preconditioner extends it.
@@ -192,36 +185,26 @@ class Solver:
         (array([[1.  , 0.  ],
                [0.  , 0.25]]), array([ True,  True]))
         """
-        request = Request(rtol, atol, maxiter, callback, progress)
+        arguments = Request(rtol, atol, maxiter, callback, progress), checked_damp(damp)
+        trans = _checks.transposition(trans)
         with self._lock:
-            A = self._A
-            plan = self._plan = self._driver(damp := checked_damp(damp))
-            before = A.products
-            b = with_known_chunks(b)
-            shape = b.shape if hasattr(b, "shape") else np.shape(b)  # NumPy may compute a lazy b.
-            several = len(shape) == 2 and shape[0] == A.shape[0] and shape[1] != 1
-            columns = split_columns(b, x0, A.shape) if several else [(b, x0)]
-            if isinstance(plan.problem, LeastSquaresProblem):
-                counts = zip(columns, range(len(columns), 0, -1), strict=True)
-                results = [_least_squares(plan, request, damp, *pair) for pair in counts]
-            else:
-                results = solve_square(plan, columns, self._M, request)
-            return merged(results, A, A.products - before) if several else results[0]
+            plans = self._plans
+            if trans == "N":
+                return plans.solve(b, x0, *arguments)
+            if trans == "H" or plans.A.dtype.kind != "c":
+                return plans.solve_adjoint(b, x0, *arguments)
+            given = (v if v is None or isinstance(v, str) else np.conj(v) for v in (b, x0))
+            request = arguments[0]._replace(callback=_on_conjugates(callback))
+            result = plans.solve_adjoint(next(given), next(given), request, arguments[1])
+            np.conjugate(result.x, out=result.x)
+            return result
 
     def __repr__(self) -> str:
-        return f"<Solver shape={self._A.shape}, method={self._plan.method or None!r}>"
+        return f"<Solver shape={self._plans.A.shape}, method={self._plans.latest.method or None!r}>"
 
 
-def _least_squares(
-    plan: Driver, request: Request, damp: float, column: Column, solves: int
-) -> Result:
-    problem = plan.problem
-    assert isinstance(problem, LeastSquaresProblem)
-    system = least_squares_system(problem, *column, problem.A.products)
-    with request.monitor(system, 10 * min(problem.A.shape)) as monitor:
-        monitor.extensible = request.maxiter is None
-        criterion = NormalCriterion(monitor, problem, request.rtol, request.atol, damp)
-        return plan.solve(LeastSquaresTest(criterion, problem), solves)
+def _on_conjugates(callback: Any) -> Any:
+    return (lambda x: callback(x.conj())) if callable(callback) else callback
 
 
 def solve(
@@ -265,16 +248,14 @@ def solve(
     >>> x, info
     (array([1., 2.]), 0)
     """
-    solver = Solver(
-        A, assume=assume, M=M, precondition=precondition, pattern=pattern, rng=rng, memory=memory
-    )
-    return solver.solve(
-        b,
-        x0,
-        rtol=rtol,
-        atol=atol,
-        damp=damp,
-        maxiter=maxiter,
-        callback=callback,
-        progress=progress,
-    )
+    options = _options(assume, M, precondition, pattern, rng, memory)
+    arguments = Request(rtol, atol, maxiter, callback, progress), checked_damp(damp)
+    with lease(
+        A, as_matrix, ("solve", assume, str(precondition), M is None, id(pattern)), memory
+    ) as held:
+        options = options._replace(memory=held.memory)
+        plans = held.obtain(lambda: Plans(held.A, options))
+        plans.options, matching = options, held.A.products - held.products_before
+        result: Result = plans.solve(b, x0, *arguments)
+        result.products += matching * (held.kind is not None)
+        return result

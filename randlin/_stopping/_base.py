@@ -1,5 +1,6 @@
 """What the driver asks of whoever watches a run."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -23,11 +24,13 @@ class ConvergenceTest(ABC):
         Whether to go on past a success that leaves x in doubt. The driver sets it.
     noisy : bool
         Whether an operator's own products are too noisy to search for a null space with.
+    guessable : bool
+        Whether the solve may start from another point than x0, and still ask the same question.
     noise_guard : NoiseGuard or None
         What says when plain steps, stopped early, give the better x.
     """
 
-    careful = noisy = False
+    careful = noisy = guessable = False
     noise_guard: NoiseGuard | None = None
 
     def __init__(self, criterion: Any, problem: Any) -> None:
@@ -43,6 +46,10 @@ class ConvergenceTest(ABC):
         """Return the verified starting point, or None if there is nothing to do."""
         point: Point = self.criterion.start()
         return point if self.monitor.running and not self.criterion.accepted else None
+
+    def logarithms(self, point: Point) -> float:
+        """Return the logarithm of the factor that a solve from `point` has to gain."""
+        return -math.log(self.criterion.tolerance or 1e-16)
 
     @abstractmethod
     def begin(self, run: Run, start: Callable[[], Point]) -> None:

@@ -77,6 +77,10 @@ class LeastSquaresTest(ConvergenceTest):
         super().__init__(criterion, problem)
         self.noise_guard = NoiseGuard(criterion)
 
+    def logarithms(self, point: Point) -> float:
+        gained = ratio(norm(point.gradient), norm(self.criterion.origin.gradient))
+        return max(super().logarithms(point) + math.log(min(max(gained, _EPSILON), 1.0)), 0.0)
+
     def begin(self, run: Run, start: Callable[[], Point]) -> None:
         criterion, problem, M, recurrence = (
             self.criterion,

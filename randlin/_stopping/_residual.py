@@ -63,12 +63,18 @@ class ResidualTest(ConvergenceTest):
     _misled: Run | None = None  # One whose preconditioner inverts noise.
 
     def start(self) -> Point | None:
+        # The columns of a panel come with their first steps taken.
+        self.guessable = self.criterion.system.radius == math.inf and not self.monitor.history
         point, self.problem.inconsistent = self.criterion.start(), False
+        self.problem.tolerance = self.criterion.tolerance
         if self.criterion.accepted and self.monitor.running and point.x.any():
             point = self._past_huge_rows() or point
             if point.norm > self.criterion.trigger:
                 return point
         return point if self.monitor.running and not self.criterion.accepted else None
+
+    def logarithms(self, point: Point) -> float:
+        return math.log(max(point.norm / (self.criterion.trigger or 1e-300), 1.0))
 
     def begin(self, run: Run, start: Callable[[], Point]) -> None:
         built = run.method.M is not None and not run.plain

@@ -89,7 +89,9 @@ NAMES: dict[str, dict[str, Any]] = {
 
 
 def public_class(kind: str) -> Any:
-    """Return the class that has this name under ``randlin``."""
+    """Return the class that has this name under ``randlin``, or that this function returns."""
+    if kind == "factorized":
+        return import_module("randlin._solvers._direct").Factorized
     return attrgetter(kind)(import_module("randlin"))
 
 

@@ -79,6 +79,10 @@ class Preconditioner(StoredOperator):
             raise NotImplementedError(f"{type(self).__name__} has no adjoint for this matrix")
         return self._apply(r, out)
 
+    @property
+    def _has_adjoint(self) -> bool:
+        return self._hermitian or type(self)._apply_adjoint is not Preconditioner._apply_adjoint
+
     def _apply_as(self, dtype: np.dtype[Any], r: Array, out: Array) -> None:
         """Serve `_apply` for vectors of another type than the `dtype` that it computes in."""
         if r.dtype.kind == dtype.kind or dtype.kind == "c":
@@ -160,3 +164,22 @@ class Given(Preconditioner):
 
     def _apply(self, r: Array, out: Array) -> None:
         self.matrix.matvec(r, out)
+
+
+class Adjoint(Preconditioner):
+    """The adjoint of `M`, for the adjoint of its matrix."""
+
+    def __init__(self, M: Preconditioner) -> None:
+        self.M, self._work, self._title, self._skews = M, M._work, M._title, M._skews
+        self._scaling_only = M._scaling_only
+
+    @classmethod
+    def of(cls, M: Preconditioner) -> Preconditioner:
+        """Return it without needless wrapping."""
+        return M.M if isinstance(M, Adjoint) else M if M._hermitian else cls(M)
+
+    def _apply(self, r: Array, out: Array) -> float | None:
+        return self.M._apply_adjoint(r, out)
+
+    def _apply_adjoint(self, r: Array, out: Array) -> float | None:
+        return self.M._apply(r, out)

@@ -1,17 +1,19 @@
 """Complete factorization: the paper's one-step method, ``S = I``."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from randlin import _checks
 from randlin._checks import UnsuitableError
 from randlin._problem import Problem, as_problem
+from randlin._stored import State, pack, unpack
 from randlin._threads import interruptible
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon, noise, norm
@@ -51,6 +53,8 @@ class Factorization(Preconditioner):
     If `A` is singular to working precision, ``A + sigma I`` is factored in its place, with a
     small ``sigma``. Iterating with that solves consistent systems.
 
+    It keeps a copy of the entries. A pickle holds only those, and factors them on first use.
+
     Parameters
     ----------
     A : array, sparse matrix or operator
@@ -75,8 +79,13 @@ class Factorization(Preconditioner):
     array([1., 1.])
     """
 
+    _stored_as = "preconditioners.Factorization"
+    _other_names = (
+        *("_entries", "_memory", "_pending", "_solve", "_singular"),
+        *("_shift", "_rows", "_columns", "_hermitian"),
+    )
     _solve: Solve
-    _singular = False
+    _singular = _pending = False
     _shift: Array | float = 0.0  # What was added to the diagonal of A.
 
     def __init__(self, A: MatrixLike, *, rng: Seed = 0, memory: float | None = None) -> None:
@@ -85,6 +94,9 @@ class Factorization(Preconditioner):
         super().__init__(entries)
         if problem.dense is not None and problem.dense.mapped:
             raise UnsuitableError("the factors of a memory map would be a copy of it in memory")
+        if problem is not A:
+            values = entries.array if problem.sparse is None else entries.csr
+            self._entries, self._memory = values / entries.scale, memory
         self._hermitian = problem.hermitian
         S = self._scaled(problem)
         self._rows, self._columns = S.rows, S.columns
@@ -92,6 +104,20 @@ class Factorization(Preconditioner):
             self._factor(problem, S)
         else:
             self._solve, self._work = _unchanged, 0.0
+
+    def _to_stored(self) -> State:
+        shape, dtype = tuple(map(int, self.shape)), self.dtype.name
+        return {"shape": shape, "dtype": dtype, "A": pack(self._entries), "memory": self._memory}
+
+    def _from_stored(self, state: State) -> None:
+        LinearOperator.__init__(self, np.dtype(state["dtype"]), state["shape"])
+        self._entries, self._memory, self._pending = unpack(state["A"]), state["memory"], True
+
+    def _product(self, apply: Callable[[Array, Array], object], x: Array) -> Array:
+        if self._pending:  # Threads may share it, so none may see it half built.
+            built = Factorization(self._entries, memory=self._memory)
+            self.__dict__.update(vars(built), _pending=False)
+        return super()._product(apply, x)
 
     def _scaled(self, problem: Problem) -> Scaled:
         A, alike = problem.sparse or problem.dense, problem.hermitian or symmetric(problem)
@@ -151,7 +177,7 @@ class Factorization(Preconditioner):
         self._apply(R, Z)
 
     def _details(self) -> dict[str, Any]:
-        return {"method": repr(self._title), "singular": self._singular}
+        return {} if self._pending else {"method": repr(self._title), "singular": self._singular}
 
 
 class PivotedFactorization(Factorization):

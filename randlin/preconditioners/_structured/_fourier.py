@@ -11,7 +11,7 @@ from randlin._operators import Matrix
 from randlin._problem import Problem, fact
 from randlin._problem._budget import LOOK
 from randlin._problem._probing._splitting import stands_out
-from randlin._problem._spectral import Fit, Transform, best_fit, squares
+from randlin._problem._spectral import ROUNDINGS, Fit, Transform, best_fit, squares
 from randlin._typing import Array
 from randlin._vectors import epsilon, gaussian, inner, magnitude, norm
 from randlin.preconditioners._base import Preconditioner
@@ -30,8 +30,11 @@ _SPAN, _EXTREMES = 8, 0.001
 _DIP = 0.01
 # A size may move towards its neighbours' by this many standard errors.
 _CHANCE = 2
-# An image within this many roundings of the typical one is zero.
-_ROUNDINGS = 20
+# A smoothing operator has most of its sizes below this share of the largest. Of its frequencies,
+# plain steps leave alone those that are below the tolerance, and so do not amplify noise in b.
+_SMOOTHING = 1e-3
+# So no size counts as less than this many times the tolerance.
+_STOPPING = 100
 # A coefficient that varies in space is averaged over this share of each side, and is worth two more
 # transforms in each step if it spans this factor.
 _WINDOW, _VARYING = 1 / 24, 4
@@ -67,9 +70,9 @@ class Fourier(Preconditioner):
         self._title = f"a Fourier diagonal on {' x '.join(map(str, transform.grid))}"
 
     def _apply(self, r: Array, out: Array) -> None:
-        if self._field is not None:
-            r = _multiplied(self._transform, self._first, r) / self._field
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
+            if self._field is not None:
+                r = _multiplied(self._transform, self._first, r) / self._field
             out[:] = _multiplied(self._transform, self._last, r)
 
 
@@ -187,9 +190,11 @@ def _build(gives: Kind, problem: Problem) -> Preconditioner:
         phases = np.divide(entries, abs(entries), out=np.ones_like(entries), where=entries != 0)
     # No image has a part along these. So they are conserved, and x keeps what x0 has of them.
     typical = norm(fit.sizes.ravel()) / math.sqrt(fit.sizes.size)
-    if (null := fit.sizes <= _ROUNDINGS * epsilon(A.dtype) * typical).any():
+    if (null := fit.sizes <= ROUNDINGS * epsilon(A.dtype) * typical).any():
         problem.null_space.projection = partial(_multiplied, fit.transform, null)
-        sizes[null] = np.inf
+    if np.median(sizes[~null]) < _SMOOTHING * (largest := sizes.max()):
+        sizes = np.maximum(sizes, min(_STOPPING * problem.tolerance, _SMOOTHING) * largest)
+    sizes[null] = np.inf
     return Fourier(A, fit.transform, sizes, phases, _field(fit.transform.grid, sweep))
 
 
