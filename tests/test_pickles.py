@@ -24,6 +24,7 @@ from tests.data.write_pickles import GRID, TALL, Model, cases, values
 RELEASES = sorted(Path(__file__).with_name("data").glob("pickles-*.xz"))
 CASES = {name: call for name, *call in cases() if name != "Multigrid, complex"}
 GROUPS = sorted({name.partition(",")[0] for name in CASES})
+SET_UP_AGAIN = ["Solver", "factorized", "preconditioners.Factorization"]
 
 
 def members(names, group):
@@ -105,7 +106,16 @@ def is_plain(value):
     return value is None or np.isscalar(value) or isinstance(value, np.random.Generator)
 
 
-@pytest.mark.parametrize("kind", UPGRADES)
+@pytest.mark.parametrize("kind", SET_UP_AGAIN)
+def test_a_solver_is_stored_by_its_name_and_version(kind):
+    thing = attrgetter(kind)(randlin)(GRID)
+    assert thing.__reduce_ex__(4)[1][:2] == (kind, len(UPGRADES[kind]))
+    opened, b = reopened(thing), np.arange(GRID.shape[0])
+    x = opened.solve(b, rtol=1e-12).x if kind == "Solver" else opened(b)
+    assert_allclose(GRID @ x, b, atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in UPGRADES if kind not in SET_UP_AGAIN])
 def test_a_state_is_plain_and_leaves_no_attribute_over(kind):
     """An attribute that its class does not list would be taken for the caller's."""
     names = members(CASES, kind.rpartition(".")[2])

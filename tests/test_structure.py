@@ -167,6 +167,30 @@ def test_a_singular_hessian_gets_the_shortest_solution():
     )
 
 
+@pytest.mark.parametrize("rtol", [0.05, 0.005])
+def test_a_rough_answer_on_a_singular_hessian_does_not_drift(rtol):
+    X = gaussian(200, 400) * np.exp(1.5 * gaussian(400))
+    x = solved("cg", s.Counted(400, lambda v: X.T @ (X @ v)), X.T @ gaussian(200), rtol).x
+    assert np.linalg.norm(x - np.linalg.pinv(X) @ (X @ x)) <= 3 * rtol * np.linalg.norm(x)
+
+
+@pytest.mark.parametrize("width", [1.3, 1.6])
+def test_noise_under_a_blur_is_not_amplified(width):
+    A = s.periodic((48, 48), lambda *k: np.exp(-s.squared(*k) * (width * np.pi / 24) ** 2 / 2))
+    image = (s.smooth((48, 48), 9) > 3).ravel() * 1.0
+    b = A @ image + 1e-6 * gaussian(48 * 48)
+    ours, theirs = (np.linalg.norm(cg(A, b)[0] - image) for cg in (randlin.cg, sla.cg))
+    assert ours < 3 * theirs
+
+
+def test_a_dealiased_operator_is_a_convolution():
+    def symbol(*k):
+        return (1 + s.squared(*k)) * (abs(k[0]) < 8) * (abs(k[1]) < 8) * (abs(k[2]) < 8)
+
+    A = s.periodic((24, 24, 24), symbol)
+    assert solved("cg", A, A @ gaussian(24**3)).products < 30
+
+
 def test_the_columns_of_a_least_squares_operator_are_scaled():
     X, y = s.word_counts(12_000, 3000), gaussian(12_000)
     A = sla.LinearOperator(X.shape, X.dot, X.T.dot, dtype=float)

@@ -73,6 +73,7 @@ class Guess:
             self._doubts += 1
             return
         before = criterion.best, criterion.latest, criterion.accepted
+        self._balance -= _OVERHEAD
         point, missed = self._try(history, test, origin)
         # Stale images serve where A and b move together. New ones cost a product each.
         refreshing = history.size * problem.known.work
@@ -91,7 +92,7 @@ class Guess:
     def _try(self, history: History, test: ConvergenceTest, origin: Point) -> tuple[Point, float]:
         """Return the better of `origin` and the guess, and the logarithms that this fell short."""
         A = self._problem.A
-        self._balance -= _ENTRY * history.size * max(A.shape) + _OVERHEAD
+        self._balance -= _ENTRY * history.size * max(A.shape)
         coordinates, explained = history.fit(origin.r)
         left = math.sqrt(max(1 - (explained / origin.norm) ** 2, 0))
         if not left < _PROMISING:
@@ -124,10 +125,10 @@ class Guess:
         self._history.add(point.x - start.x, start.r - point.r, most, coordinates)
 
     def _renew_trust(self, test: ConvergenceTest, run: Run, changed: bool) -> None:
-        problem = self._problem
+        problem, due = self._problem, self._doubts >= self._wary or (changed and self._trust == 1)
         if changed and problem.null_complete and not problem.null_space:
             self._trust, self._doubts = _TRUST, 0
-        elif self._doubts >= self._wary and test.criterion.accepted and run.steps:
+        elif due and test.criterion.accepted and run.steps:
             regular = shows_no_null_space(test.homogeneous, run)
             self._trust, self._doubts = _TRUST * regular, 0
             self._wary = 1 if regular else 4 * _TRUST

@@ -93,8 +93,12 @@ class History:
     def refresh(self, A: Matrix) -> None:
         """Take the images under a new matrix."""
         images = self._images[: self.size]
-        for vector, image in zip(self._vectors, images, strict=False):
+        for vector, image, latest in zip(self._vectors, images, self._latest, strict=False):
             A.matvec(vector, image)
+            if 0 < (length := norm(image)) < np.inf:  # An old image may have been tiny by chance.
+                vector /= length
+                image /= length
+                latest *= length
         with np.errstate(all="ignore"):
             self._gram = np.asarray(images.conj() @ images.T, self._gram.dtype)
         if not np.isfinite(self._gram).all():

@@ -21,6 +21,7 @@ from randlin._safeguards._null_space import CHECK_COST
 from randlin._stopping._base import ConvergenceTest
 from randlin._system import Point
 from randlin.preconditioners._base import Given
+from randlin.preconditioners._entries import READ
 
 if TYPE_CHECKING:
     from randlin._driver._plan import Driver
@@ -52,8 +53,6 @@ class Solve:
         The one that is stepped, and in the end has the answer.
     turns : list of Run
         Those that have led, in order.
-    free : bool
-        Whether any other than `plain` may run.
     """
 
     origin: Point
@@ -65,7 +64,7 @@ class Solve:
         if M is not None and name not in ("auto", None):
             raise ValueError(f"precondition={name!r} conflicts with M or A.psolve; give one")
         # A stored diagonal M is passed by habit, so it is only the first candidate.
-        self.free = name is not None and (M is None or M.is_diagonal())
+        self._free = name is not None and (M is None or M.is_diagonal())
         self.runs: list[Run] = []
         self.turns: list[Run] = []
         given = None if M is None else Given(M)
@@ -74,6 +73,11 @@ class Solve:
         self._built = self._priced = 0.0
         self._tightening = 1.0  # That of the last run which a null-space check tightened.
         self._last_in_range: Point | None = None
+
+    @property
+    def free(self) -> bool:
+        """Whether any other than `plain` may begin."""
+        return self._free and not self.test.plain_only
 
     def add(self, method: Method) -> Run:
         """Make a run for this method."""
@@ -158,6 +162,9 @@ class Solve:
         scaled = any(each.method.diagonal and not each.failed for each in self.runs)
         if (self.test.noisy or scaled) and not self.problem.known.stored:
             listed = [pair for pair in listed if pair.candidate.gives not in ("steps", "weak")]
+        if self.test.noisy and self.problem.steps < self.problem.A.shape[1]:
+            # A forecast through noise does not justify a product for each column.
+            listed = [pair for pair in listed if pair.candidate is not READ]
         if recurrence.midway and not recurrence.A.stored:
             return [pair for pair in listed if pair.candidate.gives == "entries"]
         if not (run.started or self.driver.experienced):  # Assumed steps buy no gamble.

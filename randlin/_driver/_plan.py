@@ -133,7 +133,9 @@ class Driver:
             solve.origin = origin
             if solve.free:
                 self.prepare()
-            if guess := self.guess if test.guessable and self.precondition is not None else None:
+            wanted = test.guessable and self.precondition is not None
+            # Newton's plain cycles search along the earlier steps by themselves.
+            if guess := self.guess if wanted and (self.kept or not test.noisy) else None:
                 guess.start(test, origin, solve.free and bool(self.kept and self.kept.exact))
             if solve.free:
                 self._open(solve)
@@ -159,7 +161,8 @@ class Driver:
         # Like checkpoints, looks at what the sequence has cost grow rarer.
         if market.earlier_gain and market.earlier_work < _FURTHER * market.looked_at:
             ahead = 0.0
-        elif market.earlier_gain:
+        elif market.earlier_gain and not (kept and kept.lagged and not self.problem.known.stored):
+            # An old preconditioner shows what it still does before an operator is read again.
             market.looked_at = market.earlier_work
             digits = solve.test.logarithms(solve.test.criterion.best)
             ahead = market.earlier_work / market.earlier_gain * digits

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from randlin._krylov._arnoldi import Arnoldi
 from randlin._krylov._gmres import GMRES
 from randlin._problem._cache import Key
@@ -33,6 +35,12 @@ class Augmentation:
     def longest(self) -> int:
         """The most steps in a cycle."""
         return self.steps + max(self.most, len(self.vectors))
+
+    def keep(self, older: list[tuple[Array, Array | None]], d: Array, image: Array | None) -> None:
+        """Let the latest of the `older` corrections, and `d`, be all that is kept."""
+        if 0 < (size := norm(d)) < np.inf:
+            vectors = [*older, (d / size, None if image is None else image / size)]
+            self.vectors = vectors[max(len(vectors) - self.most, 0) :]
 
 
 AUGMENTATION = Key[Augmentation](lasts=True)
@@ -71,10 +79,8 @@ class LGMRES(GMRES):
 
     def iterate(self) -> Array:
         x, plan = super().iterate(), self._plan
-        if (size := norm(d := x - self._x)) > 0:
-            image = self.cycle.image() / size if plan.with_images else None
-            vectors = [*self._recycled, (d / size, image)]
-            plan.vectors = vectors[max(len(vectors) - plan.most, 0) :]
+        if (d := x - self._x).any():
+            plan.keep(self._recycled, d, self.cycle.image() if plan.with_images else None)
         return x
 
 

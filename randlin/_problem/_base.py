@@ -139,7 +139,8 @@ class Problem:
 
     def discard_entries(self) -> None:
         """Go back to `A` itself, and count the probing that gave its entries as a failure."""
-        self.prober.failures, self.prober.too_noisy = self.prober.failures + 1, True
+        self.prober.failures += 1
+        self.prober.spoilt += 1
         self.update(self.A)
 
     def read(self) -> None:

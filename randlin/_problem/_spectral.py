@@ -179,6 +179,8 @@ def _grids(j: int, sizes: Array) -> list[tuple[int, ...]]:
             near, far = near[::side], far[::side]
         first = n // math.prod(sides)
         grids.append((first, *sides))
+        if sides and first < _SHORTEST:  # That may be a ripple on one axis, and no fields.
+            grids.append((first * sides[0], *sides[1:]))
         if sides and first % sides[0] == 0 and 1 < first // sides[0] < _SHORTEST:
             grids.append((first // sides[0], sides[0], *sides))  # It may hold several fields.
     if all(len(grid) == 1 for grid in grids):  # Strong anisotropy hides an axis.

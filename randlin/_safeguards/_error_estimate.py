@@ -25,11 +25,6 @@ _PLAIN_AMPLIFICATION = 1e3
 _DAMPED_AMPLIFICATION = 100
 
 
-def plain_error(steps: float, tolerance: float) -> float:
-    """Estimate the relative error that so many plain steps would leave in x."""
-    return min(max(steps, _LEAST_AMPLIFICATION), _MOST_AMPLIFICATION) * tolerance
-
-
 def excess_under_preconditioner(
     problem: Problem, method: Method, point: Point, tolerance: float
 ) -> float:
@@ -40,7 +35,8 @@ def excess_under_preconditioner(
     error = np.empty_like(point.r)
     M._apply(point.r, error)
     problem.null_space.remove(error)
-    accepted = plain_error(problem.steps, tolerance) * norm(point.x)
+    amplification = min(max(problem.steps, _LEAST_AMPLIFICATION), _MOST_AMPLIFICATION)
+    accepted = amplification * tolerance * norm(point.x)
     return norm(error) / accepted if accepted else 0.0
 
 

@@ -10,9 +10,13 @@ accurate than preconditioned ones. But a scaling can smear out a gap that they h
 import math
 from dataclasses import replace
 
+import numpy as np
+
+from randlin._convergence._stall import stalled
 from randlin._krylov._base import End
 from randlin._krylov._run import Run
 from randlin._safeguards._homogeneous import Homogeneous
+from randlin._system import Point
 from randlin._vectors import epsilon, inner, noise, norm, reciprocal
 
 # The search costs about this share of a solve.
@@ -32,6 +36,8 @@ _SHALLOW, _DEEP = 1e-3, 1e-8
 _PART, _BLURRED = 0.1, 1e-4
 # Directions below a gap may make the error this many times the tolerance.
 _AMPLIFICATION = 10
+# A rough answer may have this many times the tolerance in a null space, up to this share.
+_DRIFT, _MOST_DRIFT = 3, 0.1
 # Null vectors are sought one by one up to this many, and for the cost of this many at any rate.
 MOST_VECTORS, _LEAST_PROBES = 32, 12
 
@@ -138,6 +144,29 @@ class _Probe:
 
     def _size_at(self, depth: float) -> float:
         return next(size for then, size in self._trail if then <= depth)
+
+
+def lies_in_range(equations: Homogeneous, run: Run) -> bool | None:
+    """Tell whether a rough answer has next to no part that a Hermitian A does not see.
+
+    What cannot be reached of a right-hand side is that part. At a loose tolerance it takes far
+    fewer steps to reach nearly all of ``x - x0`` than to show that there is no null space. At a
+    tighter one, return None.
+    """
+    criterion = equations.criterion
+    share = min(_DRIFT * criterion.tolerance, _MOST_DRIFT)
+    if share < _SHALLOW or not equations.problem.hermitian:
+        return None
+    size = norm(step := criterion.accepted.x - criterion.system.start())
+    recurrence = run.method.recurrence(equations.problem, criterion.system, run.method.M)
+    recurrence.restart(Point(np.zeros_like(step), step, size, size))
+    lows = [math.inf, size]
+    while not stalled(lows, 1, 0.5):
+        residuals, end, _ = recurrence.advance(run.steps + 15, share * size)
+        if end is not End.STEPS:
+            return end is End.GOAL
+        lows.append(min(residuals))
+    return False
 
 
 def shows_no_null_space(equations: Homogeneous, run: Run) -> bool:

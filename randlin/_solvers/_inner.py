@@ -1,11 +1,15 @@
 """The linear solver inside `scipy.optimize.newton_krylov`."""
 
+import math
+import weakref
+from collections.abc import Callable
+
 from numpy.typing import ArrayLike
 
 from randlin import _checks
 from randlin._convergence import Monitor, ResidualCriterion
 from randlin._driver._plan import Driver
-from randlin._krylov._lgmres import NewtonLGMRES
+from randlin._krylov._lgmres import AUGMENTATION, Augmentation, NewtonLGMRES
 from randlin._operators import as_square
 from randlin._problem import Problem
 from randlin._result import Result
@@ -14,7 +18,7 @@ from randlin._stopping._newton import NewtonTest
 from randlin._stored import State, Stored, pack, unpack
 from randlin._system import make_system
 from randlin._typing import Array, MatrixLike, Seed
-from randlin._vectors import norm
+from randlin._vectors import magnitude, norm
 
 # Iterations on recovered entries for each unit of `maxiter`.
 _FREE_ITERATIONS = 500
@@ -27,6 +31,9 @@ _REFUSED = 0.01
 _CUT, _GROWTH = 10, 4
 # SciPy's line search asks for a decrease that a much smaller share of a step cannot give.
 _LEAST_SHARE = 1e-3
+# SciPy's differences grow noisier with F while that exceeds 1. Entries that noise has spoilt there
+# are read again once F has fallen by this factor, or by its next power each time.
+_CALMER = 10
 
 
 class InnerSolver(Stored):
@@ -62,7 +69,7 @@ class InnerSolver(Stored):
 
     _stored_as = "InnerSolver"
     _stored_names = ("_assume", "_rng", "_memory")
-    _other_names = ("_pattern", "_plan", "_last")
+    _other_names = ("_pattern", "_plan", "_last", "_noisy_above", "_operator")
 
     def __init__(
         self,
@@ -76,6 +83,7 @@ class InnerSolver(Stored):
         self._pattern, self._rng = pattern, _checks.generator(rng)
         self._memory = _checks.memory(memory)
         self._plan: Driver | None = None
+        self._noisy_above, self._operator = math.inf, _weakly(None)
         self._last: tuple[MatrixLike, Array, float] | None = None  # A, b and the step's share.
 
     def _to_stored(self) -> State:
@@ -130,14 +138,23 @@ class InnerSolver(Stored):
             plan = self._plan = Driver(
                 Problem(matrix, self._rng, **given), (NewtonLGMRES, *CG_FIRST), learns=True
             )
-            self._last = None
+            self._last, self._noisy_above = None, math.inf
         else:
             plan.update(matrix)
         monitor = Monitor(system, maxiter=_FREE_ITERATIONS * maxiter)
-        test = NewtonTest(ResidualCriterion(monitor, rtol=rtol, atol=0.0), plan.problem)
         b = system.b / system.b_scale
+        # A new loop, which comes with a new operator, starts afresh.
+        waiting = norm(b) > self._noisy_above and self._operator() is A
+        test = NewtonTest(ResidualCriterion(monitor, rtol=rtol, atol=0.0), plan.problem, waiting)
         test.cycles, test.share = maxiter, self._share(A, b)
-        result = plan.solve(test, _STEPS_AHEAD)
+        cycles = plan.problem.cache.obtain(AUGMENTATION, Augmentation)
+        earlier, result = cycles.vectors, plan.solve(test, _STEPS_AHEAD)
+        cycles.keep(earlier, result.x, None)  # The whole step, whichever methods have found it.
+        if not waiting:
+            calmer = _CALMER ** min(plan.problem.prober.spoilt, 8)
+            calm = norm(b) / calmer if magnitude(b) > 1 else 0.0
+            self._noisy_above = calm if test.plain_only else math.inf
+            self._operator = _weakly(A)
         # Without the noise of finite differences, the same b again need not come from Newton.
         self._last = (A, b, test.share) if plan.problem.prober.noise and b.any() else None
         return result
@@ -154,3 +171,10 @@ class InnerSolver(Stored):
         if norm(b - before) <= _REFUSED * share * norm(before):
             return max(share / _CUT, _LEAST_SHARE)
         return min(share * _GROWTH, 1.0)
+
+
+def _weakly(A: object) -> Callable[[], object]:
+    try:
+        return weakref.ref(A)
+    except TypeError:
+        return lambda: None

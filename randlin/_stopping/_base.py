@@ -24,13 +24,15 @@ class ConvergenceTest(ABC):
         Whether to go on past a success that leaves x in doubt. The driver sets it.
     noisy : bool
         Whether an operator's own products are too noisy to search for a null space with.
+    plain_only : bool
+        Whether nothing more may be built, since noise has spoilt what was.
     guessable : bool
         Whether the solve may start from another point than x0, and still ask the same question.
     noise_guard : NoiseGuard or None
         What says when plain steps, stopped early, give the better x.
     """
 
-    careful = noisy = guessable = False
+    careful = noisy = guessable = plain_only = False
     noise_guard: NoiseGuard | None = None
 
     def __init__(self, criterion: Any, problem: Any) -> None:

@@ -2,8 +2,10 @@
 
 import math
 
+from randlin._convergence import ResidualCriterion
 from randlin._krylov._base import End, Progress
 from randlin._krylov._run import Run, Verdict
+from randlin._problem import Problem
 from randlin._result import Status
 from randlin._stopping._residual import ResidualTest
 from randlin._system import Point
@@ -24,6 +26,8 @@ _SHORT = "The step is useful, though short of rtol."
 class NewtonTest(ResidualTest):
     """Settles for a useful step where the tolerance is below the noise.
 
+    One that is `waiting` for the noise to fall builds nothing.
+
     Attributes
     ----------
     cycles : float
@@ -35,7 +39,19 @@ class NewtonTest(ResidualTest):
     cycles, share = math.inf, 1.0
     noisy = True
 
+    def __init__(self, criterion: ResidualCriterion, problem: Problem, waiting: bool) -> None:
+        super().__init__(criterion, problem)
+        self._spoilt = -1 if waiting else problem.prober.spoilt
+
+    @property
+    def plain_only(self) -> bool:  # type: ignore[override]
+        """Whether to go on as SciPy's default does, which copes best with so much noise."""
+        return self.problem.prober.spoilt > self._spoilt
+
     def step(self, run: Run, steps: int) -> Progress:
+        if run.recurrence.A.stored and not self.problem.known.stored:  # They have been discarded.
+            run.recurrence.A = self.problem.A
+            self._restart(run, self.criterion.best, afresh=True)
         progress = super().step(run, steps)
         if not (run.recurrence.A.stored or run.plain):
             # Other recurrences have no such cycles, and are charged for their steps instead.
@@ -79,7 +95,7 @@ class NewtonTest(ResidualTest):
             return super()._missed(run, point, end, estimate)
         if run.recurrence.A is problem.A:
             self.cycles -= 1
-            if point.norm < _USEFUL * system.b_norm or self.cycles <= 0:
+            if point.norm < _USEFUL * system.b_norm or self.cycles <= 0 or self.plain_only:
                 monitor.stop(Status.MAX_ITERATIONS, _SHORT)
                 return Verdict.OVER
             return super()._missed(run, point, end, estimate)
@@ -92,8 +108,4 @@ class NewtonTest(ResidualTest):
             return Verdict.OVER
         monitor.note("The probed entries were too noisy to give a step.")
         problem.discard_entries()
-        if not run.plain:
-            return Verdict.FAILED
-        run.recurrence.A = problem.A
-        self._restart(run, self.criterion.best, afresh=True)
-        return Verdict.GO_ON
+        return Verdict.GO_ON if run.plain else Verdict.FAILED

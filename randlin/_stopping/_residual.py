@@ -16,10 +16,11 @@ from randlin._problem import Problem
 from randlin._problem._base import MILD_ASYMMETRY
 from randlin._problem._null_space import NullSpace, ObliqueNullSpace
 from randlin._result import Status
-from randlin._safeguards._error_estimate import excess_under_preconditioner, plain_error
+from randlin._safeguards._error_estimate import excess_under_preconditioner
 from randlin._safeguards._hidden_rows import hiding_rows
 from randlin._safeguards._homogeneous import Square
 from randlin._safeguards._noisy_entries import hides_nothing
+from randlin._safeguards._null_space import lies_in_range
 from randlin._stopping import _causes
 from randlin._stopping._base import ConvergenceTest
 from randlin._system import Point
@@ -186,12 +187,17 @@ class ResidualTest(ConvergenceTest):
         return not (self.careful and run.recurrence.A.stored)
 
     def check_range(self, run: Run, alternative: float) -> Verdict:
-        # The search would take several times the caller's products that the solve did, to keep x
-        # near a solution of which plain steps would not have one digit.
-        rough = plain_error(alternative / self.problem.known.work, self.criterion.tolerance) >= 1
-        if rough and run.method.diagonal and self.problem.known.multiplies:
+        # The caller's products are dear, and an inexact Newton step is over long before a search.
+        rough = self.problem.known.multiplies and self.criterion.system.radius == math.inf
+        inside = lies_in_range(self.homogeneous, run) if rough and run.method.diagonal else None
+        if inside is None:
+            return super().check_range(run, alternative)
+        if inside or not self.monitor.running:
             return Verdict.SOLVED
-        return super().check_range(run, alternative)
+        self.monitor.note(
+            f"A has directions that the residual hardly sees under {run.method.title}."
+        )
+        return Verdict.FAILED
 
     @property
     def homogeneous(self) -> Square:

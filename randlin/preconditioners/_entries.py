@@ -132,7 +132,7 @@ def _open(problem: Problem) -> None:
     problem.cache.put(_EXPRESSION, None)
     try:
         block = found.form().astype(A.dtype, casting="same_kind", copy=False)
-        block = block if A.scale == 1 else block * A.scale
+        block = block * A.scale  # Always a copy, since it may outlive the caller's array.
         entries = (DenseMatrix if found.dense else SparseMatrix)(block, A.name, rescale=False)
     except (ValueError, TypeError) as error:
         raise UnsuitableError(str(error)) from None
@@ -213,7 +213,7 @@ def _reading_cost(problem: Problem) -> Quote | None:
         or problem.assume == "pos"
     ):
         return None
-    if problem.prober.too_noisy:  # Columns would be no better than the probed entries were.
+    if problem.prober.spoilt:  # Columns would be no better than the probed entries were.
         return None
     # Long cycles end within as many products, unless nothing converges at all.
     dear = not problem.products_only or (n <= 2048 and problem.steps < 10 * n)

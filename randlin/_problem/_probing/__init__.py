@@ -24,6 +24,7 @@ from randlin._problem._probing._drifting import drifting_pattern
 from randlin._problem._probing._peeling import Peeling
 from randlin._problem._probing._products import (
     BudgetError,
+    NoiseError,
     ProbingError,
     Products,
     UnstructuredError,
@@ -64,8 +65,8 @@ class Prober:
         Why `recover` last gave up.
     noise : float
         The relative error of the last entries, or 0 if it was only rounding.
-    failures : int
-        The searches that have failed for good, or whose entries proved `too_noisy` to use.
+    failures, spoilt : int
+        The searches that have failed for good, and those of them that noise has spoilt.
     """
 
     def __init__(
@@ -76,7 +77,7 @@ class Prober:
         *,
         adjoint: bool = False,
     ) -> None:
-        self._work, self.failures, self.too_noisy = work or Budget(), 0, False
+        self._work, self.failures, self.spoilt = work or Budget(), 0, 0
         self._pattern, self._memory, self._adjoint = pattern, memory, adjoint
         self._product: Products | None = None
         self._colouring: Colouring | None = None
@@ -137,6 +138,7 @@ class Prober:
         except ProbingError as error:
             _log.debug("probing gave up on %s: %s", A.name, error)
             self.reason, self.needs = str(error), math.inf
+            self.spoilt += isinstance(error, NoiseError)
             if isinstance(error, BudgetError):  # Only the search for a stencil has to start over.
                 lost = self.spent - before if self._row_length is None else 0
                 self.needs = error.shortfall + 2 * lost

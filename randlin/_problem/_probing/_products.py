@@ -21,6 +21,10 @@ class UnstructuredError(ProbingError):
     """The operator is sparse, but no stencil describes it."""
 
 
+class NoiseError(ProbingError):
+    """The products are too far from linear."""
+
+
 class BudgetError(ProbingError):
     """The search cannot go on without `shortfall` more products."""
 

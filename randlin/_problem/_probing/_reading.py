@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from randlin._problem._probing._colouring import Colouring
-from randlin._problem._probing._products import ProbingError, Products
+from randlin._problem._probing._products import NoiseError, Products
 from randlin._typing import Array, Sparse
 
 # A row fails if it misses by this many times the measured noise. Less catches weaker missing
@@ -62,7 +62,7 @@ def measure_noise(y: Array, blend: Array, sizes: Array) -> Array:
     """
     noise = abs(y - blend)
     if noise.sum() > _MAX_NOISE * max(abs(y).sum(), sizes.sum()):
-        raise ProbingError("its products are too noisy, or it is not linear")
+        raise NoiseError("its products are too noisy, or it is not linear")
     return noise
 
 

@@ -30,11 +30,10 @@ _SPAN, _EXTREMES = 8, 0.001
 _DIP = 0.01
 # A size may move towards its neighbours' by this many standard errors.
 _CHANCE = 2
-# A smoothing operator has most of its sizes below this share of the largest. Of its frequencies,
-# plain steps leave alone those that are below the tolerance, and so do not amplify noise in b.
-_SMOOTHING = 1e-3
-# So no size counts as less than this many times the tolerance.
-_STOPPING = 100
+# A smoothing operator has about its largest size at the lowest frequency. Plain steps leave alone
+# the frequencies at which it is near the tolerance, and so do not amplify noise in b. So none of
+# its sizes counts as less than this many times the tolerance, or as this share if that is less.
+_SMOOTHING, _STOPPING, _HIGHEST_FLOOR = 0.1, 100, 1e-3
 # A coefficient that varies in space is averaged over this share of each side, and is worth two more
 # transforms in each step if it spans this factor.
 _WINDOW, _VARYING = 1 / 24, 4
@@ -192,8 +191,8 @@ def _build(gives: Kind, problem: Problem) -> Preconditioner:
     typical = norm(fit.sizes.ravel()) / math.sqrt(fit.sizes.size)
     if (null := fit.sizes <= ROUNDINGS * epsilon(A.dtype) * typical).any():
         problem.null_space.projection = partial(_multiplied, fit.transform, null)
-    if np.median(sizes[~null]) < _SMOOTHING * (largest := sizes.max()):
-        sizes = np.maximum(sizes, min(_STOPPING * problem.tolerance, _SMOOTHING) * largest)
+    if fit.transform.average(sizes).flat[0] > _SMOOTHING * (largest := sizes.max()):
+        sizes = np.maximum(sizes, min(_STOPPING * problem.tolerance, _HIGHEST_FLOOR) * largest)
     sizes[null] = np.inf
     return Fourier(A, fit.transform, sizes, phases, _field(fit.transform.grid, sweep))
 

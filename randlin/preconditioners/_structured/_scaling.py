@@ -3,7 +3,6 @@
 import numpy as np
 
 from randlin._checks import UnsuitableError
-from randlin._operators import Matrix
 from randlin._problem import Problem, fact
 from randlin._problem._budget import LOOK
 from randlin._problem._cache import Key
@@ -21,6 +20,8 @@ _SWEEPS: tuple[int, ...] = (2, 2, 3)
 _FIRST_WEIGHT = 0.2
 # The weight of the sampled entry, beside the norm of its row.
 _SIGNED = 0.35
+# It waits for about as many plain steps as it costs, since the first of those often gain nothing.
+_WAIT = 9
 # Scaling pays if the largest rows are this many times the smallest, leaving out the extremes.
 _UNEVEN, _EXTREMES = 10.0, 0.02
 # The saving grows with the largest entries over the typical one. Below this ratio, the search for a
@@ -54,7 +55,24 @@ def _top_over_typical(sizes: Array) -> float:
     return float(np.mean(shares**4) ** 0.25 / np.exp(np.log(shares).mean()))
 
 
-def refined(A: Matrix, sizes: Array, sweeps: tuple[int, ...], rng: np.random.Generator) -> Array:
+def _mean_term(problem: Problem, sizes: Array) -> Array:
+    """Return f, where ``f f^H`` is the part of a semidefinite A that its product with ones shows.
+
+    Features that are never negative make that part the largest. It adds the same error to all
+    rows of a sample, so no number of rows evens it out.
+    """
+    A, nothing = problem.A, np.zeros(len(sizes))
+    if not problem.hermitian:
+        return nothing
+    image = A.matvec(np.ones(len(sizes), A.dtype))
+    if not 0 < (curvature := abs(float(image.real.sum(dtype=np.float64)))) < np.inf:
+        return nothing
+    f = image.astype(np.promote_types(A.dtype, np.float64)) / curvature**0.5
+    # No entry of such a part exceeds the norm of its row, but for the noise in that.
+    return f if np.mean(abs(f) ** 2 > _UNEVEN * sizes) < _EXTREMES else nothing
+
+
+def _refined(problem: Problem, sizes: Array, sweeps: tuple[int, ...]) -> Array:
     """Turn the `sizes` of the rows into a diagonal of one sign near that of A.
 
     A sample of a diagonal entry errs by the size of the rest of its row, and may come out near
@@ -62,18 +80,28 @@ def refined(A: Matrix, sizes: Array, sweeps: tuple[int, ...], rng: np.random.Gen
     the two. Each sweep samples A as scaled by the estimate so far, in which large unknowns no
     longer drown their small neighbours (Bradley and Murray, 2011).
     """
+    A, f = problem.A, _mean_term(problem, sizes)
+    z, y = problem.samples.take(1)[0]
+    term = np.sign(inner(z, y)) * f
+
+    def rest(z: Array, y: Array) -> Array:
+        return np.asarray(y - term * np.sum(f.conj() * z))
+
+    if f.any() and sweeps == _SWEEPS:
+        sizes = _sizes([Sample(z, rest(z, y)) for z, y in problem.samples.take()]) + abs(f) ** 2
     unit, share, (entries, squares, total) = sizes, np.ones(len(sizes)), np.zeros((3, len(sizes)))
+    known = abs(f) ** 2 / unit
     for count in sweeps:
         s, weight = (unit * share) ** -0.5, 1.0 if squares.any() else _FIRST_WEIGHT
         for _ in range(count):
-            z = signs(rng, len(s))
-            y = share * s * A.matvec((s * z).astype(A.dtype))
+            z = signs(problem.rng, len(s))
+            y = share * s * rest(s * z, A.matvec((s * z).astype(A.dtype)))
             entries, squares = entries + weight * z * y.real, squares + weight * abs(y) ** 2
             total = total + weight * z * z
         if not 0 < magnitude(squares) < np.inf:
             raise UnsuitableError("the products of A are zero or not finite")
         signed = np.maximum(np.sign(np.sign(entries).sum()) * entries, 0) / total
-        share = _SIGNED * signed + (1 - _SIGNED) * np.sqrt(squares / total)
+        share = known + _SIGNED * signed + (1 - _SIGNED) * np.sqrt(squares / total)
         share[share == 0] = 1
     votes, sizes = np.sign(entries), unit * share
     sign = np.sign(votes.sum())
@@ -107,7 +135,7 @@ def _cost(problem: Problem) -> Quote | None:
     forms = [inner(z, y) for z, y in problem.samples.take()]
     if min(forms) > 0 or max(forms) < 0:  # If it is Hermitian, CG can find out the rest.
         problem.one_sign = True
-    return Quote(sum(_SWEEPS) * problem.A.work + LOOK, 0.7 * n, bytes=80 * n)
+    return Quote(sum(_SWEEPS) * problem.A.work + LOOK, 0.7 * n, bytes=80 * n, wait=_WAIT)
 
 
 def _build(problem: Problem) -> Preconditioner:
@@ -116,7 +144,7 @@ def _build(problem: Problem) -> Preconditioner:
     else:
         sizes, sweeps = abs(earlier).astype(np.float64), _SWEEPS[1:]
     assert sizes is not None
-    diagonal = refined(problem.A, sizes, sweeps, problem.rng)
+    diagonal = _refined(problem, sizes, sweeps)
     for key in (ESTIMATE, _LATEST):
         problem.cache.put(key, diagonal)
     if problem.hermitian:
