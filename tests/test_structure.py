@@ -49,7 +49,7 @@ def two_fields():
 CONVOLUTIONS = {
     "1-D": ("cg", lambda: s.schroedinger((601,))),
     "2-D": ("cg", lambda: s.schroedinger((54, 70))),
-    "3-D": ("cg", lambda: s.spectral_diffusion((18, 20, 25))),
+    "3-D": ("cg", lambda: s.spectral_diffusion((24, 30, 28))),
     "contrast": ("cg", lambda: s.spectral_diffusion((48, 48), 100)),
     "fields": ("cg", two_fields),
     "negative": ("cg", lambda: s.periodic((64, 64), lambda *k: -s.squared(*k), -1.0)),
@@ -74,6 +74,11 @@ def test_a_convolution_is_divided_out(case):
     name, A = CONVOLUTIONS[case][0], CONVOLUTIONS[case][1]()
     result = solved(name, A)
     assert "Fourier" in result.method and 3 * result.products < scipys_products(name, A)
+
+
+def test_a_grid_so_small_that_it_is_probed_first_is_still_found():
+    result = solved("cg", A := s.spectral_diffusion((18, 20, 25)))
+    assert "on 18 x 20 x 25" in result.method and 2 * result.products < scipys_products("cg", A)
 
 
 @pytest.mark.parametrize(
