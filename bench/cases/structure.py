@@ -3,6 +3,7 @@
 import importlib.util
 import inspect
 from functools import partial
+from timeit import repeat
 from types import SimpleNamespace
 
 import numpy as np
@@ -147,27 +148,22 @@ def without_mean(A, b, **options):
     return randlin.cg(s.Counted(len(b), lambda x: A @ x - x.mean()), b, **options)
 
 
-def with_one_noise(A, b, **options):
-    """Solve with one ridge for all points. The answer differs, so only the time counts."""
-    points = inspect.currentframe().f_back.f_locals["points"]
-    return randlin.cg(randlin.KernelOperator(points, ridge=0.015), b / 2, **options)
-
-
 ALTERNATIVES = {
     "logistic_newton": SimpleNamespace(cg=with_diagonal),
     "pinned_pressure": SimpleNamespace(cg=without_mean),
-    "gaussian_process": SimpleNamespace(cg=with_one_noise, KernelOperator=randlin.KernelOperator),
 }
 
 
-@benchmark(
-    "{}", each=["logistic_newton", "pinned_pressure", "gaussian_process"] * PROGRAMS.exists()
-)
-def program(name):
+def load_programs():
     spec = importlib.util.spec_from_file_location("programs", PROGRAMS)
     spec.loader.exec_module(programs := importlib.util.module_from_spec(spec))
-    run = getattr(programs, name)
-    expected = run(sla if name != "gaussian_process" else randlin).answer
+    return programs
+
+
+@benchmark("{}", each=list(ALTERNATIVES) * PROGRAMS.exists())
+def program(name):
+    run = getattr(programs := load_programs(), name)
+    expected = run(sla).answer
     alternative = Peer(partial(run, ALTERNATIVES[name]), threads="all")
     return Race(
         ours=partial(run, randlin),
@@ -176,3 +172,17 @@ def program(name):
         tolerance=programs.AGREEMENT,
         floors={ALTERNATIVE: 1 / 1.5},
     )
+
+
+def with_one_noise(A, b, **options):
+    points = inspect.currentframe().f_back.f_locals["points"]
+    return randlin.cg(randlin.KernelOperator(points, ridge=0.015), b / 2, **options)
+
+
+@benchmark("{}", each=["gaussian_process"] * PROGRAMS.exists())
+def kernel_program(name):
+    """Compare with one ridge for all points. Its answer differs, so only the times count."""
+    run = getattr(load_programs(), name)
+    simpler = SimpleNamespace(cg=with_one_noise, KernelOperator=randlin.KernelOperator)
+    ours, theirs = (min(repeat(partial(run, lib), number=1)) for lib in (randlin, simpler))
+    return Figure("time with a ridge over that of the sum", theirs / ours, at_least=1 / 1.5)
