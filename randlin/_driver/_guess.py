@@ -6,16 +6,14 @@ Fischer, "Projection techniques for iterative solution of Ax = b with successive
 
 import math
 
-import numpy as np
-
-from randlin._driver._history import History
+from randlin._driver._history import History, adds_up_to_zero
 from randlin._krylov._run import Run
+from randlin._operators import Matrix
 from randlin._problem import Problem
 from randlin._safeguards._null_space import shows_no_null_space
 from randlin._stopping._base import ConvergenceTest
 from randlin._system import Point
 from randlin._typing import Array
-from randlin._vectors import epsilon
 
 # The vectors that are kept: as many as cost this share of a solve without them, within the bounds.
 _SHARE, _FEWEST, _MOST = 0.35, 6, 24
@@ -83,7 +81,7 @@ class Guess:
             point = min(point, self._try(history, test, origin)[0], key=lambda each: each.norm)
         if point is origin:
             return
-        if not in_range and _adds_up_to_zero(origin.r - point.r):  # As a Laplacian's images do.
+        if not in_range and _looks_singular(problem.known, origin, point):
             criterion.best, criterion.latest, criterion.accepted = before
             self._trust, self._used = 0, None
         else:
@@ -147,5 +145,8 @@ class Guess:
         return self._rest > 0
 
 
-def _adds_up_to_zero(image: Array) -> bool:
-    return bool(abs(image.sum()) <= epsilon(image.dtype) ** 0.5 * np.abs(image).sum())
+def _looks_singular(A: Matrix, origin: Point, guess: Point) -> bool:
+    """Look for the null vectors that cost little: a Laplacian's constants, and an empty column."""
+    if adds_up_to_zero(origin.r - guess.r):
+        return True
+    return A.stored and bool((guess.x - origin.x)[A.rmatvec(guess.r) == 0].any())

@@ -22,6 +22,15 @@ def _times(rows: Array, v: Array) -> Array:
     return matrix.matvec(v.astype(rows.dtype, copy=False))
 
 
+def _negligible_sum(v: Array) -> float:
+    return float(epsilon(v.dtype) ** _DEPENDENT * norm(v))
+
+
+def adds_up_to_zero(v: Array) -> bool:
+    """Tell whether the sum of `v` is only rounding."""
+    return bool(abs(v.sum()) <= len(v) ** 0.5 * _negligible_sum(v))
+
+
 class History:
     """A basis for the latest solutions.
 
@@ -44,11 +53,18 @@ class History:
         return _times(self._images[: self.size], r.conj()).conj() if self.size else r[:0]
 
     def fit(self, r: Array) -> tuple[Array, float]:
-        """Return the coordinates whose image is nearest `r`, and the norm of that image."""
+        """Return the coordinates whose image is nearest `r`, and the norm of that image.
+
+        If `r` adds up to zero then so does the image, which keeps a sum that A conserves.
+        """
         values, directions = np.linalg.eigh(self._gram)
         sound = values > epsilon(r.dtype) ** _DEPENDENT * values.max(initial=0)
         roots, directions = np.sqrt(values[sound]), directions[:, sound]
         parts = directions.conj().T @ self._overlaps(r) / roots
+        if parts.size and adds_up_to_zero(r):
+            sums = self._images[: self.size].sum(axis=1) @ directions / roots
+            if abs(excess := sums @ parts) > _negligible_sum(r):
+                parts = parts - excess / np.vdot(sums, sums) * sums.conj()
         return directions @ (parts / roots), float(np.linalg.norm(parts))
 
     def vector(self, coordinates: Array) -> Array:

@@ -121,7 +121,9 @@ class Solve:
             )
             demand = demand._replace(ahead=min([demand.ahead, *dear]))
         stake = market.stake(demand)
-        if stake < LOOK + _FEW * self.problem.known.work * bool(self.turns):
+        # A solve that is nearly over leaves it to the next to weigh what the sequence has cost.
+        over = self.turns and demand.ahead * self.solves < LOOK + _FEW * self.problem.known.work
+        if over or stake < LOOK:
             return Observations(runs, own)
         offers, inquiries = market.offers(self._rivals(leader), demand)
         # Before the first step, the steps that are expected count as taken.

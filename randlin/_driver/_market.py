@@ -191,7 +191,8 @@ class Market:
             after = whole * demand.solves + self.earlier_work
         else:
             # However little a solve has to gain, it takes a step.
-            shares = max(self.earlier_gain / QUOTED, self.earlier_solves / max(steps, 1))
+            first = 1 / max(steps, 1)
+            shares = first * self.earlier_solves + (1 - first) * self.earlier_gain / QUOTED
             earlier = _SURPRISE * whole * shares if shares else 0.0
             after = part * whole * demand.solves + min(earlier, self.earlier_work)
         setup = max(quote.setup, self._overruns.get(candidate, 0.0))

@@ -25,6 +25,8 @@ _LAG = 3
 _FURTHER = 1.3
 # What is kept is given up if a digit costs this many times as much under it as without.
 _LOSS = 1.3
+# With no more steps than this there is no time to find out that a preconditioner is too old.
+_SHORT_LIMIT = 100
 # The memory behind a unit of work.
 _BYTES = 16
 
@@ -151,7 +153,9 @@ class Driver:
     def _open(self, solve: Solve) -> None:
         """Let what was kept or named go first, and say how many steps are expected of it."""
         problem, kept, market = self.problem, self.kept, self.market
-        if kept is not None and kept.lagged and not kept.recurrence.suits(problem):
+        # A short limit is one that a named preconditioner meets only while it is new.
+        pressed = self.precondition != "auto" and solve.limit <= _SHORT_LIMIT
+        if kept is not None and kept.lagged and (pressed or not kept.recurrence.suits(problem)):
             kept = self.kept = None
         if (first := kept or self.named(solve.monitor)) is not None:
             solve.leader, solve.plain.steps_ahead = solve.add(first), math.inf

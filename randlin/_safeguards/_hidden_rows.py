@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from randlin._problem import Problem
+from randlin._problem import Problem, fact
 from randlin._system import System
 from randlin._typing import Array
 from randlin._vectors import noise, norm
@@ -15,6 +15,7 @@ _HUGE = 1e3
 _SAMPLE = 64
 
 
+@fact
 def huge_rows(problem: Problem) -> tuple[Array, float]:
     """Return the norm of each row that is huge, with zero for the others, and the typical norm."""
     A, n = problem.known, problem.A.shape[0]
@@ -35,5 +36,7 @@ def hiding_rows(problem: Problem, system: System) -> tuple[Array, float] | None:
     if _HUGE * float(sample[len(sample) // 4]) * math.sqrt(len(b)) > system.b_norm:
         return None
     sizes, typical = huge_rows(problem)
+    if not sizes.any():
+        return None
     rest = norm(np.divide(typical, sizes, out=np.ones(len(b)), where=sizes > 0) * b)
     return (sizes, rest) if 0 < rest < system.b_norm / 10 else None

@@ -56,6 +56,8 @@ class _Probe:
         The relative residual so far, and the norm of what is `left`.
     gap : float
         The least depth at which that had stayed, or 1.
+    broken : bool
+        Whether its recurrence has broken down.
     """
 
     def __init__(self, equations: Homogeneous, run: Run) -> None:
@@ -75,11 +77,12 @@ class _Probe:
         self.gap, self.floor = self.depth, 1e3 * epsilon(point.x.dtype)
         self.deep = max(_DEEP, 100 * epsilon(equations.problem.A.dtype))
         self._trail = [(self.depth, self.size)]
-        self._moves = self._restarted = False
+        self._moves = self._restarted = self.broken = False
 
     @property
     def goes_on(self) -> bool:
-        return self.size > UNSEEN and self.depth > self.floor and self.steps < self._limit
+        unsettled = self.size > UNSEEN and self.depth > self.floor
+        return unsettled and self.steps < self._limit and not self.broken
 
     def advance(self) -> None:
         residuals, end, _ = self._recurrence.advance(self._batch, self._goal)
@@ -106,7 +109,7 @@ class _Probe:
         if end in (End.CYCLE, End.SPENT) and self.depth:
             self._recurrence.restart(self._equations.point(self.left)[0])
         elif end not in (End.STEPS, End.GOAL):
-            self._limit = 0
+            self.broken = True
 
     def _starts_again(self) -> bool:
         """Go on once from what is left, if it only seems null beside larger rows of A."""
@@ -188,6 +191,8 @@ def needed_tightening(equations: Homogeneous, run: Run, alternative: float) -> f
         probe = _Probe(equations, run)
         while probe.goes_on and not probe.settles(equations.criterion.tolerance):
             probe.advance()
+        if run.method.lagged and probe.broken and probe.size > UNSEEN:
+            return 0.0  # What was built for another singular matrix may hide a new null vector.
         if probe.size <= UNSEEN or probe.gap > probe.deep:
             chosen = run.method.diagonal and alternative < math.inf  # Not asked for by name.
             gap = _BLURRED if chosen and probe.blurred else probe.gap

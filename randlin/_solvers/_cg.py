@@ -10,7 +10,7 @@ from randlin._krylov._truncated_cg import DescendingCG, TruncatedCG
 from randlin._operators import as_square
 from randlin._result import Result
 from randlin._solvers._named import leased_driver
-from randlin._solvers._reuse import lease
+from randlin._solvers._reuse import lease, unpreconditioned
 from randlin._stopping._residual import ResidualTest
 from randlin._typing import Callback, MatrixLike, Seed
 from randlin._vectors import norm
@@ -93,7 +93,8 @@ def cg(
     >>> result.converged, result.iterations < 100
     (True, True)
     """
-    with lease(A, as_square, ("cg", str(precondition), radius is None), memory) as held:
+    kind = "cg", str(precondition), radius is None, unpreconditioned(A, M)
+    with lease(A, as_square, kind, memory) as held:
         system = held.system(b, x0, M)
         if radius is not None:
             if _checks.nonnegative(radius, "radius") == 0:
@@ -102,7 +103,7 @@ def cg(
             if system.x0 is not None and norm(system.x0) > system.radius * (1 + 1e-6):
                 raise ValueError("x0 lies outside the trust region that radius gives")
         free, named = ((CG, GMRES), CG) if radius is None else ((DescendingCG,), TruncatedCG)
-        driver = leased_driver(held, rng, "pos", free, precondition, (named,))
+        driver = leased_driver(held, rng, memory, "pos", free, precondition, (named,))
         limit = 10 * len(system.b) if maxiter is None else maxiter
         with Monitor(system, maxiter=limit, callback=callback, progress=progress) as monitor:
             criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)

@@ -98,7 +98,7 @@ def spsolve(
     columns = b.shape[1] if b.ndim == 2 else 1
     try:
         with np.errstate(all="ignore"), lease(A, _in_double, "spsolve", memory) as held:
-            inverse: Inverse = held.obtain(_Latest).inverse(held, columns, rng)
+            inverse: Inverse = held.obtain(_Latest).inverse(held, columns, rng, memory)
             x = _solve_sparse(inverse, b, dtype) if several else _solve_dense(inverse, b, dtype)
     except np.linalg.LinAlgError as error:
         if several:
@@ -119,10 +119,10 @@ class _Latest:
 
     _inverse: Inverse | None = None
 
-    def inverse(self, held: Lease[Any], columns: int, rng: Seed) -> Inverse:
+    def inverse(self, held: Lease[Any], columns: int, rng: Seed, memory: float | None) -> Inverse:
         if self._inverse is None or not held.repeats:
             assert isinstance(held.A, SparseMatrix)
-            self._inverse = Inverse(held.A, columns, rng, held.memory, self._inverse)
+            self._inverse = Inverse(held.A, columns, rng, memory, self._inverse)
         self._inverse.solves = columns * held.solves
         return self._inverse
 

@@ -212,7 +212,7 @@ def _solve(
         generator = _checks.generator(rng)
         driver = held.obtain(
             lambda: least_squares_driver(
-                LeastSquaresProblem(held.A, generator, memory=held.memory), precondition
+                LeastSquaresProblem(held.A, generator, memory=memory), precondition
             )
         )
         problem = driver.problem

@@ -16,7 +16,7 @@ from randlin._operators import as_square
 from randlin._problem import Problem
 from randlin._result import Result
 from randlin._solvers._recurrences import GENERAL, GMRES_FIRST
-from randlin._solvers._reuse import Lease, lease
+from randlin._solvers._reuse import Lease, lease, unpreconditioned
 from randlin._stopping._residual import ResidualTest
 from randlin._system import System
 from randlin._typing import Array, MatrixLike, Seed
@@ -25,6 +25,7 @@ from randlin._typing import Array, MatrixLike, Seed
 def leased_driver(
     held: Lease[Driver],
     rng: Seed,
+    memory: float | None,
     assume: str,
     recurrences: Recurrences,
     precondition: str | None,
@@ -34,9 +35,10 @@ def leased_driver(
     generator = _checks.generator(rng)
 
     def make() -> Driver:
-        problem = Problem(held.A, generator, memory=held.memory, assume=assume)
-        learns = held.kind is not None
-        return Driver(problem, recurrences, precondition, named_under=named_under, learns=learns)
+        problem = Problem(held.A, generator, memory=memory, assume=assume)
+        return Driver(
+            problem, recurrences, precondition, named_under=named_under, learns=held.shared
+        )
 
     driver = held.obtain(make)
     driver.problem.rng = generator
@@ -71,11 +73,11 @@ def starting_with(
 ) -> Iterator[Call]:
     """Check the arguments of a call that may go on to whatever ``gmres`` may move to."""
     # Only our own set-up squares the entries, and so needs to know an operator's units.
-    builds = precondition is not None and M is None and not hasattr(A, "psolve")
+    builds = (bare := unpreconditioned(A, M)) and precondition is not None
     others = (R for R in GMRES_FIRST if R is not first and (R.takes or not issubclass(first, R)))
-    with lease(A, as_square, (first, str(precondition)), memory) as held:
+    with lease(A, as_square, (first, str(precondition), bare), memory) as held:
         system = held.system(b, x0, M, calibrate=builds)
-        driver = leased_driver(held, rng, "gen", (first, *others), precondition, GENERAL)
+        driver = leased_driver(held, rng, memory, "gen", (first, *others), precondition, GENERAL)
         yield Call(system, driver, held.solves)
 
 

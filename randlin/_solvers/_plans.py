@@ -95,6 +95,7 @@ class Plans:
         if self._turned is None:
             self._turned = Plans(A, options)
         else:
+            self._turned.options = options
             self._turned.update(A)
         return self._turned
 

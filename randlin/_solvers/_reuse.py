@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from randlin import _checks
-from randlin._operators import ChunkedMatrix, Matrix, SparseMatrix
+from randlin._operators import ChunkedMatrix, DenseMatrix, Matrix, SparseMatrix
 from randlin._problem._samples import signs
 from randlin._system import System, make_system
 from randlin._typing import Array, MatrixLike
@@ -50,14 +50,11 @@ class Lease(Generic[T]):
         It has the entries, or takes the products, of the caller's present one.
     products_before : int
         Its count when this call began.
-    memory : float or None
-        The cap on this call's set-up.
     repeats : int
         The calls before this one that had the same matrix.
     """
 
     A: Matrix
-    memory: float | None
     kind: Hashable = None
     kept: T | None = None
     products_before: int = 0
@@ -65,6 +62,11 @@ class Lease(Generic[T]):
     z: Any = None  # A fixed vector, and its image in the caller's units.
     image: Array | None = None
     former: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_FORMER))
+
+    @property
+    def shared(self) -> bool:
+        """Whether later calls may take it over."""
+        return self.image is not None
 
     @property
     def solves(self) -> int:
@@ -84,15 +86,17 @@ class Lease(Generic[T]):
 
     def footprint(self) -> float:
         """Estimate the bytes that it holds."""
-        copy = 12 * self.A.work if isinstance(self.A, SparseMatrix) else 0
-        return copy + 32 * max(self.A.shape) + (self.kept.footprint() if self.kept else 0)
+        A = self.A  # A dense one may be a conversion, or have no other owner by now.
+        entries = A.array.nbytes if isinstance(A, DenseMatrix) and not A.mapped else 0.0
+        entries += 12 * A.work if isinstance(A, SparseMatrix) else 0
+        return entries + 32 * max(A.shape) + (self.kept.footprint() if self.kept else 0)
 
 
 class _Block:
     """The leases of one ``with reuse()``, the latest last. One that is in use is not among them."""
 
-    def __init__(self, memory: float, given: bool) -> None:
-        self.memory, self.given, self.leases = memory, given, list[Lease[Any]]()
+    def __init__(self, memory: float) -> None:
+        self.memory, self.leases = memory, list[Lease[Any]]()
 
     def take(self, A: MatrixLike, wrap: Callable[[Any], Matrix], kind: Hashable) -> Lease[Any]:
         shape, compressed = getattr(A, "shape", None), getattr(A, "format", "") in ("csr", "csc")
@@ -104,20 +108,20 @@ class _Block:
         if isinstance(matrix, SparseMatrix):  # The caller may change theirs in place.
             matrix = matrix.copy()
         elif isinstance(matrix, ChunkedMatrix):
-            return Lease(matrix, None)
+            return Lease(matrix)
         z = alike[0].z if alike else signs(np.random.default_rng(0), matrix.shape[1])
         with np.errstate(all="ignore"):
             image = matrix.matvec(z.astype(matrix.dtype)) / matrix.scale
             alike = [e for e in alike if type(e.A) is type(matrix) and e.A.dtype == matrix.dtype]
             distances = [_distance(each.image, image) for each in alike]
         if not alike or not min(distances) < _CHANGED:
-            return Lease(matrix, None, kind, z=z, image=image)
+            return Lease(matrix, kind, z=z, image=image)
         lease = alike[int(np.argmin(distances))]
         if not min(distances) and lease.A.follow(matrix):
             self._again(lease).A.products += matrix.products
             return lease
         if _digest(image) in lease.former:
-            return Lease(matrix, None, kind, z=z, image=image)
+            return Lease(matrix, kind, z=z, image=image)
         self._remove(lease)
         lease.former.append(_digest(lease.image))
         lease.A, lease.image, lease.products_before, lease.repeats = matrix, image, 0, 0
@@ -135,7 +139,7 @@ class _Block:
 
     def give_back(self, lease: Lease[Any]) -> None:
         """Keep `lease`, and as many of the others as fit beside it."""
-        if lease.image is None or (room := self.memory - lease.footprint()) < 0:
+        if not lease.shared or (room := self.memory - lease.footprint()) < 0:
             return
         kept = [lease]
         for other in reversed(self.leases[1 - _SYSTEMS :]):
@@ -178,14 +182,18 @@ def lease(
 ) -> Iterator[Lease[Any]]:
     """Lend a call of this `kind` what is kept for `A`. What an error interrupts is not kept."""
     if not _blocks.open:
-        yield Lease(wrap(A), memory)
+        yield Lease(wrap(A))
         return
-    block, cap = _blocks.open[-1], _checks.memory(memory)
-    held = block.take(A, wrap, (kind, cap))
-    held.memory = min(cap, block.memory) if block.given or memory is not None else None
+    block = _blocks.open[-1]
+    held = block.take(A, wrap, (kind, memory is None, _checks.memory(memory)))
     yield held
     if block in _blocks.open:
         block.give_back(held)
+
+
+def unpreconditioned(A: MatrixLike, M: MatrixLike) -> bool:
+    """Tell whether the caller gives no preconditioner. Steps under one leave the range of A."""
+    return M is None and not hasattr(A, "psolve")
 
 
 @contextmanager
@@ -215,7 +223,7 @@ def reuse(*, memory: float | None = None) -> Iterator[None]:
     >>> result.converged, result.iterations <= 2
     (True, True)
     """
-    _blocks.open.append(block := _Block(_checks.memory(memory), memory is not None))
+    _blocks.open.append(block := _Block(_checks.memory(memory)))
     try:
         yield
     finally:

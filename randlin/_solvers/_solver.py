@@ -13,7 +13,7 @@ from randlin._result import Result
 from randlin._solvers._columns import Request
 from randlin._solvers._least_squares import checked_damp
 from randlin._solvers._plans import Options, Plans
-from randlin._solvers._reuse import lease
+from randlin._solvers._reuse import lease, unpreconditioned
 from randlin._stored import State, Stored, pack, unpack
 from randlin._typing import Callback, MatrixLike, Seed
 
@@ -250,12 +250,10 @@ def solve(
     """
     options = _options(assume, M, precondition, pattern, rng, memory)
     arguments = Request(rtol, atol, maxiter, callback, progress), checked_damp(damp)
-    with lease(
-        A, as_matrix, ("solve", assume, str(precondition), M is None, id(pattern)), memory
-    ) as held:
-        options = options._replace(memory=held.memory)
+    kind = "solve", assume, str(precondition), unpreconditioned(A, M), id(pattern)
+    with lease(A, as_matrix, kind, memory) as held:
         plans = held.obtain(lambda: Plans(held.A, options))
         plans.options, matching = options, held.A.products - held.products_before
         result: Result = plans.solve(b, x0, *arguments)
-        result.products += matching * (held.kind is not None)
+        result.products += matching * held.shared
         return result

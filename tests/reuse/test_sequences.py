@@ -278,3 +278,78 @@ def test_solvers_pickle_without_their_set_up():
     for x in things[0].solve(b, rtol=1e-12).x, things[1](b), things[2] @ b:
         assert np.allclose(x, exact)
     assert np.allclose(FLOW.T @ things[1](b, "T"), b) and np.allclose(FLOW.T @ (things[2].H @ b), b)
+
+
+def laplacian(side):
+    path = sparse.diags_array([np.ones(side - 1)] * 2, offsets=[-1, 1])
+    weights = sparse.kronsum(path, path)
+    return sparse.csr_array(sparse.diags_array(weights.sum(axis=1)) - weights)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_factor_of_a_connected_graph_hides_no_null_vector_of_its_halves(seed):
+    halves, bridge = sparse.block_diag([laplacian(14)] * 2).toarray(), np.zeros(392)
+    bridge[[0, 199]] = 1, -1
+    whole, b = halves + np.outer(bridge, bridge), halves @ gaussian(392, seed=seed)
+    with randlin.reuse():
+        for x in gaussian(6, 392, seed=seed):
+            checked("cg", whole, whole @ x)
+        assert np.allclose(checked("cg", halves, b).x, np.linalg.pinv(halves, 1e-10) @ b, atol=1e-5)
+
+
+def test_a_column_that_empties_leaves_its_unknown_at_zero():
+    solver = randlin.Solver(sparse.csr_array(X := gaussian(400, 80)))
+    for step in range(12):
+        solver.update(sparse.csr_array(A := X * (1 + step / 100) * (np.arange(80) >= step // 11)))
+        x = solver.solve(A @ moving(step, 80), rtol=1e-9).x
+    assert x[0] == 0 and np.allclose(x[1:], moving(11, 80)[1:])
+
+
+def test_a_call_with_m_leaves_those_without_alone():
+    L = laplacian(SIDE)
+    M = sla.aslinearoperator(sparse.diags_array(np.exp(gaussian(N))))
+    with randlin.reuse():
+        checked("cg", Counted(N, L.dot), b := L @ moving(0), M=M)
+        assert abs(checked("cg", Counted(N, L.dot), b).x.mean()) < 1e-12
+        steps = [
+            checked("cg", GRID, gaussian(N, seed=k), M=M if k == 6 else None).iterations
+            for k in range(8)
+        ]
+    assert steps[7] <= steps[5] <= 2
+
+
+def test_a_sum_is_conserved_after_a_source_has_ended():
+    A, u = EYE + 2 * laplacian(SIDE), 1 + moving(0) ** 2
+    with randlin.reuse():
+        for step in range(30):
+            b = u + moving(step) - moving(step).mean() + 0.05 * (step < 4)
+            u = randlin.cg(A, b, u, rtol=1e-4).x
+            assert step < 4 or u.sum() == pytest.approx(b.sum(), rel=1e-9)
+
+
+def test_a_named_preconditioner_meets_the_limit_that_it_meets_outside():
+    with randlin.reuse():
+        for step in range(4):
+            A = GRID + sparse.diags_array(step * abs(gaussian(N, seed=step)))
+            checked("cg", A, moving(9 * step), precondition="factorization", maxiter=3)
+
+
+def test_the_cap_of_the_block_is_on_what_it_keeps():
+    A, counts = 50 * np.eye(700, dtype=int) + 1, np.arange(700)
+    with randlin.reuse(memory=1e5):
+        checked("cg", GRID, moving(0), precondition="factorization")
+        checked("cg", A, counts)
+        tracemalloc.start()
+        checked("cg", 3 * A, counts)
+        held = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+    assert held < 1e5
+
+
+def test_the_adjoint_follows_an_m_that_changes_in_place():
+    A = gallery.convection_diffusion((12, 12)).toarray() + 0j
+    solver = randlin.Solver(A, M=(M := np.linalg.inv(A)))
+    solver.solve(np.ones(144), trans="H")
+    M[:] = np.linalg.inv(A := A + 5 * abs(A).max() * np.diag(abs(gaussian(144))))
+    solver.update(A)
+    assert solver.solve(np.ones(144), trans="H").iterations == 1
