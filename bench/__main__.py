@@ -1,4 +1,4 @@
-"""Run randlin's benchmarks and print their tables. Try also regret --help and soak --help."""
+"""Run randlin's benchmarks and print their tables. Subcommands: regret, soak and specialists."""
 
 import argparse
 import contextlib
@@ -121,7 +121,7 @@ def write_docs(topics, saved):
 
 
 def main():
-    if sys.argv[1:2] in (["regret"], ["soak"]):
+    if sys.argv[1:2] in (["regret"], ["soak"], ["specialists"]):
         return import_module(f"bench.{sys.argv[1]}").main(sys.argv[2:])
     arguments = parse_arguments()
     topics, broken = discover()

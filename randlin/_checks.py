@@ -10,11 +10,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import issparse
 
+from randlin import _memory
 from randlin._typing import Array, Seed, Sparse
 from randlin._vectors import magnitude
 
 # Bytes that any one piece of set-up may take by default: a factor, a sketch, a basis or a cache.
-MEMORY_CAP = 2**31
+MEMORY_CAP = _memory.default_cap()
+# Those that a method which takes no ``memory=`` may fill.
+WORKSPACE = min(MEMORY_CAP, _memory.USUAL)
 
 
 class UnsuitableError(ValueError):

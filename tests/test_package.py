@@ -30,7 +30,8 @@ LAYERS = [
     ["_operators"],
     ["_positions", "_checks", "_vectors"],
     ["_kernels"],
-    ["_threads", "_result", "_stored", "_typing", "_costs", "_lazy"],
+    ["_threads", "_result", "_stored", "_typing", "_costs", "_lazy", "_memory"],
+    ["_cgroups"],
 ]
 DEPTH = {name: depth for depth, name in enumerate(name for layer in LAYERS for name in layer)}
 HEAVY = {"cvxpy", "dask", "distributed", "llvmlite", "matplotlib", "numba", "pyamg", "tqdm"}

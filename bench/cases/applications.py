@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Figure, Peer, Race, Summary, applications, benchmark, specialists
+from bench import Figure, Peer, Race, Summary, applications, benchmark, direct_peers
 from bench.case import relative_residual
 from bench.measure import peak_megabytes
 from tests import matrices
@@ -64,7 +64,7 @@ def race(A, b, definite):
         "spsolve": Peer(partial(sla.spsolve, A, b), threads="one", cap=60),
     }
     best = {BEST: list(peers)}
-    for name, factor in specialists.installed(definite).items():
+    for name, factor in direct_peers.installed(definite).items():
         peers[name] = partial(refined, factor, A, b, rtol)
     if definite:
         peers["PyAMG"] = Peer(partial(pyamg_cg, A.copy(), b, rtol), threads="one", cap=cap)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Peer, Race, Summary, applications, benchmark, specialists
+from bench import Peer, Race, Summary, applications, benchmark, direct_peers
 
 LSQR, NORMAL, BEST = "SciPy lsqr", "splu on A'A", "the better of both"
 GROUP, NAMES = "least-squares applications", applications.names(applications.LEAST_SQUARES)
@@ -64,7 +64,7 @@ def application(name):
     peers = {LSQR: Peer(plain, threads="one", cap=20)}
     if np.square(np.diff(A.indptr), dtype=float).sum() < DENSE * A.nnz:
         peers[NORMAL] = Peer(partial(by_normal_equations, superlu, *arguments), threads="one")
-        for name, factor in specialists.installed(definite=True).items():
+        for name, factor in direct_peers.installed(definite=True).items():
             peers[name] = partial(by_normal_equations, factor, *arguments)
     return Race(
         **applications.both_installs(partial(ours, *arguments)),

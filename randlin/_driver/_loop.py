@@ -3,6 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
+from randlin._convergence._base import logger
 from randlin._driver._forecast import forecast
 from randlin._driver._market import Demand, Pair, pairs
 from randlin._driver._report import Built, Left, Recovered, describe
@@ -40,6 +41,8 @@ _STRONG = 10
 _URGENCY = 4
 # With fewer steps left under the limit, nothing new is begun.
 _LEAST_LEFT = 8
+# The work of a few seconds. A shorter wait is worth no warning.
+_LONG = 4e9
 
 
 class Solve:
@@ -94,12 +97,22 @@ class Solve:
                     self._turn_to(run)
                     if self._ends(verdict := self._advance(run)):
                         return verdict
+                    self._warn_of_cap(run)
                 case Price(pair, limit, stake):
                     self._priced += self.market.price(pair, limit, stake)
                 case Build(pair, limit):
                     self._build(pair, limit, seen.stake)
                 case None:
                     return verdict
+
+    def _warn_of_cap(self, run: Run) -> None:
+        """Say what memory would do, once a long solve would have been half over with it."""
+        if (capped := self.market.capped) is None:
+            return
+        spent = self._built + sum(each.work for each in self.runs)
+        if min(spent, run.ahead) > max(capped.work / 2, _LONG):
+            logger.warning("randlin is slow for want of memory. %s", capped)
+            self.market.capped = None
 
     def _observe(self) -> Observations:
         market, leader, runs, own = self.market, self.leader, [], None

@@ -9,7 +9,7 @@ import numpy as np
 
 from randlin._checks import UnsuitableError
 from randlin._driver import _candidates
-from randlin._driver._report import Event, Skipped
+from randlin._driver._report import Capped, Event, Skipped
 from randlin._driver._selector import Inquiry, Offer
 from randlin._krylov._base import Recurrence
 from randlin._krylov._run import QUOTED, Method
@@ -83,6 +83,8 @@ class Market:
         That work when it was last weighed against a set-up, before the first step of a solve.
     paces : dict
         The steps to 1e-8 that each candidate has proved to take.
+    capped : Capped or None
+        The first set-up of this solve that did not fit.
     drifted : bool
         Whether a check has found directions that the residual hides, and cannot remove them.
     """
@@ -103,6 +105,7 @@ class Market:
     def begin_solve(self) -> None:
         """Let a failure fall back on any candidate, tried or not."""
         self.tried_now: set[Candidate] = set()
+        self.capped: Capped | None = None
         self._open = not self.problem.known.stored  # The caller's products may cost anything.
         self.forget_quotes()
 
@@ -172,8 +175,13 @@ class Market:
         quoted = min(quote.steps, quote.share * self.problem.steps)
         return self.paces.get(candidate, _SHORT_RUN if candidate.cheap else quoted)
 
+    def _whole(self, pair: Pair, quote: Quote) -> float:
+        """Return the work of the steps of a whole solve."""
+        step = pair.recurrence.plain_work(self.problem) + quote.step
+        return self._steps(pair.candidate, quote) * step
+
     def _offer(self, pair: Pair, quote: Quote, demand: Demand) -> Offer | None:
-        problem, (candidate, recurrence) = self.problem, pair
+        problem, candidate = self.problem, pair.candidate
         entries, again = candidate.gives == "entries", candidate in self.tried
         steps, part = self._steps(candidate, quote), max(demand.left / QUOTED, _LEAST_SHARE)
         if again and quote.bytes > problem.memory:
@@ -184,7 +192,7 @@ class Market:
             # Only a strong preconditioner shows the null vectors that noise hides.
             if candidate.cheap and problem.in_doubt():
                 return None
-        whole = steps * (recurrence.plain_work(problem) + quote.step)
+        whole = self._whole(pair, quote)
         if again and not entries and demand.ahead < math.inf:
             whole = max(whole, _REBUILT * demand.ahead)
         if candidate.cheap:  # A trial has to pay in this solve, and from scratch.
@@ -223,7 +231,9 @@ class Market:
         assert isinstance(quote, Quote)
         if quote.bytes > problem.memory:
             self._close(candidate)
-            note(Skipped(candidate.title, f"it needs memory={quote.bytes:.2g}"))
+            capped = Capped(candidate.title, quote.bytes, quote.setup + self._whole(pair, quote))
+            self.capped = self.capped or capped
+            note(capped)
             return None, 0.0
         try:
             with problem.budget.lend(limit, stake):

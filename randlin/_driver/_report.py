@@ -49,6 +49,20 @@ class Skipped:
 
 
 @dataclass(frozen=True)
+class Capped:
+    """The best set-up needs so many `bytes`, over the cap. It would have taken this `work`."""
+
+    title: str
+    bytes: float
+    work: float
+
+    def __str__(self) -> str:
+        unit = 10 ** (math.floor(math.log10(self.bytes)) - 1)  # Rounded up, so that it does.
+        enough = math.ceil(self.bytes / unit) * unit
+        return f"Went on without {self.title}: it needs memory={enough:.2g}."
+
+
+@dataclass(frozen=True)
 class Left:
     """A run was given up or paused."""
 
@@ -59,7 +73,7 @@ class Left:
         return f"Left {self.title}, which {self.reason}."
 
 
-Event = Built | Recovered | Skipped | Left
+Event = Built | Recovered | Skipped | Capped | Left
 
 
 def describe(runs: Sequence[Run], name: str | None) -> str:

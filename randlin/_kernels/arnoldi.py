@@ -1,11 +1,22 @@
 """Loops of GMRES. A basis holds one vector in each row, and a triangle one column in each row."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import abs2, kernel
+from randlin._kernels._compile import abs2, kernel, lean_kernel
 from randlin._typing import Array
+
+
+@lean_kernel
+def subtract_and_measure(start: int, stop: int, c: complex, last: Array, v: Array, u: Array) -> Any:
+    """Take ``c * last`` from `u` and return ``v^H u``, in one pass."""
+    total = u.dtype.type(0)
+    for i in range(np.uint64(start), np.uint64(stop)):
+        u[i] -= c * last[i]
+        total += np.conj(v[i]) * u[i]
+    return total
 
 
 @kernel
@@ -22,14 +33,8 @@ def orthonormalize(V: Array, first: int, j: int, w: Array, h: Array, noise: floa
     removed = 0.0
     coefficient = h.dtype.type(0)
     for k in range(first, j):
-        # Subtracting the last component and finding the next share one pass over u.
-        last, v = V[max(k - 1, first)], V[k]
-        total = h.dtype.type(0)
-        for i in range(n):
-            u[i] -= coefficient * last[i]
-            total += np.conj(v[i]) * u[i]
-        h[k] = coefficient = total
-        removed += abs2(total)
+        h[k] = coefficient = subtract_and_measure(0, n, coefficient, V[max(k - 1, first)], V[k], u)
+        removed += abs2(coefficient)
     last = V[max(j - 1, 0)]
     left = 0.0
     for i in range(n):

@@ -122,6 +122,8 @@ def factor(
             if s == 0:
                 pivots[k] = (pivot.real if definite else pivot) if abs(pivot) > floor else 1
             _store(k, sides[s], length, tolerance**2 * abs(pivots[k]), pivots[k], scratch)
+            starts = sides[s][1][0]
+            work += (np.int64(starts[k + 1]) - np.int64(starts[k])) ** 2 // 6  # That of sorting.
         for s in range(count):
             _advance(k, sides[s])
     return n, work

@@ -1,4 +1,4 @@
-"""Loops that read a Hermitian CSR matrix as a weighted graph."""
+"""Loops that read a CSR matrix as a weighted graph."""
 
 import numpy as np
 
@@ -72,6 +72,47 @@ def skew(start: int, stop: int, indptr: Array, indices: Array, data: Array) -> t
             size += abs(side * data[k].real) + abs(data[k].imag)
             k += np.uint64(1)
     return total, size
+
+
+@kernel
+def symmetrise(
+    indptr: Array, indices: Array, data: Array, rounding: float, queue: Array, weights: Array
+) -> bool:
+    """Set `weights`, which start as zeros, so that ``w_i a_ij = w_j a_ji`` along a spanning forest.
+
+    The rows are sorted. Only the first few are checked on their other entries too.
+    """
+    filled = 0
+    for root in range(weights.size):
+        if weights[root] != 0:
+            continue
+        weights[root], queue[filled], done = 1, root, filled
+        filled += 1
+        while done < filled:
+            i, peak = queue[done], 0.0
+            done += 1
+            for k in range(indptr[i], indptr[i + 1]):
+                peak = max(peak, abs2(data[k]) * (indices[k] != i))
+            for k in range(indptr[i], indptr[i + 1]):
+                j = np.int64(indices[k])
+                # The ratio of entries that have nearly cancelled is noise.
+                if abs2(data[k]) <= 1e-6 * peak or (weights[j] != 0 and done > 64):
+                    continue
+                low, high = np.int64(indptr[j]), np.int64(indptr[j + 1])
+                while high - low > 1:
+                    middle = (low + high) // 2
+                    low, high = (middle, high) if indices[middle] <= i else (low, middle)
+                if low == high or indices[low] != i or data[low] == 0:
+                    return False
+                weight = weights[i] * data[k] / data[low]
+                if weights[j] == 0:
+                    if not 1e-100 < abs2(weight) < 1e100:
+                        return False
+                    weights[j], queue[filled] = weight, j
+                    filled += 1
+                elif abs2(weight - weights[j]) > rounding * abs2(weight):
+                    return False
+    return True
 
 
 @inline

@@ -28,21 +28,6 @@ def descend(
             seen[k] = r
 
 
-@lean_kernel
-def descend_halves(
-    L: Any, U: Any, backward: bool, weights: Array, b: Array, x: Array, r: Array
-) -> None:
-    """Sweep through ``A = L + D + U^H``, for strictly lower L and U, taking ``U^H x`` from `r`.
-
-    Forward from ``x = 0``, this adds the residual to `r`. Backward, `r` must be `b` itself. A
-    Hermitian matrix has one half, so a sweep and its residual read each entry once.
-    """
-    for k in range(x.size):
-        i = np.uint64(x.size - 1 - k if backward else k)
-        x[i] = weights[i] * (b[i] - row_dot(L, i, x))
-        row_add(U, i, -x[i], r)
-
-
 @kernel
 def kaczmarz(
     A: Any, slots: Array, order: Array, weights: Array, b: Array, x: Array, seen: Array, y: Array

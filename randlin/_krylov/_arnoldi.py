@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from randlin import _kernels
+from randlin._threads import over_range, piece_count
 from randlin._typing import Apply, Array
 from randlin._vectors import combine, epsilon, norm, unit_scale
 
@@ -32,6 +33,25 @@ def enlarged(array: Array, *shape: int) -> Array:
     larger = np.empty(np.maximum(array.shape, shape), array.dtype)
     larger[tuple(map(slice, array.shape))] = array
     return larger
+
+
+def orthonormalize(V: Array, j: int, w: Array, h: Array, noise: float) -> float:
+    """Do as `randlin._kernels.arnoldi.orthonormalize`, on threads if a pass over `w` pays for them.
+
+    It may overwrite `w`.
+    """
+    if piece_count(work := w.nbytes / 4) == 1:
+        return float(_kernels.arnoldi.orthonormalize(V, 0, j, w, h, noise))
+    along, step = h.dtype.type(0), _kernels.arnoldi.subtract_and_measure
+    for k in range(j):
+        h[k] = along = h.dtype.type(
+            sum(over_range(step, w.size, work, along, V[max(k - 1, 0)], V[k], w))
+        )
+    length = math.sqrt(combine(-along.item(), V[j - 1], 1.0, w))
+    size = math.hypot(length, *abs(h[:j]))
+    h[j] = length = length * (length > noise * size)
+    np.multiply(w, 1 / length if length else 0.0, out=V[j])
+    return size
 
 
 class Arnoldi:
@@ -102,7 +122,7 @@ class Arnoldi:
         if self._direction is not None:
             self._direction(j, self._V, self._Z[j])
         w = self._multiply(self._Z[j])
-        size = _kernels.arnoldi.orthonormalize(self._V, 0, j + 1, w, h, self._eps)
+        size = orthonormalize(self._V, j + 1, w, h, self._eps)
         if not size < math.inf:
             self.finished = True
             return math.nan

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Self
 
 from randlin._costs import RATES
+from randlin._threads import GRAIN
 
 # The work of the Python around any look at a matrix, however small.
 LOOK = 200_000
@@ -15,6 +16,19 @@ def measured(key: str, size: float) -> float:
     """Correct a formula's `size` by the line that calibration fitted to it, if it did."""
     fixed, rate, _ = RATES.get(key, (0.0, 1.0, 0.0))
     return fixed + rate * size
+
+
+def on_one_thread(product: float) -> float:
+    """Return how much dearer serial work is, beside a `product` that may take threads.
+
+    It depends on the size alone, so a call chooses alike on any machine.
+    """
+    return 1.5 if product >= 2 * GRAIN else 1.0
+
+
+def out_of_cache(n: int) -> float:
+    """Return how much dearer work is that jumps about among `n` unknowns."""
+    return float(max(n / 40_000, 1) ** 0.15)
 
 
 class OverBudgetError(Exception):

@@ -157,7 +157,7 @@ class DominanceAnalysis:
         n = len(self.diagonal)
         if n < _BALL / 2 or len(indices) < (_TREE + 1) * n:
             return False
-        sample = np.arange(0, n, n // 8)
+        sample = np.arange(n // 16, n - n // 32, n // 8)  # A border is the first row or the last.
         degrees = indptr[sample + 1] - indptr[sample]
         ball = np.empty(_BALL if n > 4 * _BALL else _BALL // 2, np.intp)
         ball[0] = sample[np.argmax(degrees * (2 * degrees < len(ball)))]

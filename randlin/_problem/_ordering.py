@@ -11,7 +11,7 @@ from randlin import _kernels
 from randlin._checks import UnsuitableError
 from randlin._operators import Compressed, Matrix, SparseMatrix
 from randlin._problem._base import Problem
-from randlin._problem._budget import Budget, OverBudgetError
+from randlin._problem._budget import Budget, OverBudgetError, on_one_thread, out_of_cache
 from randlin._problem._cache import Key
 from randlin._typing import Array, Sparse
 
@@ -93,6 +93,7 @@ class Ordering:
         self._pattern = A.csr.indptr.copy(), A.csr.indices.copy()
         self._seen = weakref.ref(A)
         self.complete, self._least_work = False, least_work(A)
+        self._visit = _VISIT * _slowing(A)
         self.structure: Any = None
         self.entries = self.flops = 0.0
         self._nodes, self._pool, free = (_product_graph if pivoting else _sum_graph)(A)
@@ -122,7 +123,7 @@ class Ordering:
             if not left:
                 self._finish()
                 return
-            budget.require(_VISIT * _VISITS, stake=self._least_work + _LEAST_FLOP * self.flops)
+            budget.require(self._visit * _VISITS, stake=self._least_work + _LEAST_FLOP * self.flops)
             if state["free"] + left > len(self._pool):
                 size = min(2 * (nodes["length"].sum() + left), _MOST_ENTRIES + left)
                 fresh = np.empty(size, np.uint32)
@@ -131,7 +132,7 @@ class Ordering:
             buckets = np.full(_BUCKETS, -1, np.int32)
             graph = nodes, self._pool, self._queues, buckets, self._history
             unused = _kernels.ordering.eliminate(*graph, self._state, _VISITS)
-            budget.charge(_VISIT * (_VISITS - max(unused, 0)))
+            budget.charge(self._visit * (_VISITS - max(unused, 0)))
             # Columns grow until the rest is dense, and there they average a third of the first.
             recent = (state["flops"] - flops) / (left - state["left"])
             self.flops = float(state["flops"] + recent * state["left"] / 3)
@@ -156,11 +157,18 @@ class Ordering:
         del self._nodes, self._pool, self._queues, self._history
 
 
+def transposed_pattern(A: SparseMatrix) -> Sparse:
+    """Return the entries by columns, or by rows if those have the same pattern and save a copy."""
+    indptr, indices, _ = Compressed.of(A.csr)
+    return A.csr if _kernels.symbolic.mirrored(indptr, indices, indptr.copy()) else A.csc
+
+
 def _sum_graph(A: SparseMatrix) -> tuple[Array, Array, int]:
     """Return the nodes and the pool for ``A + A^T``, and how much of the pool is used."""
     n = A.shape[0]
     nodes, pool = np.zeros(n, _NODE), np.empty(2 * (A.csr.nnz + n), np.uint32)
-    free = _kernels.ordering.join(*Compressed.of(A.csr)[:2], *Compressed.of(A.csc)[:2], nodes, pool)
+    by_rows, by_columns = (Compressed.of(side)[:2] for side in (A.csr, transposed_pattern(A)))
+    free = _kernels.ordering.join(*by_rows, *by_columns, nodes, pool)
     nodes["degree"] = nodes["length"]
     nodes["weight"] = nodes["length"] <= _DENSE * math.sqrt(n)
     return nodes, pool, free
@@ -215,7 +223,11 @@ def least_bytes(A: Matrix) -> float:
 
 def ordering_work(A: Matrix) -> float:
     """Return what an ordering usually costs. Long rows are mostly alike, and are merged early."""
-    return 20 * A.work + 250 * A.shape[0] + 500_000
+    return _slowing(A) * (20 * A.work + 250 * A.shape[0]) + 500_000
+
+
+def _slowing(A: Matrix) -> float:
+    return on_one_thread(A.work) * out_of_cache(A.shape[0])
 
 
 _ORDERINGS = {pivoting: Key[Ordering](lasts=True) for pivoting in (False, True)}

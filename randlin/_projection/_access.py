@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from randlin._checks import MEMORY_CAP
+from randlin._checks import WORKSPACE
 from randlin._operators import ImplicitMatrix, Matrix, MissingAccessError, as_matrix
 from randlin._operators._base import batches
 from randlin._problem._probing import recover
@@ -23,7 +23,7 @@ _SMALLEST_PROBED = 24
 # Lines with a smaller share of nonzeros cost more to fetch than their entries do to probe.
 _PADDED = 0.02
 # Bytes of entries that are kept once paid for. Stacking them takes as much again.
-_KEPT_BYTES = MEMORY_CAP // 4
+_KEPT_BYTES = WORKSPACE // 4
 
 
 def readable(A: Matrix, need: Need, method: str, keep: bool = False) -> tuple[Matrix, str | None]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from randlin import _kernels
-from randlin._checks import MEMORY_CAP
+from randlin._checks import WORKSPACE
 from randlin._projection._factored import FactoredBlocks
 from randlin._projection._pseudoinverse import Root, dense, gram_root, inverse_root
 from randlin._projection._steps import INDEFINITE, Halt, require_room
@@ -37,7 +37,7 @@ class Blocks:
         sign: float | None,
     ) -> None:
         order, gram = _LARGEST_COMPLEX if dtype.kind == "c" else (_LARGEST_ORDER, _LARGEST_GRAM)
-        largest = min(order, MEMORY_CAP // (dtype.itemsize * len(members)))
+        largest = min(order, WORKSPACE // (dtype.itemsize * len(members)))
         if sign is None and not isinstance(rows, tuple):
             largest = min(largest, max(int((gram / length) ** 0.5), 8))
         self._rows, self._length, self._slots, self._sign = rows, length, slots, sign
@@ -54,7 +54,7 @@ class Blocks:
         )
         self._all_sound = bool(self._factored.sound.all())
         self._roots: dict[int, Root] = {}
-        self._room = MEMORY_CAP
+        self._room = WORKSPACE
 
     def sweep(
         self, order: Array, relaxation: float, b: Array, x: Array, seen: Array, y: Array

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from randlin import _kernels
-from randlin._checks import MEMORY_CAP
+from randlin._checks import WORKSPACE
 from randlin._projection._blocks import uncouple
 from randlin._projection._factored import FactoredBlocks
 from randlin._projection._reader import RowReader
@@ -142,7 +142,7 @@ def partitions(
     coupled = min(size, (size * reader.width) ** 2 / length)  # The rows that share a factor.
     if blocks > 1 and reader.width >= size:  # The rows of a tall matrix repeat one another anyway.
         wanted = math.ceil(_PARTITIONS * min(length / count, 1))
-    rounds = int(min(wanted, MEMORY_CAP / (_BYTES * blocks * (coupled + 1) ** 2)))
+    rounds = int(min(wanted, WORKSPACE / (_BYTES * blocks * (coupled + 1) ** 2)))
     orders = (rng.permutation(count) for _ in range(rounds))
     parts = [np.sort(block) for order in orders for block in np.array_split(order, blocks)]
     return _joined(parts) if parts else None
@@ -150,7 +150,7 @@ def partitions(
 
 def shuffled(starts: Array, members: Array, rng: np.random.Generator) -> tuple[Array, Array] | None:
     """Do as `partitions` does, by putting the given blocks in a random order."""
-    if _BYTES * np.square(np.diff(starts), dtype=float).sum() > MEMORY_CAP:
+    if _BYTES * np.square(np.diff(starts), dtype=float).sum() > WORKSPACE:
         return None
     return _joined([members[starts[j] : starts[j + 1]] for j in rng.permutation(len(starts) - 1)])
 

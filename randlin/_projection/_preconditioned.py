@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from randlin._checks import MEMORY_CAP
+from randlin._checks import WORKSPACE
 from randlin._operators import DenseMatrix, Matrix, MissingAccessError, SparseMatrix, as_matrix
 from randlin._operators._algebra import Product
 from randlin._projection._access import gathered
@@ -38,7 +38,7 @@ def formed(product: Product, *, by_rows: bool) -> Matrix:
     parts: list[Any] = [
         F.csr if isinstance(F, SparseMatrix) else getattr(F, "array", None) for F in product.parts
     ]
-    if all(part is not None for part in parts) and _bytes(product, parts) <= MEMORY_CAP:
+    if all(part is not None for part in parts) and _bytes(product, parts) <= WORKSPACE:
         return as_matrix(interruptible(lambda: reduce(lambda P, Q: P @ Q, parts)))
     return gathered(product, by_rows=by_rows) or product
 

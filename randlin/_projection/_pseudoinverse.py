@@ -72,7 +72,7 @@ def gram_root(U: Block) -> Root:
             return _singular(dense(U))
         with np.errstate(all="ignore"):
             G = dense(U @ U.conj().T)
-        fits = count * length * U.dtype.itemsize <= _checks.MEMORY_CAP
+        fits = count * length * U.dtype.itemsize <= _checks.WORKSPACE
         sizes = abs(G.diagonal())
         return _cholesky(G, sizes) or (_singular(dense(U)) if fits else _spectral(G, sizes))
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from randlin._checks import MEMORY_CAP
+from randlin._checks import WORKSPACE
 from randlin._operators import Compressed, DenseMatrix, ImplicitMatrix, Matrix, SparseMatrix
 from randlin._operators._base import BLOCK_ENTRIES, read_only
 from randlin._projection._steps import require_finite, require_room
@@ -63,7 +63,7 @@ class RowReader:
             as_given = in_place and not self._summed
             arrays = A.arrays if as_given else Compressed.of(A.csc if self.transposed else A.csr)
             self.whole = tuple(arrays)
-        elif isinstance(A, DenseMatrix) and (in_place or A.array.nbytes <= MEMORY_CAP):
+        elif isinstance(A, DenseMatrix) and (in_place or A.array.nbytes <= WORKSPACE):
             array = A.array.T if self.transposed else A.array
             self.whole = array if in_place else read_only(np.ascontiguousarray(array))
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from randlin import _kernels
-from randlin._checks import MEMORY_CAP
+from randlin._checks import WORKSPACE
 from randlin._operators import Matrix
 from randlin._operators._base import BLOCK_ENTRIES, safe_scale
 from randlin._projection._geometry import Solve
@@ -84,7 +84,7 @@ class SketchedSteps(Steps):
         self._sign = 0.0 if geometry == "A" else 1.0  # The first sketch tells the sign of A.
         self._steepest = 0.0
         self._known: dict[int, _Step] = {}
-        self._room = MEMORY_CAP
+        self._room = WORKSPACE
         self._p: Array | None = None
         self._square = system.b_norm**2
         self.kept = system.b.copy() if geometry in ("A", "A^H A") else None
@@ -252,7 +252,7 @@ def _within_memory(sketch: Sketch, system: System) -> Sketch:
         require_room(min(sketch.size, side), side * itemsize)
     if not isinstance(sketch, Gaussian) or sketch.size == 1:
         return sketch
-    if sketch.size * max(side, sketch.size) * itemsize > MEMORY_CAP:
+    if sketch.size * max(side, sketch.size) * itemsize > WORKSPACE:
         sketch = copy(sketch)
         sketch.size = min(sketch.size, 2 * min(system.A.shape))
     require_room(sketch.size, side * itemsize)
@@ -274,7 +274,7 @@ def _sketched(A: Matrix, S: Block, *, adjoint: bool) -> Block:
             with np.errstate(all="ignore"):
                 return block @ S[touched]
     product = A.rmatmat if adjoint else A.matmat
-    step = max(MEMORY_CAP // (S.shape[0] * S.dtype.itemsize), 1)
+    step = max(WORKSPACE // (S.shape[0] * S.dtype.itemsize), 1)
     if not sparse.issparse(S) or S.shape[1] <= step:
         return product(dense(S))
     return np.hstack([product(dense(S[:, k : k + step])) for k in range(0, S.shape[1], step)])

@@ -71,7 +71,7 @@ def cg(
     progress : bool, optional
         Whether to show a progress bar.
     memory : float, optional
-        The most bytes that any one piece of set-up may take, by default 2 GiB.
+        The most bytes that any one piece of set-up may take, by default a share of the machine's.
 
     Returns
     -------

@@ -50,8 +50,8 @@ def spsolve(
     rng : seed or Generator, optional
         The source of randomness. The default makes every call repeatable.
     memory : float, optional
-        The most bytes that any one piece of set-up may take. By default that is 2 GiB, which the
-        last resort may exceed if nothing else gives an answer.
+        The most bytes that any one piece of set-up may take. By default that is a share of the
+        machine's, which the last resort may exceed if nothing else gives an answer.
 
     Returns
     -------

@@ -53,7 +53,7 @@ class InnerSolver(Stored):
     rng : seed or Generator, optional
         The source of randomness.
     memory : float, optional
-        The most bytes that any one piece of set-up may take, by default 2 GiB.
+        The most bytes that any one piece of set-up may take, by default a share of the machine's.
 
     Examples
     --------

@@ -210,7 +210,8 @@ def reuse(*, memory: float | None = None) -> Iterator[None]:
     Parameters
     ----------
     memory : float, optional
-        The most bytes that are kept between calls, for all systems together. By default 2 GiB.
+        The most bytes that are kept between calls, for all systems together. The default is that
+        of a solver's `memory`.
 
     Examples
     --------

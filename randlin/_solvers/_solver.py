@@ -56,7 +56,7 @@ class Solver(Stored):
     rng : seed or Generator, optional
         The source of randomness. The default makes every sequence of calls repeatable.
     memory : float, optional
-        The most bytes that any one piece of set-up may take, by default 2 GiB.
+        The most bytes that any one piece of set-up may take, by default a share of the machine's.
 
     See Also
     --------

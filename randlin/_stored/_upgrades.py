@@ -5,9 +5,28 @@ changed, and none imports a class that it serves.
 """
 
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
 
 from randlin._stored import State
 from randlin._stored import _version_0 as v0
+
+
+def _one_slab(state: State) -> State:
+    """Let each level of a hierarchy be swept in the order of its rows, and restrict by ``P^H``."""
+    levels: list[tuple[Any, ...]] = []
+    for L, U, weights, P in reversed(state["levels"]):
+        R = None
+        if P is not None:
+            indptr, indices = (index.astype(np.int32) for index in P[:2])
+            shape = len(weights), len(levels[0][2])
+            R = sparse.csr_array((P[2], indices, indptr), shape=shape).T.conj().tocsr()
+            R = R.indptr.astype(np.uint32), R.indices.astype(np.uint32), R.data
+        levels.insert(0, (L, U, weights, np.empty(0), [0, len(weights)], P, R))
+    return state | {"levels": levels, "order": None}
+
 
 UPGRADES: dict[str, list[Callable[[State], State]]] = {
     "Result": [dict],
@@ -25,7 +44,7 @@ UPGRADES: dict[str, list[Callable[[State], State]]] = {
     "preconditioners.IncompleteLU": [v0.incomplete_factors],
     "preconditioners.Jacobi": [v0.jacobi],
     "preconditioners.KaczmarzSweep": [v0.kaczmarz_sweep],
-    "preconditioners.Multigrid": [v0.multigrid],
+    "preconditioners.Multigrid": [v0.multigrid, _one_slab],
     "preconditioners.Nystrom": [v0.low_rank],
     "preconditioners.PivotedCholesky": [v0.low_rank],
     "preconditioners.SaddlePoint": [v0.saddle_point],

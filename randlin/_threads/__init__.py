@@ -11,12 +11,14 @@ factor. No such call and no piece of a job is under way when the process forks o
 from randlin._threads._fork import hold_during_fork, inherited
 from randlin._threads._limit import MAX_PIECES, thread_limit
 from randlin._threads._pieces import GRAIN, bound_to_range, over_range, piece_count, spread
+from randlin._threads._spare import Spare
 from randlin._threads._superlu import SuperLU, superlu
 from randlin._threads._tasks import interruptible
 
 __all__ = [
     "GRAIN",
     "MAX_PIECES",
+    "Spare",
     "SuperLU",
     "bound_to_range",
     "hold_during_fork",

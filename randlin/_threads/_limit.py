@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from randlin._threads._cgroups import cpu_quota
+from randlin._cgroups import cpu_quota
 from randlin._threads._tasks import interruptible
 
 # Pieces in a job. More of them use more cores, at a few microseconds of Python each.

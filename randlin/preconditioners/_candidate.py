@@ -6,12 +6,8 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from randlin._problem import Problem
-from randlin._problem._budget import measured
-from randlin._threads import GRAIN
+from randlin._problem._budget import measured, on_one_thread
 from randlin.preconditioners._base import Preconditioner
-
-# Set-up runs on one thread. It depends on the size alone, so a call chooses alike on any machine.
-_SERIAL = 1.5
 
 # What a candidate builds. Each recurrence lists the kinds that it takes.
 Kind = Literal[
@@ -109,4 +105,4 @@ class Candidate:
 
 def serial_factor(problem: Problem) -> float:
     """Return how much dearer set-up is, beside products that are large enough to take threads."""
-    return _SERIAL if problem.sparse is not None and problem.sparse.work >= 2 * GRAIN else 1.0
+    return 1.0 if problem.sparse is None else on_one_thread(problem.sparse.work)

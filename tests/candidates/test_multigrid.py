@@ -1,5 +1,6 @@
 """Multigrid: its cycle against the dense formula, and what it finds in elasticity."""
 
+import pickle
 from functools import partial
 
 import numpy as np
@@ -11,7 +12,7 @@ from randlin import cg, gallery, preconditioners
 from randlin._problem import as_problem
 from randlin._problem._budget import Budget
 from randlin._problem._mesh import Nodes, mesh
-from randlin.preconditioners._multilevel import _coarsening
+from randlin.preconditioners._multilevel import _level, _multigrid, _product
 from tests.candidates.problems import beam, dense, gaussian, permuted, shuffled, steps, with_phases
 
 Multigrid = partial(preconditioners.Multigrid, method=None)
@@ -21,14 +22,23 @@ def stacked(A, size):
     return permuted(A, np.arange(A.shape[0]).reshape(-1, size).T.ravel())
 
 
+def written_out(arrays, columns):
+    return sp.csr_array(arrays[::-1], shape=(len(arrays[0]) - 1, columns)).toarray()
+
+
 def cycle(A, levels):
-    if levels[0].P is None:
+    level, n = levels[0], len(A)
+    if level.P is None:
         return np.linalg.inv(A)
-    indptr, indices, data = levels[0].P
-    P = sp.csr_array((data, indices, indptr), shape=(len(A), len(levels[1].weights))).toarray()
-    M = np.linalg.inv(np.tril(A))
-    for step in (P @ cycle(P.conj().T @ A @ P, levels[1:]) @ P.conj().T, np.linalg.inv(np.triu(A))):
-        M = M + step @ (np.eye(len(A)) - A @ M)
+    P, R = written_out(level.P, len(levels[1].weights)), written_out(level.R, n)
+    turn = np.arange(n) + n * (np.searchsorted(level.cuts, np.arange(n), "right") % 2 == 0)
+    L, U = A * (turn[:, None] > turn), A * (turn[:, None] < turn)
+    D = np.diag(A)
+    if not np.allclose(A, A.conj().T):
+        D = D * np.max([abs(D), abs(L).sum(axis=1), abs(U).sum(axis=1)], axis=0) / abs(D)
+    M = np.linalg.inv(L + np.diag(D))
+    for step in (P @ cycle(R @ A @ P, levels[1:]) @ R, np.linalg.inv(U + np.diag(D))):
+        M = M + step @ (np.eye(n) - A @ M)
     return M
 
 
@@ -38,13 +48,17 @@ def cycle(A, levels):
         (gallery.diffusion((18, 18)), {}),
         (gallery.diffusion((15, 15)), {"method": "classical"}),
         (gallery.convection_diffusion((15, 15), peclet=0.3), {}),
+        (gallery.convection_diffusion((15, 15), peclet=3), {}),
         (with_phases(gallery.poisson((12, 12))), {}),
         (with_phases(gallery.convection_diffusion((12, 12), peclet=0.3)), {}),
         (beam(12, 6)[0], {}),
         (beam(12, 6)[0], {"near_null": beam(12, 6)[1]}),
     ],
 )
-def test_is_a_v_cycle_with_galerkin_levels(A, options):
+@pytest.mark.parametrize("pieces", [1, 2])
+def test_is_a_v_cycle_with_galerkin_levels(A, options, pieces, monkeypatch):
+    for module in _level, _product:
+        monkeypatch.setattr(module, "piece_count", lambda _: pieces)
     M = Multigrid(A, **options)
     assert len(M._levels) > 1
     assert_allclose(dense(M), cycle(A.toarray(), M._levels), atol=1e-8)
@@ -111,14 +125,14 @@ def test_bad_arguments(options, error, message):
 
 
 def test_the_product_pauses_and_obeys_its_limit(monkeypatch):
-    monkeypatch.setattr(_coarsening, "_BATCH", 50)
+    monkeypatch.setattr(_product, "_BATCH", 50)
     A, B = (sp.csr_array(X * (X > 1)) for X in (gaussian((40, 30)), gaussian((30, 20), 1)))
-    assert_allclose(
-        _coarsening.product(A, B, _coarsening.Limit((A @ B).nnz, Budget())).toarray(),
-        (A @ B).toarray(),
-    )
-    with pytest.raises(_coarsening.TooDenseError):
-        _coarsening.product(A, B, _coarsening.Limit((A @ B).nnz // 2, Budget()))
+    limit = _product.Limit((A @ B).nnz, Budget())
+    assert_allclose(_product.product(limit, A, B).toarray(), (A @ B).toarray())
+    triple = _product.product(limit._replace(entries=1200), A, B, B.T.tocsr())
+    assert_allclose(triple.toarray(), (A @ B @ B.T).toarray())
+    with pytest.raises(_product.TooDenseError):
+        _product.product(limit._replace(entries=limit.entries // 2), A, B)
 
 
 def test_coarsening_ends_before_a_level_is_dense(monkeypatch):
@@ -134,3 +148,36 @@ def test_anisotropy_does_not_fill_the_coarse_levels():
     M = Multigrid(A, method="aggregation")
     assert M._work < 3 * Multigrid(gallery.poisson((24, 24, 24)), method="aggregation")._work
     assert cg(A, np.ones(24**3), M=M, rtol=1e-8, maxiter=25).converged
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        shuffled(gallery.poisson((40, 40))),
+        -shuffled(gallery.diffusion((40, 40))),
+        stacked(beam(48, 12)[0], 2),
+    ],
+)
+def test_a_scattered_mesh_is_renumbered_into_slabs(A, monkeypatch):
+    serial = steps(A, Multigrid(A))
+    for module in _level, _multigrid:
+        monkeypatch.setattr(module, "piece_count", lambda _: 2)
+    M = Multigrid(A)
+    assert M._order is not None and len(M._levels[0].cuts) == 5
+    assert steps(A, M) <= serial + 3
+    inverse = dense(pickle.loads(pickle.dumps(M)))
+    assert_allclose(inverse, dense(M).T, atol=1e-10 * abs(inverse).max())
+
+
+@pytest.mark.parametrize("peclet", [0.0, 0.3, 0.9])
+def test_a_large_hierarchy_has_the_same_bits_on_one_thread(peclet, monkeypatch):
+    A, b = gallery.convection_diffusion((300, 300), peclet=peclet), gaussian(90_000)
+    M = Multigrid(A)
+    assert len(M._levels[0].cuts) > 2
+    x = np.zeros(90_000)
+    for _ in range(20):
+        x += M @ (b - A @ x)
+    assert np.linalg.norm(b - A @ x) < 1e-3 * np.linalg.norm(b)
+    threaded = M @ b
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert np.array_equal(Multigrid(A) @ b, threaded)

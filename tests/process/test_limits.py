@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import threadpoolctl
 
+from randlin._cgroups import cpu_quota
 from randlin._threads import _limit, thread_limit
-from randlin._threads._cgroups import cpu_quota
 
 NUMPY = os.path.realpath(np.__path__[0])
 

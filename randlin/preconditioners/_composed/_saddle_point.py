@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from randlin import _checks
+from randlin._lazy import lazy
+from randlin._operators import SparseMatrix
 from randlin._problem import Problem, as_problem, fact
 from randlin._problem._budget import LOOK
 from randlin._problem._constraints import constraints
@@ -87,7 +89,7 @@ class SaddlePoint(Preconditioner):
     rng : seed or Generator, optional
         The source of randomness.
     memory : float, optional
-        The most bytes that the set-up may take, by default 2 GiB.
+        The most bytes that the set-up may take, by default a share of the machine's.
 
     References
     ----------
@@ -111,7 +113,7 @@ class SaddlePoint(Preconditioner):
     _viscous: Any = None
     _stored_as = "preconditioners.SaddlePoint"
     _stored_names = ("_first", "_second", "_inverse", "_viscous", "_mass", "_F", "_S")
-    _other_names = ("_G", "_H")
+    _other_names = ("_G", "_H", "_operands")
 
     def __init__(self, A: MatrixLike, *, rng: Seed = 0, memory: float | None = None) -> None:
         problem = as_problem(A, rng, memory)
@@ -147,18 +149,31 @@ class SaddlePoint(Preconditioner):
         super()._from_stored(state)
         self._G, self._H = unpack(state["G"]), unpack(state["H"])
 
+    @lazy
+    def _operands(self) -> tuple[Any, ...]:
+        """The two sets of unknowns, as slices where they have no gaps, and G and H."""
+        sets = (
+            slice(each[0], each[-1] + 1) if each[-1] - each[0] < len(each) else each
+            for each in (self._first, self._second)
+        )
+        return *sets, *(SparseMatrix(block, rescale=False) for block in (self._G, self._H))
+
     def _apply(self, r: Array, out: Array) -> None:
-        f, g = r[self._first], r[self._second]
+        if r.dtype != (wide := np.promote_types(r.dtype, np.float64)):
+            self._apply_as(wide, r, out)
+            return
+        first, second, G, H = self._operands
+        f, g = r[first], r[second]
         if self._F is None:
             assert self._S is not None
-            p = self._S.matvec(self._H @ (self._inverse * f) - g)
-            u = self._inverse * (f - self._G @ p)
+            p = self._S.matvec(H.matvec(self._inverse * f) - g)
+            u = self._inverse * (f - G.matvec(p))
         else:  # The lower factor is left out: it saves few steps, and would cost a second cycle.
             p = -self._viscous * g
             if self._S is not None:
                 p -= self._mass * self._S.matvec(g)
-            u = self._F.matvec(f - self._G @ p)
-        out[self._first], out[self._second] = u, p
+            u = self._F.matvec(f - G.matvec(p))
+        out[first], out[second] = u, p
 
     def _details(self) -> dict[str, Any]:
         first, complement = (

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from randlin import _kernels
+from randlin._operators import Compressed
 from randlin._problem import Problem, fact
 from randlin._problem._ordering import least_bytes, least_work, ordering
+from randlin._typing import Array
 from randlin._vectors import epsilon, noise, norm
 from randlin.preconditioners._direct import _rslab
 from randlin.preconditioners._direct._band import Band, narrow_band
@@ -18,6 +21,8 @@ from randlin.preconditioners._direct._supernodal import supernodal
 # The share of its entries that a matrix with gaps on its diagonal must have mirrored to be tried
 # without pivoting. Less risks a wasted factorization, more the fill that pivoting brings.
 _MIRRORED = 0.5
+# The widest ratio of weights that make A symmetric. Those of a strong flow grow exponentially.
+_SPAN = 1e12
 
 
 def methods(problem: Problem, *, pivoted: bool = False, shifted: bool = False) -> Iterator[Method]:
@@ -45,7 +50,7 @@ def methods(problem: Problem, *, pivoted: bool = False, shifted: bool = False) -
     problem.budget.require(stake=least_work(A))
     if not pivoted and _diagonal_serves(problem):
         order = ordering(problem)
-        plain = supernodal(A, order, symmetric(problem))
+        plain = supernodal(A, order, _symmetrising(problem))
         if _rslab.available():
             extra = _rslab.supernodal(A, order, symmetric(problem))
             cap = max(problem.memory, plain.cost.bytes)
@@ -74,6 +79,29 @@ def symmetric(problem: Problem) -> bool:
     u = noise(np.random.default_rng(0), A.shape[0], A.dtype)
     image = A.matvec(u)
     return norm(image - A.rmatvec(u).conj()) <= epsilon(A.dtype) ** 0.6 * norm(image)
+
+
+@fact
+def _symmetrising(problem: Problem) -> Array | float | None:
+    """Return weights for the rows that make A its own transpose, as cell sizes or a PML hide it."""
+    A = problem.sparse
+    assert A is not None
+    if symmetric(problem):
+        return 1.0
+    n, rounding = A.shape[0], epsilon(A.dtype) ** 0.7
+    weights = np.zeros(n, np.promote_types(A.dtype, np.float64))
+    if not _kernels.graph.symmetrise(
+        *Compressed.of(A.csr), rounding, np.empty(n, np.intp), weights
+    ):
+        return None
+    problem.budget.charge(8 * A.work)
+    if not abs(weights).max() < _SPAN * abs(weights).min():
+        return None
+    u, weights = noise(np.random.default_rng(0), n, weights.dtype), weights / abs(weights).max()
+    image, mirrored = weights * (A.csr @ u), A.csr.T @ (weights * u)
+    return (
+        weights if norm((image - mirrored) / weights) <= rounding * norm(image / weights) else None
+    )
 
 
 @fact

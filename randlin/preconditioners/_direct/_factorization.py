@@ -63,7 +63,7 @@ class Factorization(Preconditioner):
     rng : seed or Generator, optional
         The seed for probing.
     memory : float, optional
-        The most bytes that the set-up may take, by default 2 GiB.
+        The most bytes that the set-up may take, by default a share of the machine's.
 
     References
     ----------
@@ -157,7 +157,7 @@ class Factorization(Preconditioner):
         problem.budget.charge(method.cost.setup)
         self._solve = _unchanged  # Free the factors that failed.
         task = partial(method.factor, S)
-        self._solve = interruptible(task) if method.cost.setup > _LONG else task()
+        self._solve = interruptible(task) if method.deaf and method.cost.setup > _LONG else task()
         self._title, self._work = method.title, method.cost.step
 
     def _apply(self, r: Array, out: Array, adjoint: bool = False) -> None:

@@ -9,6 +9,7 @@ from importlib.util import find_spec
 from queue import SimpleQueue
 
 import numpy as np
+from scipy import sparse
 
 from randlin._operators import SparseMatrix
 from randlin._problem._ordering import Ordering
@@ -16,9 +17,6 @@ from randlin._threads import inherited, thread_limit
 from randlin._typing import Array
 from randlin.preconditioners._candidate import Quote
 from randlin.preconditioners._direct._scaled import Method, Scaled, Solve, words
-
-# The flops for each entry of A from which nested dissection saves more than it costs.
-_DISSECT = 5000
 
 
 @cache
@@ -64,27 +62,25 @@ def _imports() -> bool:
 def supernodal(A: SparseMatrix, order: Ordering, symmetric: bool) -> Method:
     """Return ``L D L^T`` if A is its own transpose, and otherwise LU.
 
-    rslab orders the matrix by itself, about as well as `order`.
+    rslab orders the matrix by nested dissection. That costs more than `order` did, and pays only on
+    large 3-D meshes, where it leaves about half the flops.
     """
     n, triangles = A.shape[0], 1 if symmetric else 2
     size = triangles * words(A) * order.entries
-    dissect = order.flops > _DISSECT * A.work
-    # On large 3-D meshes dissection leaves this share of the flops.
-    share = max((_DISSECT * A.work / order.flops) ** 0.25, 0.5) if dissect else 1.0
-    arithmetic = 0.04 * triangles * words(A) ** 2 * order.flops
-    setup = share * arithmetic + 50 * share**0.5 * size + 150 * A.work + 800 * n + 2e6
+    arithmetic = 0.013 * triangles * words(A) ** 2 * order.flops
+    setup = arithmetic + 10 * size + 200 * A.work + 800 * n + 2e7
     cost = Quote(setup, 2.5 * size / triangles + 100 * n, 1, 20 * size + 100 * A.work + 400 * n)
-    ordering = "metis" if dissect else "amf"
     title = "LDL (rslab)" if symmetric else "LU (rslab)"
-    return Method(title, cost, partial(_factor, symmetric, ordering))
+    return Method(title, cost, partial(_factor, symmetric))
 
 
-def _factor(symmetric: bool, ordering: str, S: Scaled) -> Solve:
-    rslab, entries = sys.modules["rslab"], S.regularised().tocsc()
+def _factor(symmetric: bool, S: Scaled) -> Solve:
+    rslab, raised = sys.modules["rslab"], sparse.diags_array(S.additions() - S.shift)
+    entries = (S.csr() + raised).tocsc()
     try:
         factors = (rslab.ldlt if symmetric else rslab.lu)(
             entries,
-            ordering=ordering,
+            ordering="metis",
             threads=thread_limit(),
             force_accept=True,
             # Left to itself it times its solves to choose, and runs them on all cores.

@@ -70,21 +70,23 @@ class Scaled:
         S = sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
         return S + sparse.diags_array(self.shift, format="csr") if self.shift.any() else S
 
-    def regularised(self) -> Sparse:
-        """Return `csr` with the negligible entries of the diagonal raised, to serve as pivots.
+    def additions(self) -> Array:
+        """Return the shift, and what raises the negligible entries of the diagonal to pivots.
 
         Each takes the sign that eliminating its neighbours would give it. That makes a saddle
         point quasi-definite, so that it has a factorization in any order (Vanderbei, 1995).
         """
-        entries, diagonal = self.csr(), self.diagonal()
-        small = abs(diagonal) < _NEGLIGIBLE
-        if not small.any():
-            return entries
-        inverses = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=~small)
-        expected = diagonal[small] - entries[small].multiply(entries[:, small].T) @ inverses
+        assert isinstance(self.A, SparseMatrix)
+        diagonal = self.diagonal()
+        if not (small := abs(diagonal) < _NEGLIGIBLE).any():
+            return self.shift
+        A, scales = self.A.csr, self.rows * self.columns
+        inverses = np.divide(scales, diagonal, out=np.zeros_like(diagonal), where=~small)
+        rows = sparse.diags_array(scales[small]) @ A[small]
+        expected = diagonal[small] - rows.multiply(A[:, small].T) @ inverses
         raised = np.zeros_like(diagonal)
         raised[small] = _RAISED * np.where(expected == 0, 1, np.sign(expected)) - diagonal[small]
-        return entries + sparse.diags_array(raised, format="csr")
+        return self.shift + raised
 
     def array(self) -> Array:
         """Return a copy of the entries of a dense `A`, in its layout."""
@@ -100,8 +102,12 @@ def _power_of_two(scales: Array) -> Array:
 
 
 class Method(NamedTuple):
-    """One way to factor a matrix. Its `factor` raises `LinAlgError` if it breaks down."""
+    """One way to factor a matrix. Its `factor` raises `LinAlgError` if it breaks down.
+
+    A `deaf` one is a single call into a library, during which Ctrl-C goes unseen.
+    """
 
     title: str
     cost: Quote
     factor: Callable[[Scaled], Solve]
+    deaf: bool = True

@@ -43,7 +43,7 @@ class IncompleteCholesky(IncompleteFactors):
     rng : seed or Generator, optional
         The source of randomness for probing.
     memory : float, optional
-        The most bytes that the set-up may take, by default 2 GiB.
+        The most bytes that the set-up may take, by default a share of the machine's.
 
     References
     ----------

@@ -51,7 +51,7 @@ class IncompleteLU(IncompleteFactors):
     rng : seed or Generator, optional
         The source of randomness for probing and for the test of stability.
     memory : float, optional
-        The most bytes that the set-up may take, by default 2 GiB.
+        The most bytes that the set-up may take, by default a share of the machine's.
 
     Raises
     ------

@@ -3,66 +3,26 @@
 All matrices here are CSR with 32-bit indices, and `A` has a positive diagonal.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
 from randlin import _kernels
 from randlin._operators import Compressed
-from randlin._problem._budget import Budget
+from randlin._problem._mesh import Nodes
+from randlin._threads import over_range
 from randlin._typing import Array, Sparse
-from randlin._vectors import noise, norm
-from randlin.preconditioners._relaxation._jacobi import inverse_diagonal
+from randlin._vectors import noise, norm, reciprocal
+from randlin.preconditioners._multilevel._product import Limit, product
 
 # A coupling is strong from this share of the largest in its row. More coarsens more slowly, for
 # fewer and dearer cycles.
 _STRONG = 0.25
-# A coupling is faint below this share of its diagonal entry.
+# A coupling is faint below this share of its diagonal entry. Smoothing across those would fill the
+# coarse levels of an anisotropic problem.
 _FAINT = 0.01
 # Power steps towards the largest eigenvalue, and the weight of smoothing over that estimate. More
 # steps fall less short of it, and let the weight near its ideal of 4/3.
 _POWER_STEPS, _SMOOTHING = 5, 1.15
-# Multiplications in one call of the kernel, which bounds the time until Ctrl-C is seen.
-_BATCH = 20_000_000
-# The work of one, with its share of all else on its level.
-_MULTIPLICATION = 10
-
-
-class TooDenseError(Exception):
-    """A product has more entries than it was allowed."""
-
-
-class Limit(NamedTuple):
-    """The most `entries` in a product, and the `budget` that pays for it."""
-
-    entries: float
-    budget: Budget
-
-
-def product(A: Sparse, B: Sparse, limit: Limit) -> Sparse:
-    """Return ``A B`` with unsorted rows. Unlike SciPy's, it takes one pass and obeys a `limit`."""
-    (m, _), (_, n) = A.shape, B.shape
-    most = int(min(limit.entries, 2**31 - n - 2)) + n + 1
-    room = min(A.nnz + B.nnz + n + 1, most)
-    C = np.zeros(m + 1, np.uint32), np.empty(room, np.uint32), np.empty(room, A.dtype)
-    arguments = tuple(Compressed.of(A)), tuple(Compressed.of(B)), C
-    scratch, done = (np.zeros(n, A.dtype), np.zeros(n, bool)), 0
-
-    def resize(size: int) -> None:
-        for values in C[1:]:
-            values.resize(size, refcheck=False)
-
-    while done < m:
-        if (need := int(C[0][done]) + n + 1) > most:
-            raise TooDenseError
-        if need > len(C[1]):
-            resize(min(3 * need // 2, most))
-        batch = int(min(_BATCH, limit.budget.left / _MULTIPLICATION))
-        done, unused = _kernels.coarsening.multiply(done, batch, *arguments, scratch)
-        limit.budget.charge(_MULTIPLICATION * (batch - unused))
-    resize(int(C[0][m]))
-    return sparse.csr_array((C[2], C[1].view(np.int32), C[0].view(np.int32)), shape=(m, n))
 
 
 def _strong(A: Sparse) -> Sparse:
@@ -84,55 +44,64 @@ def classical(A: Sparse) -> Sparse:
 
 
 def _aggregates(couplings: Sparse) -> Sparse:
+    """Return the indicators of groups, in the order of their centres."""
     from pyamg.aggregation.aggregate import standard_aggregation
 
-    return standard_aggregation(_strong(couplings))[0]
+    T, centres = standard_aggregation(_strong(couplings))
+    if centres.size:
+        places = np.empty(centres.size, np.int32)
+        places[np.argsort(centres, kind="stable")] = np.arange(centres.size)
+        T.indices = places[T.indices]
+    return T
 
 
-def _smoothed(A: Sparse, T: Sparse, limit: Limit) -> Sparse:
-    """Take a damped Jacobi step on each column of `T` (Vanek, Mandel and Brezina, 1996)."""
-    weights = inverse_diagonal(abs(A.diagonal()))
-    root = np.sqrt(weights)
-    v = noise(np.random.default_rng(0), len(weights), A.dtype)
-    for _ in range(_POWER_STEPS):
-        v = root * (A @ (root * v / (norm(v) or 1)))
-    step = product(A, T, limit)
-    step.data *= np.repeat(_SMOOTHING / max(norm(v), 1) * weights, np.diff(step.indptr))
-    return T - step
+def _smoothed(A: Sparse, T: Sparse, limit: Limit, share: float = 0, faint: float = 0) -> Sparse:
+    """Take a damped Jacobi step on each column of `T` (Vanek, Mandel and Brezina, 1996).
 
-
-def aggregation(A: Sparse, limit: Limit) -> Sparse:
-    """Smooth the indicators of groups of strongly coupled unknowns."""
-    return _smoothed(_filtered(A), _aggregates(A).astype(A.dtype), limit)
-
-
-def _filtered(A: Sparse) -> Sparse:
-    """Move the faint couplings to the diagonal, if they are many.
-
-    Smoothing across them would fill the coarse levels of an anisotropic problem.
+    It ignores the couplings that are `faint`, or below this `share` of the strongest.
     """
-    keep = abs(A.data) >= np.repeat(_FAINT * abs(A.diagonal()), np.diff(A.indptr))
-    if np.count_nonzero(keep) > 0.75 * A.nnz:
-        return A
-    places, ones = np.flatnonzero(keep), np.ones(A.shape[0])
-    indptr = np.searchsorted(places, A.indptr).astype(np.int32)
-    kept = sparse.csr_array((A.data[places], A.indices[places], indptr), shape=A.shape)
-    return sparse.csr_array(kept + sparse.diags_array(A @ ones - kept @ ones, format="csr"))
+    n, kernels = A.shape[0], _kernels.coarsening
+    S = sparse.csr_array((np.empty_like(A.data), A.indices, A.indptr), shape=A.shape)
+    over_range(
+        kernels.relative, n, A.nnz, tuple(Compressed.of(A)), float(share), float(faint), S.data
+    )
+    root = np.sqrt(abs(A.diagonal()))
+    v, w = noise(np.random.default_rng(0), n, A.dtype) * reciprocal(root), np.empty(n, A.dtype)
+    for _ in range(_POWER_STEPS):
+        over_range(_kernels.sparse.gather, n, A.nnz, *Compressed.of(S), v, w)
+        v, w = w, v
+    weight = _SMOOTHING / max(norm(v * root) / (norm(w * root) or 1), 1)
+    over_range(kernels.damp, n, A.nnz, *Compressed.of(A)[:2], S.data, weight)
+    return product(limit, S, T)
 
 
-def fitted(A: Sparse, B: Array, size: int, limit: Limit) -> tuple[Sparse, Array]:
-    """Smooth the pieces of the vectors `B` on groups of nodes, which have `size` unknowns each.
+def aggregation(sides: list[Sparse], nodes: Nodes, limit: Limit) -> list[Sparse]:
+    """Smooth the indicators of groups of strongly coupled nodes, with each of the `sides`.
+
+    Those are A, and its adjoint if that differs. Restricting with the second keeps the coarse
+    matrices of a flow upwind (Sala and Tuminaro, 2008).
+    """
+    first, *other = traces = [nodes.trace(A) for A in sides]
+    T = _aggregates(sum(other, first))
+    T.data = T.data.astype(first.dtype)
+    # Without weak couplings P is sparser, and follows an anisotropy. Flows and solids need them.
+    share = _STRONG * (not other and nodes.size == 1 and first.dtype.kind != "c")
+    return [nodes.each(_smoothed(A, T, limit, share, _FAINT)) for A in traces]
+
+
+def fitted(sides: list[Sparse], B: Array, size: int, limit: Limit) -> tuple[list[Sparse], Array]:
+    """Do as `aggregation` with the pieces of the vectors `B`, on nodes of `size` unknowns.
 
     It also returns the coarse vectors, whose nodes have an unknown for each column of B.
     """
     from pyamg.aggregation.tentative import fit_candidates
 
-    n, root = len(B), np.sqrt(inverse_diagonal(abs(A.diagonal())))
+    A: Sparse = sum(sides[1:], sides[0])
+    n, root = len(B), np.sqrt(reciprocal(abs(A.diagonal())))
     own = np.arange(n + 1, dtype=np.int32)
     sums = sparse.csr_array((root, own[:n] // size, own), shape=(n, n // size))
     sizes = sparse.csr_array((-abs(A.data), A.indices, A.indptr), shape=A.shape)
-    couplings = product(sums.T.tocsr(), product(sizes, sums, limit), limit)
-    T, coarse = fit_candidates(_aggregates(couplings), B)
+    T, coarse = fit_candidates(_aggregates(product(limit, sums.T.tocsr(), sizes, sums)), B)
     T = sparse.csr_array(T)
     T.eliminate_zeros()
-    return _smoothed(A, T, limit), coarse
+    return [_smoothed(A, T, limit) for A in sides], coarse

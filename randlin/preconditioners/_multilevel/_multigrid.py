@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,13 +15,15 @@ from randlin._positions import require_positions
 from randlin._problem import Problem, as_problem
 from randlin._problem._mesh import Nodes, mesh
 from randlin._stored import State
+from randlin._threads import Spare, over_range, piece_count
 from randlin._typing import Array, MatrixLike, Seed, Sparse
 from randlin.preconditioners._base import Preconditioner, frozen
-from randlin.preconditioners._candidate import Candidate, Quote
+from randlin.preconditioners._candidate import Candidate, Quote, serial_factor
 from randlin.preconditioners._entries import definite_dominance
 from randlin.preconditioners._multilevel import _coarsening
+from randlin.preconditioners._multilevel._level import Level, renumbered, slabs
+from randlin.preconditioners._multilevel._product import Limit, TooDenseError, product
 from randlin.preconditioners._relaxation._jacobi import inverse_diagonal
-from randlin.preconditioners._relaxation._symmetric_sweep import _part
 from randlin.preconditioners._stability import stable
 
 # Unknowns on the level that is solved densely: this many, or that multiple of the cube root of
@@ -34,15 +37,6 @@ _CANCELLED = 1e-13
 _DENSEST = 8
 # Bytes for each entry of A that the set-up usually takes at its peak.
 _BYTES = 50
-
-
-class _Split(NamedTuple):
-    """``A = L + D + U^H``, and the prolongation from the level below if there is one."""
-
-    L: tuple[Array, ...]
-    U: tuple[Array, ...]
-    weights: Array
-    P: Compressed | None = None
 
 
 class Multigrid(Preconditioner):
@@ -62,9 +56,9 @@ class Multigrid(Preconditioner):
         Hermitian and semidefinite, of either sign; or near an M-matrix. An operator is read by
         rows or probed.
     method : {"classical", "aggregation", None}, optional
-        Ruge-Stuben coarsening, for real matrices, which copes with convection and anisotropy; or
-        smoothed aggregation, which suits elasticity. None chooses as the solvers do: the first for
-        scalar nonsymmetric problems. `near_null`, or a `block_size` above 1, selects aggregation.
+        Ruge-Stuben coarsening, for real matrices, which takes fewer steps under anisotropy; or
+        smoothed aggregation, which costs half as much and suits elasticity and flows. None stands
+        for the second, which the solvers use. So do `near_null` and a `block_size` above 1.
     near_null : array of shape (n,) or (n, k), optional
         Vectors that `A` nearly annihilates, such as rigid-body modes. Aggregation then keeps them
         on every level. By default they are the constants of each component.
@@ -73,7 +67,7 @@ class Multigrid(Preconditioner):
     rng : seed or Generator, optional
         The source of randomness for probing.
     memory : float, optional
-        The most bytes that the set-up may take, by default 2 GiB.
+        The most bytes that the set-up may take, by default a share of the machine's.
 
     Examples
     --------
@@ -92,7 +86,7 @@ class Multigrid(Preconditioner):
 
     _stored_as = "preconditioners.Multigrid"
     _stored_names = ("_hermitian", "_method", "_coarsest", "_sign")
-    _other_names = ("_levels", "_nodes", "_wide")
+    _other_names = ("_levels", "_nodes", "_wide", "_order", "_spare")
 
     def __init__(
         self,
@@ -116,9 +110,8 @@ class Multigrid(Preconditioner):
             method = "aggregation"
         if method == "classical" and self.dtype.kind == "c":
             raise TypeError("A is complex, which only method='aggregation' takes")
-        scalar = B is None and self._nodes.size == 1
-        flows = scalar and not self._hermitian and self.dtype.kind != "c"
-        self._method = method or ("classical" if flows else "aggregation")
+        self._method = method or "aggregation"
+        scalar = B is None and self._nodes.size == 1 and self._hermitian
         if scalar and self._method == "aggregation" and dominance.best.v is not None:
             B = _vectors(dominance.best.v, self.shape[0], self._wide)
         csr, self._sign = dominance.A.csr, dominance.sign
@@ -127,85 +120,103 @@ class Multigrid(Preconditioner):
         _checks.within_memory(_bytes(problem), what, problem.memory)
         data = (csr.data if self._sign > 0 else -csr.data).astype(self._wide, copy=False)
         indices = (index.astype(np.int32, copy=False) for index in (csr.indices, csr.indptr))
+        A, nodes = sparse.csr_array((data, *indices), shape=csr.shape), self._nodes
+        self._order = None if dominance.expands else _local_order(A, nodes)
+        if self._order is not None:
+            A, nodes = renumbered(A, self._order), Nodes(nodes.size)
+            B = None if B is None else B[self._order]
         with np.errstate(all="ignore"):
-            self._build(sparse.csr_array((data, *indices), shape=csr.shape), B, problem)
+            self._build(A, B, nodes, problem)
+        self._spare = Spare(partial(_workspace, self._levels, self._wide))
 
-    def _build(self, A: Sparse, B: Array | None, problem: Problem) -> None:
+    def _build(self, A: Sparse, B: Array | None, nodes: Nodes, problem: Problem) -> None:
         memory = problem.memory
         n, entry, densest = A.shape[0], A.dtype.itemsize + 4, _DENSEST * A.nnz
         coarsest = min(max(_COARSEST, _COARSEST_GROWTH * A.nnz ** (1 / 3)), n // 2 + 1)
-        size = 1 if self._nodes.stacked else self._nodes.size
-        terms = abs(A.diagonal())
-        self._levels: list[_Split] = []
+        size, terms = 1 if nodes.stacked else nodes.size, None
+        self._levels: list[Level] = []
         self._coarsest, self._work = None, 0.0
         while True:
             _checks.finite(A.data, "a multigrid level of A")
             # A whole component of a Laplacian can shrink to one unknown, which holds only noise.
             diagonal = A.diagonal()
+            terms = abs(diagonal) if terms is None else terms
             weights = inverse_diagonal(diagonal * (diagonal.real > _CANCELLED * terms))
-            self._levels.append(_level(A, weights, self._hermitian))
+            sides = [A] if self._hermitian else [A, _adjoint(A)]
+            self._levels.append(Level.of(sides, weights))
             self._work += 1.8 * A.nnz + 12 * A.shape[0] + 10_000
             if A.shape[0] <= coarsest:
                 self._coarsest = _pseudoinverse(A, weights, self._hermitian)
                 return
             memory -= entry * A.nnz
-            limit = _coarsening.Limit(min(densest, memory / entry / 3), problem.budget)
+            limit = Limit(min(densest, memory / entry / 3), problem.budget)
             try:
-                P, B = self._prolongation(A, B, size, limit)
-                if not P.nnz or P.shape[1] > 0.8 * P.shape[0]:
+                if B is not None:
+                    transfers, B = _coarsening.fitted(sides, B, size, limit)
+                elif self._method == "classical":
+                    transfers = [nodes.each(_coarsening.classical(nodes.trace(A)))]
+                else:
+                    transfers = _coarsening.aggregation(sides, nodes, limit)
+                if not (P := transfers[0]).nnz or P.shape[1] > 0.8 * P.shape[0]:
                     return  # Little is coupled strongly, so sweeps will do.
-                R = P.T.tocsr().conj(copy=False)
-                A = _coarsening.product(R, _coarsening.product(A, P, limit), limit)
-            except _coarsening.TooDenseError:
+                R = _adjoint(transfers.pop())
+                del sides
+                A = product(limit, R, A, P)
+            except TooDenseError:
                 _checks.within_memory(3 * entry * densest, "a multigrid level of A", max(memory, 0))
                 return
-            self._levels[-1] = self._levels[-1]._replace(P=Compressed.of(P))
+            self._levels[-1] = self._levels[-1]._replace(P=Compressed.of(P), R=Compressed.of(R))
             self._work += 2 * P.nnz + 6 * P.shape[0]
-            size, terms = size if B is None else B.shape[1], abs(R) ** 2 @ terms
-
-    def _prolongation(
-        self, A: Sparse, B: Array | None, size: int, limit: _coarsening.Limit
-    ) -> tuple[Sparse, Array | None]:
-        if B is not None:
-            return _coarsening.fitted(A, B, size, limit)
-        trace = self._nodes.trace(A)
-        if self._method == "classical":
-            return self._nodes.each(_coarsening.classical(trace)), None
-        return self._nodes.each(_coarsening.aggregation(trace, limit)), None
+            squares = sparse.csr_array(
+                ((R.data * R.data.conj()).real, R.indices, R.indptr), R.shape
+            )
+            size, terms = size if B is None else B.shape[1], squares @ terms
 
     def _to_stored(self) -> State:
-        levels = [(L, U, weights, P and tuple(P)) for L, U, weights, P in self._levels]
-        return super()._to_stored() | {"levels": levels, "nodes": tuple(self._nodes)}
+        levels = [(*rest, P and tuple(P), R and tuple(R)) for *rest, P, R in self._levels]
+        parts = {"levels": levels, "nodes": tuple(self._nodes), "order": self._order}
+        return super()._to_stored() | parts
 
     def _from_stored(self, state: State) -> None:
         super()._from_stored(state)
         self._nodes, self._wide = Nodes(*state["nodes"]), np.promote_types(self.dtype, np.float64)
+        self._order = state["order"]
         self._levels = [
-            _Split(frozen(L), frozen(U), weights, P and Compressed(*frozen(P)))
-            for L, U, weights, P in state["levels"]
+            Level(frozen(L), frozen(U), *rest, *(T and Compressed(*frozen(T)) for T in (P, R)))
+            for L, U, *rest, P, R in state["levels"]
         ]
+        self._spare = Spare(partial(_workspace, self._levels, self._wide))
 
     def _apply(self, r: Array, out: Array) -> None:
         if r.dtype != self._wide:
             self._apply_as(self._wide, r, out)
-        else:
-            self._cycle(0, r * self._sign, out)
+            return
+        with self._spare.lend() as vectors:
+            if self._order is None:
+                self._cycle(0, r, out, vectors)
+            else:
+                b, x, _ = vectors[0]
+                over_range(_kernels.cycle.permute, len(r), 3 * len(r), self._order, False, r, b)
+                self._cycle(0, b, x, vectors)
+                over_range(_kernels.cycle.permute, len(r), 3 * len(r), self._order, True, x, out)
+        if self._sign < 0:
+            np.negative(out, out=out)
 
-    def _cycle(self, depth: int, b: Array, x: Array) -> None:
-        """Write the approximate solution on this level into `x`, and overwrite `b`."""
-        L, U, weights, P = self._levels[depth]
-        if P is None and self._coarsest is not None:
+    def _cycle(self, depth: int, b: Array, x: Array, vectors: list[tuple[Array, ...]]) -> None:
+        """Write the approximate solution on this level into `x`."""
+        level, r = self._levels[depth], vectors[depth][2]
+        if level.P is None and self._coarsest is not None:
             np.matmul(self._coarsest, b, out=x)
             return
-        r = np.zeros_like(b)
-        _kernels.sweeps.descend_halves(L, U, False, weights, b, x, r)
-        if P is not None:
-            coarse_b, correction = np.zeros((2, len(self._levels[depth + 1].weights)), b.dtype)
-            _kernels.sparse.scatter(0, len(b), *P, r.conj(), coarse_b)
-            self._cycle(depth + 1, coarse_b.conj(), correction)
-            _kernels.sparse.gather(0, len(b), *P, correction, r)
-            x += r
-        _kernels.sweeps.descend_halves(L, U, True, weights, b, x, b)
+        level.sweep(False, b, x, r)
+        if level.P is None:
+            np.copyto(r, b)
+        else:
+            coarse_b, correction, _ = vectors[depth + 1]
+            level.restrict(r, coarse_b)
+            self._cycle(depth + 1, coarse_b, correction, vectors)
+            level.correct(correction, x, b, r)
+        level.sweep(True, r, x, r)
 
     def _details(self) -> dict[str, Any]:
         blocks = {"block_size": self._nodes.size} if self._nodes.size > 1 else {}
@@ -232,12 +243,27 @@ def _given_nodes(problem: Problem, block_size: int | None) -> Nodes:
     return Nodes(size)
 
 
-def _level(A: Sparse, weights: Array, hermitian: bool) -> _Split:
-    order = np.arange(A.shape[0])
-    L = _part(Compressed.of(A), order, -1)
-    return _Split(
-        L, L if hermitian else _part(Compressed.of(A.T.conj().tocsr()), order, -1), weights
+def _adjoint(A: Sparse) -> Sparse:
+    return A.T.tocsr().conj(copy=False)
+
+
+def _workspace(levels: list[Level], dtype: np.dtype[Any]) -> list[tuple[Array, ...]]:
+    """Return a right-hand side, a solution and a residual for each level."""
+    return [tuple(np.empty(len(level.weights), dtype) for _ in range(3)) for level in levels]
+
+
+def _local_order(A: Sparse, nodes: Nodes) -> Array | None:
+    """Return an order that keeps neighbours near, for threads and the cache, if `A` needs one."""
+    if piece_count(A.nnz) == 1 or len(slabs(A)) > 2:
+        return None
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    order = reverse_cuthill_mckee(nodes.trace(A), symmetric_mode=True).astype(np.intp)
+    unknowns = np.arange(A.shape[0])
+    by_node = (
+        unknowns.reshape(nodes.size, -1).T if nodes.stacked else unknowns.reshape(len(order), -1)
     )
+    return np.asarray(by_node[order].ravel())
 
 
 def _pseudoinverse(A: Sparse, weights: Array, hermitian: bool) -> Array:
@@ -254,34 +280,34 @@ def _bytes(problem: Problem) -> float:
     return _BYTES * problem.known.work * (2 if problem.A.dtype.kind == "c" else 1)
 
 
+def _quote(problem: Problem, steps: float, sides: float = 1, wait: float = 1) -> Quote:
+    work, n = problem.known.work, problem.A.shape[0]
+    share = sides / serial_factor(problem)  # It takes threads, as products do.
+    setup, step = share * (60 * work + 500 * n) + 3e6, share * (2 * work + 25 * n) + 5e4
+    return Quote(setup, step, min(steps, 300), sides * _bytes(problem), wait)
+
+
 def _cost(problem: Problem) -> Quote | None:
     if problem.sparse is None or not problem.signed or (found := mesh(problem)).nodes.size > 1:
         return None
-    A, n, dominance = problem.known, problem.A.shape[0], problem.dominance
     # Positive couplings and jumps both defeat the constants.
-    steps = min(11 * math.exp(10 * dominance.positive_couplings + min(found.roughness, 5)), 300)
-    setup, step = 60 * A.work + 500 * n + 3e6, 2 * A.work + 25 * n + 5e4
-    return Quote(setup, step, steps, _bytes(problem), 1 if dominance.near_m_matrix else 10)
+    steps = 11 * math.exp(10 * problem.dominance.positive_couplings + min(found.roughness, 5))
+    return _quote(problem, steps, wait=1 if problem.dominance.near_m_matrix else 10)
 
 
 def _block_cost(problem: Problem) -> Quote | None:
     if problem.sparse is None or not problem.signed or (found := mesh(problem)).nodes.size == 1:
         return None
-    A, n = problem.known, problem.A.shape[0]
     # Shells and frames have translations too, but their rotations make the diagonal rough.
-    steps = min(30 * math.exp(min(found.roughness, 5)), 300)
-    return Quote(60 * A.work + 500 * n + 5e6, 2 * A.work + 25 * n + 5e4, steps, _bytes(problem))
+    return _quote(problem, 30 * math.exp(min(found.roughness, 5)))
 
 
 def _general_cost(problem: Problem) -> Quote | None:
     if problem.sparse is None or not (problem.signed and problem.dominance.near_m_matrix):
         return None
-    A, n = problem.known, problem.A.shape[0]
     # Convection makes couplings positive long before it makes the sweeps unstable.
-    steps = min(12 * math.exp(25 * problem.dominance.positive_couplings), 300)
-    density = min(max(A.work / (7 * n + 1), 1) ** 3, 2)  # Coarse levels fill in three dimensions.
-    setup, step = 280 * density * A.work + 4e6, 10 * density * A.work + 8e4
-    return Quote(setup, step, steps, 2 * _bytes(problem), wait=3)
+    jumps = min(mesh(problem).roughness, 5)
+    return _quote(problem, 12 * math.exp(10 * problem.dominance.positive_couplings + jumps), 1.6)
 
 
 def _build(problem: Problem) -> Multigrid:

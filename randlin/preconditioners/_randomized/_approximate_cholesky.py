@@ -10,6 +10,7 @@ from randlin import _checks, _kernels
 from randlin._lazy import lazy
 from randlin._operators import Compressed
 from randlin._problem import Problem, as_problem
+from randlin._problem._budget import out_of_cache
 from randlin._stored import State
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import PANEL_WIDTH, epsilon
@@ -47,7 +48,7 @@ class ApproximateCholesky(Preconditioner):
     rng : seed or Generator, optional
         The source of randomness.
     memory : float, optional
-        The most bytes that the set-up may take, by default 2 GiB.
+        The most bytes that the set-up may take, by default a share of the machine's.
 
     References
     ----------
@@ -142,8 +143,7 @@ def _cost(split: int, problem: Problem) -> Quote | None:
     setup += 0 if dominance.near_m_matrix else _SMOOTHING * A.work
     step = min(max(degree - 1, 1), 2.6) * degree * n + 8 * n
     steps = (30 if 3 < degree < 7 else 18) * math.exp(12 * dominance.positive_couplings)
-    misses = max(n / 40_000, 1) ** 0.15  # Its random reads leave the cache.
-    setup, step = misses * setup, misses * step
+    setup, step = out_of_cache(n) * setup, out_of_cache(n) * step
     # Split edges are for the graphs on which single ones have proved slow.
     return Quote(split * setup, split * step, steps, (36 * split * degree + 80) * n, split**4)
 

@@ -162,7 +162,7 @@ class PivotedCholesky(LowRank):
     rng : seed or Generator, optional
         The source of randomness.
     memory : float, optional
-        The most bytes that the set-up may take, by default 2 GiB.
+        The most bytes that the set-up may take, by default a share of the machine's.
 
     References
     ----------

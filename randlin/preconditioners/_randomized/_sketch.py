@@ -63,7 +63,7 @@ class SparseSignSketch(Preconditioner):
     rng : seed or Generator, optional
         The source of randomness.
     memory : float, optional
-        The most bytes that the set-up may take, by default 2 GiB.
+        The most bytes that the set-up may take, by default a share of the machine's.
 
     Attributes
     ----------

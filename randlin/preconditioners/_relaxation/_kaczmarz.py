@@ -61,7 +61,7 @@ class KaczmarzSweep(Preconditioner):
     rng : int, Generator or None, optional
         The seed for probing.
     memory : float, optional
-        The most bytes that the set-up may take, by default 2 GiB.
+        The most bytes that the set-up may take, by default a share of the machine's.
 
     References
     ----------

@@ -35,7 +35,7 @@ class SymmetricSweep(Preconditioner):
     rng : seed or Generator, optional
         The source of randomness for probing.
     memory : float, optional
-        The most bytes that the set-up may take, by default 2 GiB.
+        The most bytes that the set-up may take, by default a share of the machine's.
 
     Examples
     --------
@@ -127,7 +127,9 @@ def _part(rows: Compressed, block: Array, direction: int) -> tuple[Array, ...]:
     indptr = np.empty_like(rows.indptr)
     indices, data = (np.empty(len(values) + 1, values.dtype) for values in rows[1:])
     _kernels.graph.split(*rows, block, direction, indptr, indices, data)
-    return frozen([indptr, indices[: indptr[-1]].copy(), data[: indptr[-1]].copy()])
+    for values in indices, data:
+        values.resize(int(indptr[-1]), refcheck=False)
+    return frozen([indptr, indices, data])
 
 
 def _bytes(problem: Problem, size: int) -> float:
