@@ -20,7 +20,6 @@ from bench.measure import OURS, run_race
 from tests import matrices
 
 RESULTS = matrices.REPOSITORY / "bench" / "results.json"
-PAGE = matrices.REPOSITORY / "docs" / "benchmarks.md"
 PLOT = matrices.REPOSITORY / "docs" / "headline.png"
 PACKAGES = ["randlin", "numpy", "scipy", "numba", "pyamg", "approx-chol", "kaczmarz-algorithms"]
 PACKAGES += ["dask", "cvxpy", "rslab", "cvxopt"]
@@ -109,14 +108,8 @@ def write_docs(topics, saved):
     results = {key: saved[key] for key in keys if key in saved}
     if not results:
         sys.exit("there are no saved results: run python -m bench --save first")
-    page = PAGE.read_text(encoding="utf-8")
     for part in scoreboard.PARTS:
-        begin, end = f"<!-- {part.__name__}: python -m bench --docs -->", "<!-- end -->"
-        before, _, rest = page.partition(begin)
-        if end not in rest:
-            sys.exit(f"{PAGE} must hold the lines {begin} and {end}")
-        page = "\n".join([before + begin, "", *part(topics, results), rest[rest.index(end) :]])
-    PAGE.write_text(page, encoding="utf-8")
+        report.write_section(f"{part.__name__}: python -m bench --docs", part(topics, results))
     headline.plot(topics, results, PLOT)
 
 

@@ -4,7 +4,9 @@ import statistics
 from dataclasses import dataclass
 
 from bench.measure import DIRECT, OURS
+from tests import matrices
 
+PAGE = matrices.REPOSITORY / "docs" / "benchmarks.md"
 RACE_HEADER = ["case", "randlin", "error", "peer", "peer's time", "peer's error", "ratio"]
 RACE_HEADER += ["floor", "met"]
 SUMMARY_HEADER = ["group", "peer", "cases", "statistic", "ratio", "floor", "met"]
@@ -158,3 +160,13 @@ def markdown(topics, results):
         lines += table(RACE_HEADER, (row for case in cases for row in race_rows(case)))
         lines += table(FIGURE_HEADER, (row for case in cases for row in figure_rows(case)))
     return "\n".join(lines)
+
+
+def write_section(name, lines):
+    """Replace the part of the benchmark page that begins at the comment `name`."""
+    begin, end = f"<!-- {name} -->", "<!-- end -->"
+    before, _, rest = PAGE.read_text(encoding="utf-8").partition(begin)
+    if end not in rest:
+        raise SystemExit(f"{PAGE} must hold the lines {begin} and {end}")
+    page = "\n".join([before + begin, "", *lines, rest[rest.index(end) :]])
+    PAGE.write_text(page, encoding="utf-8")

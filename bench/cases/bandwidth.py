@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from bench import Figure, benchmark, seconds
 from randlin import _kernels, gallery, preconditioners
+from randlin._krylov._arnoldi import orthonormalize
 from randlin._operators import Compressed, as_matrix
 from randlin._operators._equations import fused_pass
 from randlin._threads import over_range, thread_limit
@@ -70,8 +71,8 @@ def vector_kernels():
     yield rate(
         "Gram-Schmidt on 30 vectors",
         V.nbytes,
-        lambda: _kernels.arnoldi.orthonormalize(V, 0, 30, V[31], h, 0.0),
-        threaded=False,
+        lambda: orthonormalize(V, 30, V[31].copy(), h, 0.0),
+        threaded=True,
     )
 
 
@@ -124,3 +125,17 @@ def triangular_solves():
     # Two passes over the factor; the work vector is written, then updated twice.
     moved = 2 * size_of(*factor) - factor.inverse_pivots.nbytes + 7 * r.nbytes
     yield rate("both triangular solves", moved, lambda: M._apply(r, out), threaded=False)
+
+
+@benchmark("multigrid on {}", each=["a square", "a cube", "a flow"])
+def cycle(kind):
+    shape = (100, 100, 100) if kind == "a cube" else (1000, 1000)
+    A = gallery.convection_diffusion(shape, peclet=0.3 * (kind == "a flow"))
+    M, (r, out), moved = preconditioners.Multigrid(A, method=None), vectors(2, A.shape[0]), 0
+    for L, U, weights, slack, _, P, R in M._levels:
+        # Two sweeps and two transfers, which between them pass over a vector 15 times.
+        sweep = size_of(*L, *(() if U is L else U), weights, slack)
+        moved += 2 * sweep + size_of(*(P or ()), *(R or ())) + 15 * weights.nbytes
+    figure = rate("one cycle", moved, lambda: M._apply(r, out), threaded=True)
+    share = 100 * 1e9 * figure.value / bandwidth(thread_limit())["read"]
+    return figure, Figure("a multigrid cycle's share of the bandwidth", share, "%", shown=True)

@@ -33,6 +33,7 @@ def run(contender, name, arguments, *, runs=1, cap=LONGEST, threads=None, scale=
     python = folder / "python" if folder else sys.executable
     command = [python, "-P", HERE / "contender.py", large, json.dumps(settings)]
     environment = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
+    environment["RANDLIN_DIRECT"] = "0"
     if contender.ranks:
         command, threads = on_loopback(folder / "mpiexec", contender.ranks, *command), 1
     if threads:
@@ -70,7 +71,7 @@ def measure_peers(name, arguments):
 def measure_ours(name, arguments):
     records = {"ours": run(OURS, name, arguments, runs=1 if name == "tomography" else 2)}
     if name in SQUARE and not arguments.ours:
-        records["one thread"] = run(OURS, name, arguments, threads=1)
+        records["one thread"] = run(OURS, name, arguments, runs=2, threads=1)
         if "multigrid" in records["ours"].get("method", ""):
             records["a tenth"] = run(OURS, name, arguments, runs=5, scale=SCALE / 10)
     return records
@@ -85,10 +86,11 @@ def main(argv):
     mode = parser.add_mutually_exclusive_group().add_argument
     mode("--ours", action="store_true", help="time randlin alone, beside the saved times")
     mode("--save", action="store_true", help="merge into the results file, and redo the docs")
-    mode("--saved", action="store_true", help="run nothing; print the saved tables")
+    mode("--saved", action="store_true", help="run nothing; redo the docs from the saved tables")
     arguments = parser.parse_args(argv)
     saved = json.loads(RESULTS.read_text(encoding="utf-8")) if RESULTS.exists() else {}
     if arguments.saved:
+        report.write_docs(saved)
         return print(report.markdown(saved))
     if not (arguments.ours or arguments.peers.exists()):
         return f"no specialists in {arguments.peers}: run {HERE / 'install.sh'} {arguments.peers}"
@@ -100,4 +102,6 @@ def main(argv):
             results[name] = measure_ours(name, arguments) | {"peers": peers}
             if arguments.save:
                 RESULTS.write_text(json.dumps(saved | results, indent=1) + "\n", encoding="utf-8")
+    if arguments.save:
+        report.write_docs(saved | results)
     return print(report.markdown(results))

@@ -50,7 +50,7 @@ def ours(system, rtol):
     else:
         solver = randlin.cg if system.kind == "spd" else randlin.gmres
         result = solver(system.A, system.b, rtol=rtol)
-    system.story = {"method": result.method, "steps": result.iterations}
+    system.story = {"method": result.method, "steps": result.iterations, "unknowns": len(result.x)}
     return result.x
 
 
@@ -178,7 +178,7 @@ def main(path, settings):
         peaks.append(world.allreduce(peak) if world else peak)
     if not world or world.rank == 0:
         given = sum(part.nbytes for part in (system.A.data, system.A.indices, system.A.indptr))
-        record = {"seconds": min(times), "megabytes": peaks[0] + given / 1e6}
+        record = {"seconds": min(times), "megabytes": peaks[-1] + given / 1e6}
         print(json.dumps(record | {"error": error(system, x)} | getattr(system, "story", {})))
 
 

@@ -24,8 +24,13 @@ def mirrored(indptr: Array, indices: Array, cursor: Array) -> bool:
 
 
 @kernel
-def amalgamate(widths: Array, below: Array, follows_child: Array, widest: int, first: Array) -> int:
-    """Join and cut the pivots of an ordering into supernodes, and return their number."""
+def amalgamate(
+    widths: Array, below: Array, follows_child: Array, widest: int, first: Array, heights: Array
+) -> int:
+    """Join and cut the pivots of an ordering into supernodes, and return their number.
+
+    Each gets its `first` column, and the rows that the ordering has counted for it.
+    """
     count = column = width = zeros = 0
     for k in range(widths.size):
         joined = width + widths[k]
@@ -33,13 +38,14 @@ def amalgamate(widths: Array, below: Array, follows_child: Array, widest: int, f
             zeros += width * (widths[k] + below[k] - below[k - 1])
         if not follows_child[k] or zeros > _ZERO_SHARE * joined * (below[k] + joined / 2) + _ZEROS:
             width = zeros = 0
-        for _ in range(widths[k]):
+        for c in range(widths[k]):
             if width == 0 or width == widest:
                 first[count] = column
                 count += 1
                 width = zeros = 0
             width += 1
             column += 1
+            heights[count - 1] = width + widths[k] - 1 - c + below[k]
     first[count] = column
     return count
 
@@ -54,17 +60,18 @@ def find_rows(
     owner: Array,
     parent: Array,
     seen: Array,
+    limits: Array,
     ends: Array,
     rows: Array,
 ) -> None:
     """Append each row to the supernodes that it reaches up the tree, and advance their `ends`.
 
     The pattern comes by columns and by rows, and one of these `sides` does if they are equal.
-    With no room in `rows` this only counts. `parent` and `seen` start as all -1.
+    Past its limit a supernode's rows are only counted. `parent` and `seen` start as all -1.
     """
     for i in range(order.size):
         home = owner[i]
-        if rows.size:
+        if ends[home] < limits[home]:
             rows[ends[home]] = i
         ends[home] += 1
         for side in range(sides):
@@ -73,7 +80,7 @@ def find_rows(
                 s = owner[uint64(place[columns[k]])]
                 while s < home and seen[s] != i:
                     seen[s] = i
-                    if rows.size:
+                    if ends[s] < limits[s]:
                         rows[ends[s]] = i
                     ends[s] += 1
                     if parent[s] < 0:

@@ -10,7 +10,7 @@ from randlin import _checks
 from randlin._lazy import lazy
 from randlin._operators import SparseMatrix
 from randlin._problem import Problem, as_problem, fact
-from randlin._problem._budget import LOOK
+from randlin._problem._budget import LOOK, out_of_cache
 from randlin._problem._constraints import constraints
 from randlin._stored import State, pack, unpack
 from randlin._typing import Array, MatrixLike, Seed
@@ -215,6 +215,7 @@ def _cost(viscous: bool, problem: Problem) -> Quote | None:
     else:
         setup = 25 * A.work + 110 * blocks.terms + 3e6
         step = A.work + 2 * blocks.terms + 8 * n + 4e4
+        setup, step = out_of_cache(n) * setup, out_of_cache(n) * step  # As any incomplete factor.
         steps = 14 if blocks.mass == 1 else 27  # A diagonal F is inverted exactly.
     return Quote(setup, step, steps if blocks.hermitian else 300, size)
 

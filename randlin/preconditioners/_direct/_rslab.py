@@ -66,10 +66,12 @@ def supernodal(A: SparseMatrix, order: Ordering, symmetric: bool) -> Method:
     large 3-D meshes, where it leaves about half the flops.
     """
     n, triangles = A.shape[0], 1 if symmetric else 2
-    size = triangles * words(A) * order.entries
-    arithmetic = 0.013 * triangles * words(A) ** 2 * order.flops
+    size = triangles * order.entries
+    arithmetic = 0.013 * triangles * words(A) * order.flops
     setup = arithmetic + 10 * size + 200 * A.work + 800 * n + 2e7
-    cost = Quote(setup, 2.5 * size / triangles + 100 * n, 1, 20 * size + 100 * A.work + 400 * n)
+    cost = Quote(
+        setup, 2.5 * size / triangles + 100 * n, 1, 20 * words(A) * size + 100 * A.work + 400 * n
+    )
     title = "LDL (rslab)" if symmetric else "LU (rslab)"
     return Method(title, cost, partial(_factor, symmetric))
 

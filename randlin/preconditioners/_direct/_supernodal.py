@@ -28,11 +28,11 @@ def supernodal(A: SparseMatrix, order: Ordering, weights: Array | float | None) 
     Neither pivots.
     """
     n, triangles = A.shape[0], 2 if weights is None else 1
-    size = triangles * words(A) * order.entries
-    arithmetic = 0.025 * triangles * words(A) ** 2 * order.flops
-    setup = arithmetic + 10 * size + least_work(A)
-    step = 2 * size / triangles + 30 * n + 20_000
-    peak = 11 * size + 20 * (triangles * words(A) - 1) * A.work + least_bytes(A)
+    size = triangles * order.entries
+    # The unit of work is an entry of a product, which is itself dearer if it is complex.
+    setup = 0.025 * triangles * words(A) * order.flops + 10 * size + least_work(A)
+    step = 2 * order.entries + 30 * n + 20_000
+    peak = 11 * words(A) * size + 12 * (triangles - 1) * words(A) * A.work + least_bytes(A)
     title = "supernodal LU" if weights is None else "supernodal LDL"
     return Method(title, Quote(setup, step, 1, peak), partial(_factor, order, weights), deaf=False)
 

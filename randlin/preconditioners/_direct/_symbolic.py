@@ -47,9 +47,9 @@ def narrow(indices: Array) -> Array:
 
 def analyse(A: SparseMatrix, order: Ordering) -> Structure:
     """Return the structure of the factors."""
-    first = np.empty(A.shape[0] + 1, np.int64)
-    count = _kernels.symbolic.amalgamate(*order.pivots, WIDEST, first)
-    first = first[: count + 1].copy()
+    first, sizes = np.empty((2, A.shape[0] + 1), np.int64)
+    count = _kernels.symbolic.amalgamate(*order.pivots, WIDEST, first, sizes)
+    first, sizes = first[: count + 1].copy(), sizes[:count]
     widths = np.diff(first)
     owner = np.repeat(np.arange(count, dtype=np.int32), widths)
     both = A.csr, (other := transposed_pattern(A))
@@ -58,11 +58,13 @@ def analyse(A: SparseMatrix, order: Ordering) -> Structure:
     )
     graph = 1 + (other is not A.csr), *pattern, order.order, order.place, owner
 
-    sizes, parent = np.zeros(count, np.int64), np.full(count, -1, np.int32)
-    _kernels.symbolic.find_rows(*graph, parent, parent.copy(), sizes, np.empty(0, np.uint32))
-    row_starts = np.append(0, sizes.cumsum())
-    rows, unseen = np.empty(row_starts[-1], np.uint32), np.full(count, -1, np.int32)
-    _kernels.symbolic.find_rows(*graph, parent, unseen, row_starts[:-1].copy(), rows)
+    while True:  # The counts are right at once, unless there are dense columns.
+        row_starts, (parent, seen) = np.append(0, sizes.cumsum()), np.full((2, count), -1, np.int32)
+        rows, ends = np.empty(row_starts[-1], np.uint32), row_starts[:-1].copy()
+        _kernels.symbolic.find_rows(*graph, parent, seen, row_starts[1:], ends, rows)
+        if np.array_equal(ends, row_starts[1:]):
+            break
+        sizes = ends - row_starts[:-1]
 
     layout, counts = (first, row_starts, rows), np.zeros(count, np.int64)
     work = sizes * widths * (widths // 2 + _ENTRY)
