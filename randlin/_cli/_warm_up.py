@@ -179,6 +179,8 @@ def _grids(layout: Layout) -> None:
     randlin.cg(A, _rhs(A), rtol=1e-12, maxiter=100, precondition=None)
     for name in ("auto", "approximate_cholesky", "factorization"):
         randlin.cg(A, _rhs(A), precondition=name)
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    randlin.cg(layout(A[order][:, order]), _rhs(A), precondition="multigrid")
     for A in gallery.convection_diffusion((100, 100)), gallery.random_graph(3000):
         randlin.gmres(layout(A), _rhs(A), precondition="factorization")
 

@@ -76,4 +76,6 @@ def require_finite(value: float) -> None:
 
 def require_room(size: int, row_bytes: float) -> None:
     """Refuse a block of `size` rows that would pass the cap on memory."""
-    _checks.within_memory(size * row_bytes, f"a step with a block_size of {size}")
+    _checks.within_memory(
+        size * row_bytes, f"a step with a block_size of {size}", _checks.WORKSPACE
+    )

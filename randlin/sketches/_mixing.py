@@ -134,7 +134,9 @@ def covariance_root(covariance: Block) -> Array:
         ):
             covariance = diagonal
         else:
-            _checks.within_memory(8.0 * math.prod(covariance.shape), "covariance")
+            _checks.within_memory(
+                8.0 * math.prod(covariance.shape), "covariance", _checks.WORKSPACE
+            )
     C = _checks.array(covariance, "covariance")
     if C.ndim not in (1, 2) or C.shape != C.shape[::-1]:
         raise ValueError(f"covariance must be a square matrix or a diagonal, got shape {C.shape}")

@@ -9,6 +9,7 @@ from scipy.linalg import get_lapack_funcs
 
 from randlin import _kernels
 from randlin._operators import SparseMatrix
+from randlin._problem._budget import LOOK
 from randlin._problem._ordering import least_work, ordering_work
 from randlin._typing import Array
 from randlin.preconditioners._candidate import Quote
@@ -53,7 +54,7 @@ class Band(NamedTuple):
 def narrow_band(A: SparseMatrix, memory: float) -> Band | None:
     """Return the band if it fits, and costs less than any method that needs an ordering."""
     n, pattern, most_work = A.shape[0], A.arrays[:2], ordering_work(A) + least_work(A)
-    least, orders = 25 * A.work + 60 * n + 300_000, None
+    least, orders = 25 * A.work + 60 * n + LOOK, None
     widest = (most_work - least) / (5 * max(n, 1))
     below, above = _kernels.band.widths(*pattern, A.by_rows, widest)
     if below + above > min(widest, 2 * _LARGEST_BLOCK):

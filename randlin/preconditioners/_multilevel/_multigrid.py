@@ -199,8 +199,8 @@ class Multigrid(Preconditioner):
                 over_range(_kernels.cycle.permute, len(r), 3 * len(r), self._order, False, r, b)
                 self._cycle(0, b, x, vectors)
                 over_range(_kernels.cycle.permute, len(r), 3 * len(r), self._order, True, x, out)
-        if self._sign < 0:
-            np.negative(out, out=out)
+        if self._sign != 1:
+            out *= self._sign
 
     def _cycle(self, depth: int, b: Array, x: Array, vectors: list[tuple[Array, ...]]) -> None:
         """Write the approximate solution on this level into `x`."""
