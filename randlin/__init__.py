@@ -2,7 +2,9 @@
 
 Drop-ins for SciPy, which build a preconditioner when one pays
     `cg`, `minres`, `gmres`, `bicgstab`, `lgmres`, `gcrotmk`, `lsqr`, `lsmr`, `spsolve`,
-    `factorized`
+    `factorized`, `splu`, `spsolve_triangular`; and `linalg`, with all of SciPy's other names
+For programs that cannot be edited
+    `patch_scipy`, `unpatch_scipy`
 Choosing the method, and reusing its set-up
     `solve`, `Solver`, `InnerSolver`, `reuse`
 The sketch-and-project methods of Gower and Richtárik
@@ -26,10 +28,11 @@ from randlin import (
 )
 
 if TYPE_CHECKING:
-    from randlin import gallery, preconditioners, sketches, theory
+    from randlin import gallery, linalg, preconditioners, sketches, theory
     from randlin._operators._gram import GramOperator
     from randlin._operators._kernel import KernelOperator
     from randlin._operators._operator import ColumnAccess, Operator, RowAccess
+    from randlin._patch import patch_scipy, unpatch_scipy
     from randlin._result import Result, Status
     from randlin._solvers._bicgstab import bicgstab
     from randlin._solvers._cg import cg
@@ -51,6 +54,8 @@ if TYPE_CHECKING:
     from randlin._solvers._reuse import reuse
     from randlin._solvers._sketch_and_project import sketch_and_project
     from randlin._solvers._solver import Solver, solve
+    from randlin._solvers._splu import splu
+    from randlin._solvers._triangular import spsolve_triangular
 
 __version__ = "0.2.0"
 
@@ -78,9 +83,11 @@ __all__ = [
     "gmres",
     "kaczmarz",
     "lgmres",
+    "linalg",
     "lsmr",
     "lsqr",
     "minres",
+    "patch_scipy",
     "preconditioners",
     "probe",
     "randomized_newton",
@@ -88,8 +95,11 @@ __all__ = [
     "sketch_and_project",
     "sketches",
     "solve",
+    "splu",
     "spsolve",
+    "spsolve_triangular",
     "theory",
+    "unpatch_scipy",
 ]
 
 # A name is imported on first use, so a program pays only for the solvers that it calls.
@@ -97,6 +107,7 @@ _HOMES = {
     "_operators._gram": ["GramOperator"],
     "_operators._kernel": ["KernelOperator"],
     "_operators._operator": ["ColumnAccess", "Operator", "RowAccess"],
+    "_patch": ["patch_scipy", "unpatch_scipy"],
     "_result": ["Result", "Status"],
     "_solvers._bicgstab": ["bicgstab"],
     "_solvers._cg": ["cg"],
@@ -118,6 +129,8 @@ _HOMES = {
     "_solvers._reuse": ["reuse"],
     "_solvers._sketch_and_project": ["sketch_and_project"],
     "_solvers._solver": ["Solver", "solve"],
+    "_solvers._splu": ["splu"],
+    "_solvers._triangular": ["spsolve_triangular"],
 }
 
 

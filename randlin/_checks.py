@@ -178,9 +178,15 @@ def memory(value: Any) -> float:
     return MEMORY_CAP if value is None else min(nonnegative(value, "memory"), 2.0**62)
 
 
+def enough(size: float) -> str:
+    """Write a number of bytes, rounded up so that it does as ``memory=``."""
+    unit = 10.0 ** (math.floor(math.log10(size)) - 1) if 0 < size < math.inf else 0
+    return f"{math.ceil(size / unit) * unit if unit else size:.2g}"
+
+
 def within_memory(size: float, what: str, cap: float | None = None) -> None:
     """Refuse a request for `size` bytes beyond the `cap`. `what` names the argument behind it."""
     if size > (cap := memory(cap)):
         raise UnsuitableError(
-            f"{what} needs {size:.2g} bytes of memory, beyond the cap of {cap:.2g}"
+            f"{what} needs {enough(size)} bytes of memory, beyond the cap of {cap:.2g}"
         )

@@ -72,7 +72,9 @@ def test_the_reference_lists_every_public_name(module):
     page = DOCS / "reference" / f"{module.__name__.rpartition('.')[2]}.rst"
     listed = re.findall(r"^   (\w+)$", page.read_text(encoding="utf-8"), re.MULTILINE)
     public = {name: getattr(module, name) for name in module.__all__}
-    assert all(value in MODULES for value in public.values() if inspect.ismodule(value))
+    assert all(
+        value in [*MODULES, randlin.linalg] for value in public.values() if inspect.ismodule(value)
+    )
     assert sorted(listed) == sorted(name for name in public if not inspect.ismodule(public[name]))
 
 

@@ -15,7 +15,8 @@ import randlin
 PACKAGE = Path(randlin.__file__).parent
 # A module may import from its own entry, and from any entry further down or to the right.
 LAYERS = [
-    ["__main__", "_cli", "__init__"],
+    ["__main__", "_cli", "patch", "linalg", "__init__"],
+    ["_patch"],
     ["_solvers"],
     ["_driver"],
     ["_stopping", "_safeguards"],
@@ -28,10 +29,10 @@ LAYERS = [
     ["_problem"],
     ["_system"],
     ["_operators"],
-    ["_positions", "_checks", "_vectors"],
+    ["_positions", "_fill", "_checks", "_vectors"],
     ["_kernels"],
     ["_threads", "_result", "_stored", "_typing", "_costs", "_lazy", "_memory"],
-    ["_cgroups"],
+    ["_cgroups", "_unpatched"],
 ]
 DEPTH = {name: depth for depth, name in enumerate(name for layer in LAYERS for name in layer)}
 HEAVY = {"cvxpy", "dask", "distributed", "llvmlite", "matplotlib", "numba", "pyamg", "tqdm"}

@@ -3,7 +3,10 @@
 The calls are made for the code that they compile, so few of them run to convergence.
 """
 
+import subprocess
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -14,6 +17,7 @@ import randlin
 from randlin import gallery, preconditioners
 from randlin._cli._files import _matrix_market
 from randlin._cli._terminal import show
+from randlin._threads import thread_limit
 from randlin._typing import Block, Sparse
 
 Layout = Callable[[Sparse], Block]
@@ -50,13 +54,30 @@ def fill_cache() -> None:
 
     if config.DISABLE_JIT:
         raise ValueError("--compile has nothing to do while NUMBA_DISABLE_JIT is set")
-    for name, calls in stages():
-        print(f"Compiling for {name}", flush=True)
-        calls()
-        if store.failure or not store.used:
-            reason = store.failure or "this version of Numba is not supported"
-            raise OSError(f"compiled code cannot be saved: {reason}")
+    with _helpers([name for name, _ in stages()]):
+        for name, calls in stages():
+            print(f"Compiling for {name}", flush=True)
+            calls()
+            if store.failure or not store.used:
+                reason = store.failure or "this version of Numba is not supported"
+                raise OSError(f"compiled code cannot be saved: {reason}")
     show(f"The cache is in {' and '.join(sorted(map(str, store.used)))}")
+
+
+@contextmanager
+def _helpers(names: list[str]) -> Iterator[None]:
+    """Let each further core fill the same cache, going backwards from a stage of its own."""
+    count, processes = min(thread_limit(), len(names)) - 1, []
+    try:
+        for k in range(count):
+            cut = len(names) * (k + 1) // count
+            command = [sys.executable, "-m", __name__, *reversed(names[cut:] + names[:cut])]
+            processes.append(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+        yield
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
 
 
 def _compressed(form: str, index: type, A: Sparse) -> Sparse:
@@ -113,6 +134,7 @@ def _general(A: Any) -> None:
 def _triangular(layout: Layout) -> None:
     A = layout(sparse.csr_array(([1.0, 2.0, 3.0], [0, 1, 0], [0, 1, 3])))  # Also unsorted.
     randlin.spsolve(A, _rhs(A))
+    randlin.spsolve_triangular(A, _rhs(A))
     blocks = sparse.kron(sparse.eye_array(200), [[2.0, 1.0], [1.0, 2.0]], format="csr")
     randlin.spsolve(layout(blocks[::-1]), _rhs(blocks))
 
@@ -228,3 +250,8 @@ def _long_cycles() -> None:
 def _text() -> None:
     (stored,) = _matrix_market.read(b"%%MatrixMarket matrix array real general\n1 1\n1\n")
     stored.load()
+
+
+if __name__ == "__main__":
+    for wanted in sys.argv[1:]:
+        dict(stages()).get(wanted, list)()

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from randlin._checks import enough
 from randlin._krylov._run import Run
 
 
@@ -57,9 +58,7 @@ class Capped:
     work: float
 
     def __str__(self) -> str:
-        unit = 10 ** (math.floor(math.log10(self.bytes)) - 1)  # Rounded up, so that it does.
-        enough = math.ceil(self.bytes / unit) * unit
-        return f"Went on without {self.title}: it needs memory={enough:.2g}."
+        return f"Went on without {self.title}: it needs memory={enough(self.bytes)}."
 
 
 @dataclass(frozen=True)

@@ -11,19 +11,20 @@ from randlin._kernels._internals import adopt, without_reference_counts
 
 # Enough freedom to vectorise a sum. Full fastmath would also assume that NaN never occurs.
 VECTORISE = {"reassoc", "contract", "nsz"}
+# Reference counts slow a loop that unpacks tuples, and the compilation of every loop.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, **without_reference_counts()}
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     if numba.config.DISABLE_JIT:
         return np.errstate(all="ignore")(function)  # Compiled code does not warn either.
-    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = numba.njit(nogil=True, **options, **_OPTIONS)(function)
     adopt(dispatcher)
     return dispatcher
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a loop on first use, with sums free to be reordered."""
+    """Compile a loop that allocates nothing on first use, with sums free to be reordered."""
     return _compile(function, fastmath=VECTORISE)
 
 
@@ -32,9 +33,14 @@ def strict_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, fastmath=False)
 
 
-def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Do as `kernel` without reference counts, which cost a loop that unpacks tuples dearly."""
-    return _compile(function, fastmath=VECTORISE, **without_reference_counts())
+def part(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Do as `kernel` for one that only kernels call. It needs no wrapper, and no file of its own.
+
+    A literal argument would compile it once more, so pass variables.
+    """
+    if numba.config.DISABLE_JIT:
+        return function
+    return numba.njit(fastmath=VECTORISE, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -3,12 +3,13 @@
 `docs/process.md` says what each use gains, and what happens without it.
 """
 
+import gc
 import hashlib
 import logging
 import pickle
 import sys
-from contextlib import suppress
-from functools import partial
+from contextlib import nullcontext, suppress
+from functools import cache, partial
 from typing import Any
 
 import llvmlite
@@ -30,7 +31,7 @@ try:
     _compiling_here = _lock.is_locked
     hold_during_fork(_lock)  # The user's own threads may be compiling.
 except (AttributeError, ImportError):
-    _compiling_here = bool
+    _compiling_here, _lock = bool, nullcontext()
 
 
 def without_reference_counts() -> dict[str, bool]:
@@ -54,7 +55,29 @@ def adopt(dispatcher: Any) -> None:
 
 def _compile_aside(compile: Any, signature: Any) -> Any:
     # Ctrl-C inside Numba can leave its tables half filled, or be lost in a callback from LLVM.
-    return compile(signature) if _compiling_here() else interruptible(lambda: compile(signature))
+    if _compiling_here():
+        return compile(signature)
+    return interruptible(partial(_uncollected, compile, signature))
+
+
+def _uncollected(compile: Any, signature: Any) -> Any:
+    """Compile without the cycle collector, whose passes over Numba's objects add a tenth."""
+    with _lock:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return compile(signature)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+@cache
+def _announce() -> None:
+    """Say once why the program waits, if someone is watching."""
+    with suppress(AttributeError, OSError, ValueError):
+        if sys.stderr.isatty():
+            print("randlin: compiling for this machine, which happens once.", file=sys.stderr)
 
 
 class _Cache:
@@ -75,6 +98,7 @@ class _Cache:
         try:
             contents = store.load(self._file(signature, context.codegen()))
             if contents is None:
+                _announce()
                 return None
             from numba.core.compiler import CompileResult
             from numba.core.runtime import rtsys

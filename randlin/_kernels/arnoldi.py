@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import abs2, kernel, lean_kernel
+from randlin._kernels._compile import abs2, kernel
 from randlin._typing import Array
 
 
-@lean_kernel
+@kernel
 def subtract_and_measure(start: int, stop: int, c: complex, last: Array, v: Array, u: Array) -> Any:
     """Take ``c * last`` from `u` and return ``v^H u``, in one pass."""
     total = u.dtype.type(0)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import inline, lean_kernel
+from randlin._kernels._compile import inline, kernel
 from randlin._kernels._rows import by_layout, row_dot
 from randlin._typing import Array
 
@@ -85,7 +85,7 @@ def _sparse_gather(
 _gather = by_layout(_dense_gather, _sparse_gather)
 
 
-@lean_kernel
+@kernel
 def factor(
     start: int,
     stop: int,

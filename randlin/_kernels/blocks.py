@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import kernel, lean_kernel
+from randlin._kernels._compile import kernel
 from randlin._kernels._rows import by_layout, row_add, row_dot
 from randlin._typing import Array
 
@@ -59,19 +59,19 @@ _products = by_layout(_dense_products, _sparse_products)
 _add = by_layout(_dense_add, _sparse_add)
 
 
-@lean_kernel
+@kernel
 def products(start: int, stop: int, A: Array, slots: Array, x: Array, out: Array) -> None:
     """Set ``out = A[slots] x``."""
     _products(A, slots[start:stop], x, out[start:stop])
 
 
-@lean_kernel
+@kernel
 def add(start: int, stop: int, A: Any, slots: Array, y: Array, x: Array) -> None:
     """Add ``A[slots]^H y`` to `x`. Only a dense A may be given a part of the range."""
     _add(A, slots, y, start, x[start:stop])
 
 
-@lean_kernel
+@kernel
 def sweep(
     A: Any,
     newton: bool,

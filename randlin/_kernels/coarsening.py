@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import abs2, lean_kernel
+from randlin._kernels._compile import abs2, kernel, part
 from randlin._typing import Array
 
 
-@lean_kernel
+@kernel
 def strong(
     indptr: Array, indices: Array, data: Array, share: float, new_indptr: Array, new_indices: Array
 ) -> None:
@@ -28,7 +28,7 @@ def strong(
         new_indptr[i + 1] = filled
 
 
-@lean_kernel
+@kernel
 def relative(start: int, stop: int, A: Any, share: float, faint: float, out: Array) -> None:
     """Write the entries over their diagonal one, which first takes over those that are left out.
 
@@ -52,7 +52,7 @@ def relative(start: int, stop: int, A: Any, share: float, faint: float, out: Arr
                 out[k] = centre * inverse
 
 
-@lean_kernel
+@kernel
 def damp(start: int, stop: int, indptr: Array, indices: Array, data: Array, weight: float) -> None:
     """Turn ``A`` into ``I - weight A``, wherever a diagonal entry is stored."""
     for i in range(np.uint64(start), np.uint64(stop)):
@@ -60,7 +60,7 @@ def damp(start: int, stop: int, indptr: Array, indices: Array, data: Array, weig
             data[k] = (indices[k] == i) - weight * data[k]
 
 
-@lean_kernel
+@part
 def _add_row(
     B: Any, i: int, weight: Any, sums: Array, seen: Array, found: Array, count: Any
 ) -> Any:
@@ -76,7 +76,7 @@ def _add_row(
     return filled
 
 
-@lean_kernel
+@kernel
 def multiply(
     done: int, rows: Array, budget: Any, A: Any, B: Any, C: Any, new: Any, scratch: Any
 ) -> tuple[int, int]:

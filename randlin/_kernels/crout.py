@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import abs2, inline, lean_kernel
+from randlin._kernels._compile import abs2, inline, kernel
 from randlin._typing import Array
 
 HEAD, NEXT, CURSOR = range(3)
@@ -97,7 +97,7 @@ def _advance(k: int, side: Any) -> None:
         j = following
 
 
-@lean_kernel
+@kernel
 def factor(
     start: int, budget: int, sides: Any, count: int, rules: Any, pivots: Array, scratch: Any
 ) -> tuple[int, int]:

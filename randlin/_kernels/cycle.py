@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import lean_kernel
+from randlin._kernels._compile import kernel
 from randlin._kernels._rows import row_add, row_dot
 from randlin._typing import Array
 
 
-@lean_kernel
+@kernel
 def sweep(
     start: int,
     stop: int,
@@ -41,7 +41,7 @@ def sweep(
         row_add(U, i, -x[i], r)
 
 
-@lean_kernel
+@kernel
 def correct(start: int, stop: int, P: Any, correction: Array, x: Array, b: Array, r: Array) -> None:
     """Add the interpolated `correction` to `x`, and copy `b` to `r`."""
     for i in range(np.uint64(start), np.uint64(stop)):
@@ -49,7 +49,7 @@ def correct(start: int, stop: int, P: Any, correction: Array, x: Array, b: Array
         r[i] = b[i]
 
 
-@lean_kernel
+@kernel
 def permute(start: int, stop: int, order: Array, back: bool, x: Array, out: Array) -> None:
     """Set ``out = x[order]``, or to go `back`, ``out[order] = x``."""
     for i in range(np.uint64(start), np.uint64(stop)):

@@ -7,7 +7,7 @@ never grows. A dead edge has weight zero and stays in its list.
 
 import numpy as np
 
-from randlin._kernels._compile import inline, kernel
+from randlin._kernels._compile import inline, kernel, part
 from randlin._typing import Array
 
 # Columns of the table of vertices: the first half in its list; its live edges; the last round
@@ -72,7 +72,7 @@ def _quarter_octave(weight: float) -> int:
     return int(np.float64(weight).view(np.int64) >> 50)
 
 
-@kernel
+@part
 def _sort(weight: Array, size: int, order: Array, counts: Array) -> None:
     """List in `order` the first `size` places of `weight`, from light to heavy.
 
@@ -102,7 +102,7 @@ def _sort(weight: Array, size: int, order: Array, counts: Array) -> None:
         order[counts[key]] = a
 
 
-@kernel
+@part
 def _uniform(seed: np.uint64, counter: int) -> float:
     """Return the number in [0, 1) at `counter` in the SplitMix64 sequence."""
     z = seed + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)

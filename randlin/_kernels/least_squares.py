@@ -2,6 +2,8 @@
 
 import math
 
+from numba import int64
+
 from randlin._kernels import _slots as at
 from randlin._kernels import bidiagonal, lsmr, lsqr, passes
 from randlin._kernels._compile import abs2, kernel
@@ -57,7 +59,8 @@ def sparse_steps(
         for j in range(z.size):
             z[j] = 0
         shift = state[at.ALPHA] / state[at.BETA]
-        square = passes.sparse(0, u.size, indptr, indices, data, v, shift, u, u, z)
+        # A literal zero would compile it once more.
+        square = passes.sparse(int64(0), u.size, indptr, indices, data, v, shift, u, u, z)
         bidiagonal.next_u(square, damp, v, vectors[at.TAIL], z, state)
         bidiagonal.next_v(z, v, state)
         if use_lsmr:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from randlin._kernels._compile import lean_kernel
+from randlin._kernels._compile import kernel
 from randlin._typing import Array
 
 
-@lean_kernel
+@kernel
 def augment(
     A: Any, least: float, roots: Array, budget: int, row_of: Array, column_of: Array, scratch: Any
 ) -> int:

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from randlin._kernels._compile import abs2, inline, lean_kernel, real_dot
+from randlin._kernels._compile import abs2, inline, kernel, real_dot
 from randlin._typing import Array
 
 Arrays = tuple[Array, ...]
@@ -103,7 +103,7 @@ def _has_room(code: Arrays, table: Arrays, hidden: Array, i: int, j: int, square
     return square <= 4 * error or _largest(sums, slot, rounds[r, 3] + colour * width, width) > error
 
 
-@lean_kernel
+@kernel
 def subtract(code: Arrays, table: Arrays, found: Arrays, mirror: bool) -> None:
     """Take the entries `found`, and with `mirror` their images, out of the last round's sums."""
     rounds, places, _, jitter = code
@@ -119,7 +119,7 @@ def subtract(code: Arrays, table: Arrays, found: Arrays, mirror: bool) -> None:
             i, j, value = j, i, value.conjugate()
 
 
-@lean_kernel
+@kernel
 def peel(
     code: Arrays,
     table: Arrays,
@@ -180,7 +180,7 @@ def peel(
     return count
 
 
-@lean_kernel
+@kernel
 def occupy(
     rounds: Array, sums: Array, variances: Array, faint: float, counts: Array, hidden: Array
 ) -> None:

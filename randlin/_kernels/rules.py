@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import inline, lean_kernel
+from randlin._kernels._compile import inline, kernel
 from randlin._kernels._moves import COLUMN, COORDINATE, GROUP, ROW
 from randlin._kernels._rows import by_layout, foresee, row_add, row_dot
 from randlin._typing import Array
@@ -94,7 +94,7 @@ def _move_unknown(move: int, y: Array, i: Any, step: Any, lower: Array, upper: A
     return old - y[i] if move == COLUMN else y[i] - old
 
 
-@lean_kernel
+@kernel
 def sweep(
     A: Any,
     slots: Array,
@@ -146,7 +146,7 @@ def sweep(
             row_add(A, slot, step, v)
 
 
-@lean_kernel
+@kernel
 def descend(
     A: Any,
     slots: Array,
@@ -167,21 +167,21 @@ def descend(
         seen[k] = r * (x[i] != old)
 
 
-@lean_kernel
+@kernel
 def absolute_sums(A: Any, slots: Array, scales: Array, out: Array) -> None:
     """Add ``scales[k] * abs(A[slots[k]])`` to `out`, for each ``k``."""
     for k in range(slots.size):
         _row_add_absolute(A, slots[k], scales[k], out)
 
 
-@lean_kernel
+@kernel
 def residuals(A: Any, b: Array, v: Array, r: Array) -> None:
     """Set ``r = b - A v``."""
     for i in range(r.size):
         r[i] = b[i] - row_dot(A, i, v)
 
 
-@lean_kernel
+@kernel
 def farthest(
     A: Any,
     T: Any,

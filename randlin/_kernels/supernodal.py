@@ -14,7 +14,7 @@ from typing import Any
 
 from numba import int64, uint64
 
-from randlin._kernels._compile import lean_kernel
+from randlin._kernels._compile import kernel, part
 from randlin._typing import Array
 
 # Columns that are eliminated between two calls of BLAS, whose kernels need some width.
@@ -27,7 +27,7 @@ _WORTH_BLAS = 250
 _SERIAL = 2**18, 2**15
 
 
-@lean_kernel
+@part
 def _subtract_product(
     gemm: Any,
     scratch: tuple[Array, Array, Array],
@@ -72,7 +72,7 @@ def _subtract_product(
             gemm(plain, transposed, m, n, k, alpha, X, ldx, Y, ldy, alpha + item, Z, ldz)
 
 
-@lean_kernel
+@kernel
 def factor(
     supernodes: Array,
     low: int,
@@ -113,7 +113,8 @@ def factor(
         for u in range(update_starts[s], update_starts[s + (low < high)]):
             k, top = int64(updates[u, 0]), int64(updates[u, 1])
             depth, stride = first[k + 1] - first[k], row_starts[k + 1] - row_starts[k]
-            at, count, skip, stop = offsets[k] + top, 0, 0, 0
+            at, count = offsets[k] + top, int64(0)
+            skip = stop = count
             for r in range(stride - top):
                 relative[r] = local[rows[uint64(row_starts[k] + top + r)]]
                 count += relative[r] < width
@@ -151,7 +152,7 @@ def factor(
                 if c and c == done:
                     # Each block waits for as many columns as its place allows, which suits BLAS.
                     depth = c & -c
-                    shape = 0, size - c, min(depth, width - c), depth
+                    shape = c - done, size - c, min(depth, width - c), depth
                     at, D = target + c - depth * size, pivots[start + c - depth :]
                     out = int64(values[side, target + c :].ctypes.data)
                     _subtract_product(
@@ -171,7 +172,7 @@ def factor(
                     values[side, uint64(target + r)] *= inverse
 
 
-@lean_kernel
+@kernel
 def solve(
     first: Array,
     row_starts: Array,
@@ -181,26 +182,26 @@ def solve(
     pivots: Array,
     upper: Array,
     x: Array,
-    part: Array,
+    spare: Array,
 ) -> None:
-    """Overwrite `x` with the solution. `part` has room for the rows of any supernode."""
+    """Overwrite `x` with the solution. `spare` has room for the rows of any supernode."""
     for s in range(first.size - 1):
         top, size = row_starts[s], row_starts[s + 1] - row_starts[s]
         for r in range(size):
-            part[r] = x[rows[uint64(top + r)]]
+            spare[r] = x[rows[uint64(top + r)]]
         for c in range(first[s + 1] - first[s]):
-            column, y = offsets[s] + c * size, part[c]
-            part[c] = y / pivots[first[s] + c]
+            column, y = offsets[s] + c * size, spare[c]
+            spare[c] = y / pivots[first[s] + c]
             for r in range(c + 1, size):
-                part[uint64(r)] -= lower[uint64(column + r)] * y
+                spare[uint64(r)] -= lower[uint64(column + r)] * y
         for r in range(size):
-            x[rows[uint64(top + r)]] = part[r]
+            x[rows[uint64(top + r)]] = spare[r]
     for s in range(first.size - 2, -1, -1):
         top, size = row_starts[s], row_starts[s + 1] - row_starts[s]
         for r in range(size):
-            part[r] = x[rows[uint64(top + r)]]
+            spare[r] = x[rows[uint64(top + r)]]
         for c in range(first[s + 1] - first[s] - 1, -1, -1):
-            column, y = offsets[s] + c * size, part[c]
+            column, y = offsets[s] + c * size, spare[c]
             for r in range(c + 1, size):
-                y -= upper[uint64(column + r)] * part[uint64(r)]
-            part[c] = x[first[s] + c] = y
+                y -= upper[uint64(column + r)] * spare[uint64(r)]
+            spare[c] = x[first[s] + c] = y

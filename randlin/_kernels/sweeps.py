@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import kernel, lean_kernel
+from randlin._kernels._compile import kernel
 from randlin._kernels._rows import foresee, row_add, row_dot
 from randlin._typing import Array
 
@@ -55,7 +55,7 @@ def oblique(U: Array, D: Array, weights: Array, c: Array, v: Array, seen: Array)
         row_add(D, k, weights[k] * seen[k], v)
 
 
-@lean_kernel
+@kernel
 def once(
     A: Any,
     newton: bool,

@@ -42,15 +42,16 @@ def orthonormalize(V: Array, j: int, w: Array, h: Array, noise: float) -> float:
     """
     if piece_count(work := w.nbytes / 4) == 1:
         return float(_kernels.arnoldi.orthonormalize(V, 0, j, w, h, noise))
-    along, step = h.dtype.type(0), _kernels.arnoldi.subtract_and_measure
-    for k in range(j):
-        h[k] = along = h.dtype.type(
-            sum(over_range(step, w.size, work, along, V[max(k - 1, 0)], V[k], w))
-        )
-    length = math.sqrt(combine(-along.item(), V[j - 1], 1.0, w))
-    size = math.hypot(length, *abs(h[:j]))
-    h[j] = length = length * (length > noise * size)
-    np.multiply(w, 1 / length if length else 0.0, out=V[j])
+    with np.errstate(all="ignore"):  # As in compiled code.
+        along, step = h.dtype.type(0), _kernels.arnoldi.subtract_and_measure
+        for k in range(j):
+            h[k] = along = h.dtype.type(
+                sum(over_range(step, w.size, work, along, V[max(k - 1, 0)], V[k], w))
+            )
+        length = math.sqrt(combine(-along.item(), V[j - 1], 1.0, w))
+        size = math.hypot(length, *abs(h[:j]))
+        h[j] = length = length * (length > noise * size)
+        np.multiply(w, 1 / length if length else 0.0, out=V[j])
     return size
 
 

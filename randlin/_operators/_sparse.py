@@ -267,6 +267,15 @@ def _balanced_cuts(indptr: Array, work: float) -> list[tuple[int, int]]:
     return list(pairwise([0, *np.searchsorted(indptr, shares).tolist(), size]))
 
 
+def check_indices(matrix: Sparse, name: str = "A") -> None:
+    """Check all that a conversion or a library would follow on trust. It needs no kernel."""
+    if matrix.format in ("csr", "csc"):
+        major, minor = matrix.shape if matrix.format == "csr" else matrix.shape[::-1]
+        _check_compressed(matrix, major, minor, name)
+    else:
+        _check_before_conversion(matrix, name)
+
+
 def _check_range(indices: Array, size: int, name: str) -> None:
     # Seen as unsigned, a negative index is a huge one.
     if indices.dtype.kind not in "iu" or (indices.size and _unsigned(indices).max() >= size):

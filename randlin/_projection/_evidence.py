@@ -13,6 +13,7 @@ from randlin._problem._rounding import rounding
 from randlin._problem._symmetry import is_hermitian
 from randlin._projection._steps import INDEFINITE
 from randlin._typing import Array
+from randlin._unpatched import unpatched
 from randlin._vectors import epsilon, gaussian, magnitude, norm, reciprocal
 
 NOT_SYMMETRIC = INDEFINITE.replace("is indefinite", "is not symmetric")
@@ -98,7 +99,9 @@ def best_correction(A: Matrix, r: Array, steps: int, hermitian: bool) -> Correct
     )
     tolerance, size = epsilon(A.dtype) ** _ORTHOGONAL, norm(left * r)
     with np.errstate(all="ignore"):
-        v, stop = lsqr(scaled, left * r / size, 0.0, tolerance, tolerance, math.inf, steps)[:2]
+        v, stop = unpatched(lsqr)(
+            scaled, left * r / size, 0.0, tolerance, tolerance, math.inf, steps
+        )[:2]
         d = (size * right * v).astype(r.dtype)
     ended = stop in (*_SOLVED, *_FITTED) and math.isfinite(magnitude(d))
     return Correction(d, stop in _SOLVED) if ended else None

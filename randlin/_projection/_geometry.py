@@ -14,6 +14,7 @@ from randlin._problem._symmetry import is_hermitian
 from randlin._projection._pseudoinverse import dense, lower_inverse
 from randlin._threads import interruptible, superlu
 from randlin._typing import Array, Block, MatrixLike
+from randlin._unpatched import unpatched
 from randlin._vectors import epsilon
 
 # solve(W) returns B^-1 W, which stays sparse if B is diagonal.
@@ -63,7 +64,9 @@ def _sparse_inverse(B: Any) -> Solve:
     if B.count_nonzero() == diagonal.size:
         return sparse.diags_array(1 / diagonal, format="csr").__matmul__
     try:  # Without pivoting, the diagonal of U has the signs of the eigenvalues.
-        factor = superlu(lambda: splu(B, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}))
+        factor = superlu(
+            lambda: unpatched(splu)(B, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        )
     except RuntimeError:
         raise ValueError(_NOT_DEFINITE) from None
     if (factor.perm_r != factor.perm_c).any() or not (factor.U.diagonal().real > 0).all():
@@ -82,7 +85,7 @@ def _iterate(B: Matrix, w: Array) -> Array:
     dtype = np.promote_types(B.dtype, w.dtype)
     operator = LinearOperator(B.shape, lambda v: B.matvec(np.array(v, dtype)), dtype=dtype)
     with np.errstate(all="ignore"):
-        d = cg(operator, w, rtol=epsilon(dtype) ** 0.75)[0]
+        d = unpatched(cg)(operator, w, rtol=epsilon(dtype) ** 0.75)[0]
     curvature = np.vdot(w, d).real
     if curvature < 0 or not math.isfinite(curvature):
         raise ValueError(f"{_NOT_DEFINITE}, with finite products")

@@ -85,6 +85,13 @@ def spsolve(
     >>> bool(abs(x - 1).max() < 1e-12)
     True
     """
+    return solve_directly(Inverse, A, b, permc_spec, rng, memory)
+
+
+def solve_directly(
+    kind: type[Inverse], A: MatrixLike, b: Any, permc_spec: Any, rng: Seed, memory: float | None
+) -> Any:
+    """Do as `spsolve` with this `kind` of inverse. Only a plain one warns of a singular matrix."""
     _check_ordering(permc_spec)
     A, wrap = _entries(A), getattr(type(b), "from_scipy_sparse", None)
     b = b.to_scipy_sparse() if wrap else b
@@ -94,20 +101,22 @@ def spsolve(
         raise ValueError(f"A: matrix must be square (has shape {A.shape})")
     if b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
         raise ValueError(f"b: matrix - rhs dimension mismatch ({A.shape} - {b.shape})")
-    dtype = _answer_type(A.dtype, _given_type(given))
+    dtype = answer_type(A.dtype, given_type(given))
     columns = b.shape[1] if b.ndim == 2 else 1
     try:
-        with np.errstate(all="ignore"), lease(A, _in_double, "spsolve", memory) as held:
-            inverse: Inverse = held.obtain(_Latest).inverse(held, columns, rng, memory)
+        with np.errstate(all="ignore"), lease(A, _in_double, kind.__name__, memory) as held:
+            inverse: Inverse = held.obtain(lambda: _Latest(kind)).inverse(
+                held, columns, rng, memory
+            )
             x = _solve_sparse(inverse, b, dtype) if several else _solve_dense(inverse, b, dtype)
     except np.linalg.LinAlgError as error:
-        if several:
+        if several or kind is not Inverse:
             raise RuntimeError("Factor is exactly singular") from error
-        warnings.warn("Matrix is exactly singular", MatrixRankWarning, stacklevel=2)
+        warnings.warn("Matrix is exactly singular", MatrixRankWarning, stacklevel=3)
         x = np.full(b.shape, np.nan, dtype)
     else:
         if inverse.doubt:
-            warnings.warn(*inverse.doubt, stacklevel=2)
+            warnings.warn(*inverse.doubt, stacklevel=3)
     if several:
         x = (type(A) if A.format in ("csr", "csc") else sparse.csc_array)(x)
         return wrap(x) if wrap else x
@@ -119,10 +128,13 @@ class _Latest:
 
     _inverse: Inverse | None = None
 
+    def __init__(self, kind: type[Inverse]) -> None:
+        self._kind = kind
+
     def inverse(self, held: Lease[Any], columns: int, rng: Seed, memory: float | None) -> Inverse:
         if self._inverse is None or not held.repeats:
             assert isinstance(held.A, SparseMatrix)
-            self._inverse = Inverse(held.A, columns, rng, memory, self._inverse)
+            self._inverse = self._kind(held.A, columns, rng, memory, self._inverse)
         self._inverse.solves = columns * held.solves
         return self._inverse
 
@@ -174,14 +186,17 @@ def factorized(
     >>> solve([4.0, 8.0]), solve([2.0, 5.0], "T")
     (array([1., 2.]), array([1., 1.]))
     """
+    A = square_entries(A)
+    entries = SparseMatrix(A, rescale=False).csr.copy()
+    return Factorized(entries, answer_type(A.dtype), rng, memory).prepared()
+
+
+def square_entries(A: MatrixLike) -> Sparse:
+    """Return a square matrix in sparse form."""
     A = _entries(A)
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"A has shape {A.shape}, but one can only factor square matrices")
-    solve = Factorized(
-        SparseMatrix(A, rescale=False).csr.copy(), _answer_type(A.dtype), rng, memory
-    )
-    solve._run(False, None, solve._type)
-    return solve
+    return A
 
 
 class Factorized(Stored):
@@ -189,9 +204,17 @@ class Factorized(Stored):
 
     _stored_as = "factorized"
     _stored_names = ("_rng", "_memory")
-    _other_names = ("_A", "_type", "_lock", "_inverses")
+    _other_names = ("_A", "_type", "_lock", "_inverses", "_kind")
 
-    def __init__(self, A: Sparse, dtype: DTypeLike, rng: Seed, memory: float | None) -> None:
+    def __init__(
+        self,
+        A: Sparse,
+        dtype: DTypeLike,
+        rng: Seed,
+        memory: float | None,
+        kind: type[Inverse] = Inverse,
+    ) -> None:
+        self._kind = kind
         self._A, self._type, self._rng, self._memory = A, np.dtype(dtype), rng, memory
         self._lock, self._inverses = threading.Lock(), dict[bool, Inverse]()
 
@@ -201,6 +224,11 @@ class Factorized(Stored):
     def _from_stored(self, state: State) -> None:
         Factorized.__init__(self, **state | {"A": unpack(state["A"])})
 
+    def prepared(self) -> "Factorized":
+        """Set up for the matrix now, and so find out whether it is singular."""
+        self._run(False, None, self._type)
+        return self
+
     def _run(self, transposed: bool, b: Array | None, dtype: np.dtype[Any]) -> Any:
         with self._lock, np.errstate(all="ignore"):
             inverse = self._inverses.get(transposed)
@@ -208,7 +236,7 @@ class Factorized(Stored):
             try:
                 if inverse is None:
                     A = _in_double(self._A.T if transposed else self._A)
-                    inverse = Inverse(A, _MANY, self._rng, self._memory)
+                    inverse = self._kind(A, _MANY, self._rng, self._memory)
                     inverse.prepare()
                     self._inverses[transposed] = inverse
                 x = None if b is None else _solve_dense(inverse, b, dtype)
@@ -226,7 +254,7 @@ class Factorized(Stored):
             raise ValueError(f"rhs has shape {b.shape}: object too deep for desired array")
         if b.shape[:1] != shape[:1]:
             raise ValueError(f"rhs is of incompatible size: {b.shape} for A of shape {shape}")
-        dtype = _answer_type(self._type, _given_type(rhs))
+        dtype = answer_type(self._type, given_type(rhs))
         x: Array = self._run(trans != "N", b.conj() if trans == "H" else b, dtype)
         return x.conj() if trans == "H" else x
 
@@ -239,7 +267,7 @@ def _check_ordering(name: Any) -> None:
         _checks.choice(name, _ORDERINGS, "permc_spec")
 
 
-def _given_type(b: Any) -> np.dtype[Any]:
+def given_type(b: Any) -> np.dtype[Any]:
     """Return the type of a checked `b` before any widening. Its ``dtype`` may not be NumPy's."""
     dtype = getattr(b, "dtype", None)
     return dtype if isinstance(dtype, np.dtype) else np.asarray(b).dtype
@@ -253,14 +281,14 @@ def _entries(A: MatrixLike) -> Sparse:
             raise TypeError("A must be a sparse matrix or an array; randlin.solve takes operators")
         values = _checks.array(A, "A")
         _checks.shape(values.shape, "A")
-        return sparse.csc_array(values.astype(_answer_type(np.asarray(A).dtype), copy=False))
+        return sparse.csc_array(values.astype(answer_type(np.asarray(A).dtype), copy=False))
     if A.ndim != 2:
         _checks.shape(A.shape, "A")
     return A
 
 
 @cache
-def _answer_type(A_type: np.dtype[Any], *b_type: np.dtype[Any]) -> np.dtype[Any]:
+def answer_type(A_type: np.dtype[Any], *b_type: np.dtype[Any]) -> np.dtype[Any]:
     """Return the type that SciPy solves in: the narrowest floating one that holds the entries."""
     _checks.floating(A_type, "A")
     return _checks.floating(np.result_type(A_type, np.float32, *b_type), "b")

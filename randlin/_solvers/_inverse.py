@@ -150,14 +150,17 @@ class Inverse:
             self._plan, self._earlier = plan, None
             self._factors, self._regular = None, False
             return
-        problem, cap = self._plan.problem, self._plan.problem.memory
+        self._pivot(self._plan, needed)
+
+    def _pivot(self, plan: Driver, needed: bool) -> None:
+        problem, cap = plan.problem, plan.problem.memory
         problem.memory = math.inf if needed and self._memory is None else cap
         try:
             self._adopt(M := PivotedFactorization(problem))
         finally:
             problem.memory = cap
         self._bytes = _BYTES * M._work
-        self._plan.kept, self._final, self.doubt = None, True, _SINGULAR if M._singular else None
+        plan.kept, self._final, self.doubt = None, True, _SINGULAR if M._singular else None
 
     def _adopt(self, M: Preconditioner) -> Callable[[Array], Array]:
         def solve(R: Array) -> Array:
@@ -270,3 +273,20 @@ class Inverse:
         if problem.null_space or not (result.converged or result.residual_norm <= enough * norm(r)):
             raise _Declined
         return result.x
+
+
+class DoubtError(Exception):
+    """A may be singular, or needs pivoting."""
+
+
+class SureInverse(Inverse):
+    """One that raises `DoubtError` where SciPy's own call is to decide."""
+
+    def _pivot(self, plan: Driver, needed: bool) -> None:
+        raise DoubtError
+
+    def solve(self, B: Array) -> Array:
+        X = super().solve(B)
+        if self.doubt:
+            raise DoubtError
+        return X

@@ -191,6 +191,11 @@ def lease(
         block.give_back(held)
 
 
+def reusing() -> bool:
+    """Tell whether this thread is inside a `reuse` block."""
+    return bool(_blocks.open)
+
+
 def unpreconditioned(A: MatrixLike, M: MatrixLike) -> bool:
     """Tell whether the caller gives no preconditioner. Steps under one leave the range of A."""
     return M is None and not hasattr(A, "psolve")

@@ -92,6 +92,8 @@ def public_class(kind: str) -> Any:
     """Return the class that has this name under ``randlin``, or that this function returns."""
     if kind == "factorized":
         return import_module("randlin._solvers._direct").Factorized
+    if kind == "splu":
+        return import_module("randlin._solvers._splu").LU
     return attrgetter(kind)(import_module("randlin"))
 
 

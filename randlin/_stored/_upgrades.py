@@ -34,6 +34,7 @@ UPGRADES: dict[str, list[Callable[[State], State]]] = {
     "InnerSolver": [v0.inner_solver],
     "Solver": [dict],
     "factorized": [dict],
+    "splu": [dict],
     "Operator": [v0.operator],
     "GramOperator": [v0.gram_operator],
     "KernelOperator": [v0.kernel_operator],

@@ -17,6 +17,7 @@ from randlin._operators import Matrix, SparseMatrix
 from randlin._problem._rounding import rounding
 from randlin._threads import superlu
 from randlin._typing import Array, Sparse
+from randlin._unpatched import unpatched
 from randlin._vectors import combine, gaussian, inner, norm
 from randlin.sketches import Gaussian, Subsets
 from randlin.theory._model import NOT_DEFINITE, Model, require_hermitian
@@ -200,7 +201,7 @@ def _shift_and_invert(W: Sparse, start: Array) -> float:
     shift = 10 * _ZERO * abs(W).sum(axis=1).max()
     shifted = (W + shift * sparse.eye_array(W.shape[0])).tocsc()
     solve = superlu(
-        lambda: splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        lambda: unpatched(splu)(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     ).solve
     filtered = LinearOperator(W.shape, lambda v: solve(W @ solve(W @ solve(v))), dtype=W.dtype)
     v = eigsh(filtered, 1, v0=start, tol=_TOLERANCE / 10)[1][:, 0]

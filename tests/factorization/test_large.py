@@ -107,3 +107,16 @@ def test_a_long_wait_for_want_of_memory_names_the_number_that_would_do(caplog, m
     assert len(caplog.records) == 1 and seen[len(seen) // 2]
     needed = float(re.search(r"memory=(\S+)\.", caplog.text)[1])
     assert "supernodal" in randlin.solve(A, b, memory=needed).method
+
+
+def test_penalty_rows_do_not_pass_a_flow_off_as_symmetric():
+    A = sparse.lil_array(GRID + sparse.diags_array(1e30 * (np.arange(N) < 169)))
+    A[N - 200, N - 201] *= 1.5
+    assert Factorization(A)._title == "supernodal LU"
+
+
+def test_the_memory_that_a_refusal_names_does():
+    with pytest.raises(ValueError, match="memory") as refusal:
+        Factorization(GRID, memory=1e4)
+    needed = float(re.search(r"needs (\S+) bytes", str(refusal.value))[1])
+    assert np.allclose(Factorization(GRID, memory=needed) @ (GRID @ X), X)

@@ -50,13 +50,15 @@ def methods(problem: Problem, *, pivoted: bool = False, shifted: bool = False) -
     problem.budget.require(stake=least_work(A))
     if not pivoted and _diagonal_serves(problem):
         order = ordering(problem)
-        plain = supernodal(A, order, _symmetrising(problem))
+        plain = supernodal(A, order, weights := _symmetrising(problem))
         if _rslab.available():
             extra = _rslab.supernodal(A, order, symmetric(problem))
             cap = max(problem.memory, plain.cost.bytes)
             if extra.cost.setup < plain.cost.setup and extra.cost.bytes <= cap and _rslab.loads():
                 yield extra
         yield plain
+        if isinstance(weights, np.ndarray):
+            yield supernodal(A, order, None)
     yield pivoted_lu(problem, shifted=shifted)
 
 
@@ -98,10 +100,9 @@ def _symmetrising(problem: Problem) -> Array | float | None:
     if not abs(weights).max() < _SPAN * abs(weights).min():
         return None
     u, weights = noise(np.random.default_rng(0), n, weights.dtype), weights / abs(weights).max()
-    image, mirrored = weights * (A.csr @ u), A.csr.T @ (weights * u)
-    return (
-        weights if norm((image - mirrored) / weights) <= rounding * norm(image / weights) else None
-    )
+    defects = abs(A.csr @ u - A.csr.T @ (weights * u) / weights)
+    # Row by row, since those of a penalty would hide the others.
+    return weights if (defects <= rounding * np.sqrt(A.row_squares())).all() else None
 
 
 @fact

@@ -31,6 +31,11 @@ def triangular_solve(A: SparseMatrix) -> Solve | None:
     steps, pivots = np.empty((n, 2), np.uint64), np.empty(n, A.dtype)
     if not _kernels.substitution.peel(*A.arrays, np.zeros((3, n), np.int64), steps, pivots):
         return None
+    return substituting(A, steps, pivots)
+
+
+def substituting(A: SparseMatrix, steps: Array, pivots: Array) -> Solve:
+    """Return the solve that takes these `steps`, as `randlin._kernels.substitution` has them."""
     operands, by_rows = (*A.arrays, steps, pivots), A.by_rows
 
     def solve(B: Array, adjoint: bool) -> Array:

@@ -14,6 +14,7 @@ from randlin._problem._budget import Budget
 from randlin._problem._ordering import _DENSE, Ordering, ordering, structurally_singular
 from randlin._threads import superlu
 from randlin._typing import Array, Sparse
+from randlin._unpatched import unpatched
 from randlin.preconditioners._candidate import Quote
 from randlin.preconditioners._direct._scaled import Method, Scaled, Solve, words
 
@@ -96,7 +97,7 @@ def _factor(ordering: Ordering, stretch: _Stretch | None, S: Scaled) -> Solve:
     pattern = place.take(rows.indices), rows.indptr.astype(np.intc, copy=False)
     permuted = sparse.csr_array((rows.data, *pattern), rows.shape).tocsc()
     try:
-        factors = superlu(partial(splu, permuted, "NATURAL", relax=1, panel_size=_PANEL))
+        factors = superlu(partial(unpatched(splu), permuted, "NATURAL", relax=1, panel_size=_PANEL))
     except RuntimeError as error:
         if "malloc" in str(error).lower():
             raise MemoryError(str(error)) from error

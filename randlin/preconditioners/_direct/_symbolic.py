@@ -16,7 +16,7 @@ from randlin._typing import Array
 WIDEST = 128
 # The multiplications in a task: the fewest that pay for waking a thread, and the most that let
 # Ctrl-C be seen.
-_LEAST_WORK, _MOST_WORK = 1e7, 1e9
+_LEAST_WORK, _MOST_WORK = 1e7, 2e8
 # The fewest rows in a part of a supernode. Each part reads the top rows of all its updates.
 _ROWS = 320
 # The multiplications that take as long as the first write to an entry, and its last division.

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from randlin import _checks, _kernels
+from randlin._fill import narrowing_order
 from randlin._operators import Compressed
 from randlin._positions import require_positions
 from randlin._problem import Problem, as_problem
@@ -256,9 +257,8 @@ def _local_order(A: Sparse, nodes: Nodes) -> Array | None:
     """Return an order that keeps neighbours near, for threads and the cache, if `A` needs one."""
     if piece_count(A.nnz) == 1 or len(slabs(A)) > 2:
         return None
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    order = reverse_cuthill_mckee(nodes.trace(A), symmetric_mode=True).astype(np.intp)
+    if (order := narrowing_order(nodes.trace(A))) is None:
+        return None
     unknowns = np.arange(A.shape[0])
     by_node = (
         unknowns.reshape(nodes.size, -1).T if nodes.stacked else unknowns.reshape(len(order), -1)

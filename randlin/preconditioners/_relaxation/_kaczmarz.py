@@ -15,6 +15,7 @@ from randlin._problem import Problem, as_problem
 from randlin._stored import State, pack, unpack
 from randlin._threads import superlu
 from randlin._typing import Array, MatrixLike, Seed, Sparse
+from randlin._unpatched import unpatched
 from randlin.preconditioners._base import Preconditioner, frozen
 from randlin.preconditioners._candidate import Candidate, Quote
 from randlin.preconditioners._relaxation._equilibration import equilibrate
@@ -225,7 +226,7 @@ def _factor_blocks(B: Sparse, label: Array, memory: float) -> tuple[Array, Spars
 
     def factor() -> Any:
         options = {"SymmetricMode": True}
-        return splu(gram, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1, options=options)
+        return unpatched(splu)(gram, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1, options=options)
 
     try:
         factors = superlu(factor)
