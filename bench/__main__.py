@@ -1,4 +1,4 @@
-"""Run randlin's benchmarks and print their tables. Subcommands: regret, soak and specialists."""
+"""Run randlin's benchmarks. Subcommands: regret, soak, specialists and distributed."""
 
 import argparse
 import contextlib
@@ -114,7 +114,7 @@ def write_docs(topics, saved):
 
 
 def main():
-    if sys.argv[1:2] in (["regret"], ["soak"], ["specialists"]):
+    if sys.argv[1:2] in (["regret"], ["soak"], ["specialists"], ["distributed"]):
         return import_module(f"bench.{sys.argv[1]}").main(sys.argv[2:])
     arguments = parse_arguments()
     topics, broken = discover()

@@ -15,7 +15,7 @@ Describing a matrix
 What every solver returns
     `Result`, `Status`
 Subpackages
-    `sketches`, `preconditioners`, `theory`, `gallery`
+    `sketches`, `preconditioners`, `theory`, `gallery`, `distributed`
 """
 
 from importlib import import_module
@@ -28,7 +28,7 @@ from randlin import (
 )
 
 if TYPE_CHECKING:
-    from randlin import gallery, linalg, preconditioners, sketches, theory
+    from randlin import distributed, gallery, linalg, preconditioners, sketches, theory
     from randlin._operators._gram import GramOperator
     from randlin._operators._kernel import KernelOperator
     from randlin._operators._operator import ColumnAccess, Operator, RowAccess
@@ -73,6 +73,7 @@ __all__ = [
     "cg",
     "coordinate_descent",
     "coordinate_descent_ls",
+    "distributed",
     "extended_kaczmarz",
     "factorized",
     "gallery",

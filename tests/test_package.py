@@ -15,9 +15,10 @@ import randlin
 PACKAGE = Path(randlin.__file__).parent
 # A module may import from its own entry, and from any entry further down or to the right.
 LAYERS = [
-    ["__main__", "_cli", "patch", "linalg", "__init__"],
-    ["_patch"],
+    ["__main__", "_cli", "patch"],
+    ["__init__", "linalg", "distributed", "_patch"],
     ["_solvers"],
+    ["_distributed"],
     ["_driver"],
     ["_stopping", "_safeguards"],
     ["theory", "gallery"],
@@ -35,7 +36,10 @@ LAYERS = [
     ["_cgroups", "_unpatched"],
 ]
 DEPTH = {name: depth for depth, name in enumerate(name for layer in LAYERS for name in layer)}
+# These map SciPy's names to the public ones, which the top level imports only on first use.
+DEPTH["linalg"] = DEPTH["_patch"] = DEPTH["__init__"]
 HEAVY = {"cvxpy", "dask", "distributed", "llvmlite", "matplotlib", "numba", "pyamg", "tqdm"}
+HEAVY |= {"mpi4py", "petsc4py"}
 
 
 def imported_parts(path):

@@ -41,12 +41,12 @@ def seconds_in_new_process(code, *, repeats, **variables):
     )
 
 
-def cold_and_warm(code):
+def cold_and_warm(code, most=0.35):
     with tempfile.TemporaryDirectory() as cache:
         ever = seconds_in_new_process(code, repeats=1, NUMBA_CACHE_DIR=cache)
         later = seconds_in_new_process(code, repeats=3, NUMBA_CACHE_DIR=cache)
     yield Figure("import, compile and solve, the first time ever", ever, "s", at_most=5, shown=True)
-    yield Figure("import and solve in a later process", later, "s", at_most=0.6, shown=True)
+    yield Figure("import and solve in a later process", later, "s", at_most=most, shown=True)
 
 
 @benchmark("import")
@@ -66,7 +66,7 @@ def first_call(solver):
 @benchmark("the README's example")
 def readme_example():
     readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
-    yield from cold_and_warm(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1])
+    yield from cold_and_warm(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], most=0.6)
 
 
 @benchmark("{} on a dense 100 x 100 system", each=OPERANDS, groups="easy")

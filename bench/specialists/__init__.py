@@ -33,7 +33,7 @@ def run(contender, name, arguments, *, runs=1, cap=LONGEST, threads=None, scale=
     python = folder / "python" if folder else sys.executable
     command = [python, "-P", HERE / "contender.py", large, json.dumps(settings)]
     environment = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
-    environment["RANDLIN_DIRECT"] = "0"
+    environment |= {"RANDLIN_DIRECT": "0", "PYTHONPATH": str(HERE.parents[1])}
     if contender.ranks:
         command, threads = on_loopback(folder / "mpiexec", contender.ranks, *command), 1
     if threads:
@@ -48,7 +48,8 @@ def run(contender, name, arguments, *, runs=1, cap=LONGEST, threads=None, scale=
                 raise
     record = json.loads(output.splitlines()[-1]) if process.returncode == 0 else {}
     print(name, contender.name, threads or "", record, file=sys.stderr, flush=True)
-    return record if record and record["error"] <= rtol * (2 if folder else 1) else {}
+    slack = contender.slack if folder and "ours" not in settings["solver"] else 1
+    return record if record and record["error"] <= rtol * slack else {}
 
 
 def _seconds(record):
@@ -77,12 +78,17 @@ def measure_ours(name, arguments):
     return records
 
 
-def main(argv):
-    parser = argparse.ArgumentParser(prog="python -m bench specialists", description=__doc__)
+def parser_for(command, description):
+    parser = argparse.ArgumentParser(prog=f"python -m bench {command}", description=description)
     add, scratch = parser.add_argument, Path(tempfile.gettempdir())
-    add("filter", nargs="*", help="run the systems whose names hold any of these")
     add("--peers", type=Path, default=scratch / "peers", help="the folder of install.sh")
     add("--systems", type=Path, default=scratch / "randlin-systems", help="where they are kept")
+    return parser
+
+
+def main(argv):
+    parser = parser_for("specialists", __doc__)
+    parser.add_argument("filter", nargs="*", help="run the systems whose names hold any of these")
     mode = parser.add_mutually_exclusive_group().add_argument
     mode("--ours", action="store_true", help="time randlin alone, beside the saved times")
     mode("--save", action="store_true", help="merge into the results file, and redo the docs")
@@ -94,7 +100,6 @@ def main(argv):
         return print(report.markdown(saved))
     if not (arguments.ours or arguments.peers.exists()):
         return f"no specialists in {arguments.peers}: run {HERE / 'install.sh'} {arguments.peers}"
-    arguments.systems.mkdir(parents=True, exist_ok=True)
     results = {}
     for name in ["poisson_2d", "poisson_3d", *applications.names([*SQUARE, *LEAST_SQUARES][2:])]:
         if any(word in name for word in arguments.filter or [""]):

@@ -109,6 +109,32 @@ def pardiso(system, rtol):
     return x
 
 
+def own_rows(n, size=1):
+    from mpi4py.MPI import COMM_WORLD as world
+
+    return slice(*(n // size * (world.rank + k) // world.size * size for k in (0, 1)))
+
+
+def ours_on_ranks(system, rtol):
+    from mpi4py.MPI import COMM_WORLD as world
+    from petsc4py import PETSc
+
+    import randlin.distributed
+
+    PETSc.Log.begin()
+    own, event = own_rows(len(system.b)), PETSc.Log.Event(f"solve {len(system.b)}")
+    A = randlin.distributed.from_rows(system.A[own])
+    before = event.getPerfInfo()["numReductions"]
+    with event:
+        result = (randlin.cg if system.kind == "spd" else randlin.gmres)(
+            A, system.b[own], rtol=rtol
+        )
+    system.story = {"method": result.method, "steps": result.iterations}
+    system.story["reductions"] = event.getPerfInfo()["numReductions"] - before
+    A.destroy()
+    return np.concatenate(world.allgather(result.x))
+
+
 def petsc(system, rtol, options, renumber=False):
     """Every rank starts with the whole matrix, and takes its own rows."""
     from mpi4py.MPI import COMM_WORLD as world
@@ -116,7 +142,7 @@ def petsc(system, rtol, options, renumber=False):
 
     A, b, modes = system.A, system.b, getattr(system, "modes", None)
     size = 1 if modes is None else 3
-    first, last = (len(b) // size * (world.rank + k) // world.size * size for k in (0, 1))
+    first, last, _ = own_rows(len(b), size).indices(len(b))
     if renumber:
         order = reverse_cuthill_mckee(A, symmetric_mode=True)
         place = np.empty_like(order)
@@ -164,7 +190,7 @@ def main(path, settings):
     solve(load(settings.pop("small")), **settings)
     if "mpi4py" in sys.modules:
         world = sys.modules["mpi4py"].MPI.COMM_WORLD
-    times, peaks = [], []
+    times = []
     for _ in range(runs):
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
@@ -175,10 +201,11 @@ def main(path, settings):
         x = solve(system, **settings)
         times.append(time.perf_counter() - start)
         peak = megabytes("VmHWM") - before
-        peaks.append(world.allreduce(peak) if world else peak)
+        peaks = world.allgather(peak) if world else [peak]
     if not world or world.rank == 0:
         given = sum(part.nbytes for part in (system.A.data, system.A.indices, system.A.indptr))
-        record = {"seconds": min(times), "megabytes": peaks[-1] + given / 1e6}
+        record = {"seconds": min(times), "megabytes": sum(peaks) + given / 1e6}
+        record["megabytes on a rank"] = max(peaks)
         print(json.dumps(record | {"error": error(system, x)} | getattr(system, "story", {})))
 
 

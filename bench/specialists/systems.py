@@ -16,6 +16,7 @@ class Contender(NamedTuple):
     environment: str | None
     settings: dict
     ranks: int = 0
+    slack: float = 2  # The factor by which a peer that stops on an estimate may miss.
 
 
 def hypre(threshold=0.25, *, renumber=False, **changes):
@@ -90,10 +91,15 @@ def stored(name, scale, folder):
     path = folder / f"{name}-{scale:g}.npz"
     if path.exists():
         return path
-    if name in ("poisson_2d", "poisson_3d"):
-        axes = int(name[-2])
-        A = sp.csr_array(gallery.poisson([round((1e5 * scale) ** (1 / axes))] * axes))
-        fields = {"kind": "spd", "b": np.random.default_rng(0).random(A.shape[0]), "damp": 0.0}
+    if name in ("poisson_2d", "poisson_3d", "convection_3d"):
+        axes, flows = int(name[-2]), name == "convection_3d"
+        shape = [round((1e5 * scale) ** (1 / axes))] * axes
+        A = sp.csr_array(gallery.convection_diffusion(shape, peclet=0.2 * flows))
+        fields = {
+            "kind": "general" if flows else "spd",
+            "b": np.random.default_rng(0).random(A.shape[0]),
+            "damp": 0.0,
+        }
     else:
         system = applications.build(name, scale)
         A, fields = system.A, {"kind": system.kind, "b": system.b, "damp": system.damp}
@@ -101,5 +107,6 @@ def stored(name, scale, folder):
         fields["modes"] = _rigid_modes(A.shape[0])
     symmetric = fields["kind"] in ("spd", "symmetric") or name == "helmholtz_2d"
     arrays = {part: getattr(A, part) for part in ("data", "indices", "indptr", "shape")}
+    folder.mkdir(parents=True, exist_ok=True)
     np.savez(path, **arrays, **fields, symmetric=symmetric)
     return path

@@ -31,6 +31,8 @@ def as_matrix(A: MatrixLike, name: str = "A") -> Matrix:
     if hasattr(type(A), "_as_matrix"):  # randlin's own structured operators
         matrix: Matrix = A._as_matrix(name)
         return matrix
+    if any(base.__module__ == "petsc4py.PETSc" for base in type(A).__mro__):
+        raise TypeError(f"{name} is PETSc's; only cg, gmres, lsqr, solve and Solver take such an A")
     readers = (getattr(A, method, None) for method in ("matvec", "rows", "columns"))
     if hasattr(A, "shape") and any(map(callable, readers)):
         return assembled(A, name) or ImplicitMatrix(A, name)

@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from randlin import _checks
+from randlin import _checks, _distributed
 from randlin._convergence import Monitor, ResidualCriterion
 from randlin._krylov._cg import CG
 from randlin._krylov._gmres import GMRES
@@ -93,6 +93,10 @@ def cg(
     >>> result.converged, result.iterations < 100
     (True, True)
     """
+    if _distributed.is_distributed(A):
+        given = {"M": M, "radius": radius, "memory": memory}
+        plan = _distributed.plan(A, assume=None, precondition=precondition, rng=rng, **given)
+        return plan.solve(b, x0, rtol, atol, maxiter, callback, progress, square=True)
     kind = "cg", str(precondition), radius is None, unpreconditioned(A, M)
     with lease(A, as_square, kind, memory) as held:
         system = held.system(b, x0, M)

@@ -4,7 +4,7 @@ import warnings
 
 from numpy.typing import ArrayLike
 
-from randlin import _checks
+from randlin import _checks, _distributed
 from randlin._convergence._cycles import CycleMonitor
 from randlin._krylov._gmres import GMRES, RESTART
 from randlin._result import Result
@@ -113,6 +113,11 @@ def gmres(
         )
         callback_type = "legacy"
     restart = None if restart is None else _checks.count(restart, "restart", least=1)
+    if _distributed.is_distributed(A):
+        given = {"M": M, "memory": memory}
+        plan = _distributed.plan(A, assume=None, precondition=precondition, rng=rng, **given)
+        request = rtol, atol, maxiter, callback, progress
+        return plan.solve(b, x0, *request, square=True, cycles=(restart, callback_type))
     with starting_with(GMRES, A, b, x0, M, precondition, rng, memory) as call:
         system = call.system
         n, system.restart = len(system.b), restart

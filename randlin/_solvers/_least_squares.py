@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from randlin import _checks
+from randlin import _checks, _distributed
 from randlin._convergence import Monitor
 from randlin._convergence._stopping_codes import CodeCriterion, TableMonitor
 from randlin._driver._plan import Driver
@@ -201,11 +201,14 @@ def _solve(
     tests: dict[str, Any],
     reports: dict[str, Any],
 ) -> Result:
+    if limit is not None and limit <= _EARLY_STOP and str(precondition) == "auto":
+        precondition = None
+    if _distributed.is_distributed(A) and not use_lsmr:
+        plan = _distributed.plan(A, assume=None, precondition=precondition, rng=rng, memory=memory)
+        return plan.lsqr(b, x0, damp, limit, tests, reports)
     if isinstance(x0, str):
         raise ValueError(f"x0 must be a vector, got {x0!r}")
     damp = checked_damp(damp)
-    if limit is not None and limit <= _EARLY_STOP and str(precondition) == "auto":
-        precondition = None
     # What is learnt of an ill-posed problem holds only for these.
     kind = "lsqr", use_lsmr, damp, str(precondition), repr(tests)
     with lease(A, as_matrix, kind, memory) as held:

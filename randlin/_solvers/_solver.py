@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from randlin import _checks
+from randlin import _checks, _distributed
 from randlin._lazy import lazy
 from randlin._operators import as_matrix
 from randlin._result import Result
@@ -75,7 +75,8 @@ class Solver(Stored):
     """
 
     _stored_as = "Solver"
-    _other_names = ("_A", "_options", "_lock", "_plans")
+    _other_names = ("_A", "_options", "_lock", "_plans", "_ranks")
+    _ranks: Any = None  # The plan of a distributed matrix.
 
     def __init__(
         self,
@@ -90,7 +91,10 @@ class Solver(Stored):
     ) -> None:
         self._A, self._options = A, _options(assume, M, precondition, pattern, rng, memory)
         self._lock = threading.RLock()  # The drivers hold the state of the solve under way.
-        self._plans  # noqa: B018  # It checks the arguments.
+        if _distributed.is_distributed(A):
+            self._ranks = _distributed.plan(A, **self._options._asdict())
+        else:
+            self._plans  # noqa: B018  # It checks the arguments.
 
     @lazy
     def _plans(self) -> Plans:
@@ -98,6 +102,8 @@ class Solver(Stored):
         return Plans(as_matrix(self._A), self._options)
 
     def _to_stored(self) -> State:
+        if self._ranks:
+            raise TypeError("a Solver on a distributed matrix cannot be pickled")
         return {
             name: pack(value) for name, value in {"A": self._A, **self._options._asdict()}.items()
         }
@@ -125,6 +131,9 @@ class Solver(Stored):
         >>> solver.solve([1.0, 2.0]).x
         array([0.25, 0.5 ])
         """
+        if self._ranks:
+            self._ranks.update(A)
+            return
         matrix = as_matrix(A)
         with self._lock:
             if matrix.shape != (shape := self._plans.A.shape):
@@ -185,6 +194,9 @@ class Solver(Stored):
         (array([[1.  , 0.  ],
                [0.  , 0.25]]), array([ True,  True]))
         """
+        if self._ranks:
+            request = Request(rtol, atol, maxiter, callback, progress)
+            return self._ranks.solve(b, x0, *request, damp=damp, trans=trans not in ("N", "n"))
         arguments = Request(rtol, atol, maxiter, callback, progress), checked_damp(damp)
         trans = _checks.transposition(trans)
         with self._lock:
@@ -200,6 +212,8 @@ class Solver(Stored):
             return result
 
     def __repr__(self) -> str:
+        if self._ranks:
+            return f"<Solver shape={self._ranks.A.shape}, ranks={self._ranks.comm.size}>"
         return f"<Solver shape={self._plans.A.shape}, method={self._plans.latest.method or None!r}>"
 
 
@@ -249,6 +263,9 @@ def solve(
     (array([1., 2.]), 0)
     """
     options = _options(assume, M, precondition, pattern, rng, memory)
+    if _distributed.is_distributed(A):
+        plan = _distributed.plan(A, **options._asdict())
+        return plan.solve(b, x0, rtol, atol, maxiter, callback, progress, damp=damp)
     arguments = Request(rtol, atol, maxiter, callback, progress), checked_damp(damp)
     kind = "solve", assume, str(precondition), unpreconditioned(A, M), id(pattern)
     with lease(A, as_matrix, kind, memory) as held:

@@ -1,0 +1,172 @@
+"""The caller's PETSc matrix, and what a few products tell of it."""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from randlin._distributed._components import Components
+from randlin._distributed._ranks import largest, share
+from randlin._lazy import lazy
+from randlin._typing import Array
+from randlin._vectors import epsilon
+
+EPSILON = epsilon(PETSc.ScalarType)
+# The normal matrix is formed if it should have at most this many times the entries of A.
+_FILL = 50
+# The relative shift of a singular matrix. Less magnifies rounding, and more blurs the lowest modes.
+_SHIFT = 1e-10
+
+
+class _Shell:
+    """``[A; damp I]``, with each rank's damping rows below its own.
+
+    The caller's products may raise on one rank alone. That is kept for later, and NaN stops all.
+    """
+
+    def __init__(self, A: Any, damp: float) -> None:
+        self.A, self.damp, self.rows = A, damp, A.createVecLeft()
+        self.error: BaseException | None = None
+
+    def _guarded(self, product: Any, x: Any, y: Any) -> None:
+        try:
+            product(x, y)
+        except PETSc.Error as error:
+            self.error, y.array[:] = self.error or error.__cause__ or error, np.nan
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        self._guarded(self.A.mult, x, self.rows)
+        y.array[:] = self.stacked(self.rows.array_r, x.array_r)
+
+    def multHermitian(self, _: Any, y: Any, x: Any) -> None:
+        self.rows.array[:], tail = np.split(y.array_r, [self.rows.local_size])
+        self._guarded(
+            self.A.multHermitian if tail.dtype.kind == "c" else self.A.multTranspose, self.rows, x
+        )
+        if self.damp:
+            x.array[:] += self.damp * tail
+
+    multTranspose = multHermitian  # PETSc calls this one where its numbers are real.
+
+    def stacked(self, top: Array, x: Array) -> Array:
+        return np.concatenate([top, self.damp * x]) if self.damp else top
+
+
+class Operator:
+    """A matrix with any damping rows.
+
+    Attributes
+    ----------
+    given, mat : Mat
+        The caller's, and what the iterations multiply by.
+    stored : bool
+        Whether PETSc's preconditioners can read its entries.
+    """
+
+    def __init__(self, A: Any, rng: np.random.Generator, damp: float = 0.0) -> None:
+        self.given = self.mat = A
+        self.comm, self.shape, self.damp, self.products = A.comm.tompi4py(), A.getSize(), damp, 0
+        self.stored = A.getType() in ("seqaij", "mpiaij")
+        self._rng = np.random.default_rng([int(rng.integers(2**62)), self.comm.rank])
+        self.shell = _Shell(A, damp)
+        if damp or A.getType() in ("python", "shell"):
+            rows, columns = A.getSizes()
+            rows = tuple(np.add(rows, columns).tolist()) if damp else rows
+            self.mat = PETSc.Mat().createPython((rows, columns), self.shell, comm=A.comm)
+            self.mat.setUp()
+        self.size = self.times(self.random()).norm()  # About its Frobenius norm.
+        self.require_finite(self.size)
+
+    def require_finite(self, size: float = 0.0) -> None:
+        """Raise what a product has raised on any rank. Refuse entries that have spoilt a `size`."""
+        error, self.shell.error = self.shell.error, None
+        share(self.comm, error)
+        if self.stored and not math.isfinite(size):
+            raise ValueError("A contains NaN or infinity, or entries whose squares overflow")
+
+    def random(self) -> Any:
+        """Return a vector of the length of x, with entries of mean zero and variance one."""
+        v = self.mat.createVecRight()
+        v.array[:] = self._rng.standard_normal(v.local_size)
+        return v
+
+    def times(self, x: Any, adjoint: bool = False) -> Any:
+        """Return a product."""
+        y = self.mat.createVecRight() if adjoint else self.mat.createVecLeft()
+        (self.mat.multHermitian if adjoint else self.mat.mult)(x, y)
+        self.products += 1
+        return y
+
+    @lazy
+    def diagonal(self) -> Array | None:
+        """The diagonal of this rank's rows, unless a shell offers none."""
+        with suppress(PETSc.Error):
+            return np.array(self.given.getDiagonal().array_r)
+        return None
+
+    @lazy
+    def hermitian(self) -> bool:
+        """Whether two products show no asymmetry."""
+        u, v = self.random(), self.random()
+        return bool(abs(self.times(u).dot(v) - u.dot(self.times(v))) <= EPSILON**0.6 * self.size)
+
+    @lazy
+    def signed(self) -> bool:
+        """Whether the diagonal has one sign, and zeros only in the empty rows of a Laplacian."""
+        if (diagonal := self.diagonal) is None:
+            return True
+        mixed = all(largest(self.comm, (sign * diagonal.real > 0).any()) for sign in (1, -1))
+        return not mixed and (self.full_diagonal or self.components is not None)
+
+    @lazy
+    def full_diagonal(self) -> bool:
+        """Whether no diagonal entry is zero."""
+        return not largest(self.comm, self.diagonal is None or not self.diagonal.all())
+
+    @lazy
+    def components(self) -> Components | None:
+        """The null space, if A is Hermitian and its rows sum to zero."""
+        (ones := self.mat.createVecRight()).set(1)
+        sums = abs(self.times(ones).array_r)
+        sizes = (
+            self.size / math.sqrt(self.shape[0] or 1) if self.diagonal is None else self.diagonal
+        )
+        if (
+            largest(self.comm, not (sums <= 1000 * EPSILON * abs(sizes)).all())
+            or not self.hermitian
+        ):
+            return None
+        return Components(self.given, self.stored)
+
+    @lazy
+    def has_normal(self) -> bool:
+        """Whether the normal matrix is worth forming."""
+        if not self.stored or (self.shape[0] < self.shape[1] and not self.damp):
+            return False
+        lengths = np.diff(self.given.getValuesCSR()[0]).astype(float)
+        entries, terms = self.comm.allreduce(np.array([lengths.sum(), lengths @ lengths]))
+        return bool(min(terms, self.shape[1] ** 2) <= _FILL * entries)
+
+    @lazy
+    def normal(self) -> Any:
+        """``A^H A + damp^2 I``, made regular."""
+        return _shifted(
+            self.given.hermitianTranspose(PETSc.Mat()).matMult(self.given), self.damp**2
+        )
+
+    @lazy
+    def regular(self) -> Any:
+        """What to precondition in place of a square A: itself, unless it is a Laplacian."""
+        return _shifted(self.given.copy(), 0.0) if self.stored and self.components else self.mat
+
+
+def _shifted(A: Any, shift: float) -> Any:
+    """Add `shift` to the diagonal, and enough that no preconditioner divides by rounding."""
+    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    added = A.getDiagonal()
+    sign = -1 if added.sum().real < 0 else 1
+    added.array[:] = (shift or sign * (added.array_r == 0)) + _SHIFT * added.array_r
+    A.setDiagonal(added, PETSc.InsertMode.ADD_VALUES)
+    return A
