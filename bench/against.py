@@ -244,18 +244,23 @@ def git(*arguments):
     return subprocess.run(["git", "-C", REPOSITORY, *arguments], capture_output=True, check=True)
 
 
+def extract(commit, folder):
+    """Put the package as it was at `commit` into `folder`."""
+    archive = git("archive", "--format=zip", commit, "randlin").stdout
+    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+
+
 def run(revision, cases, *, machine, keep):
     """Compare the cases and print the table. Return the keys of those that this tree cannot run."""
     try:
         name = git("rev-parse", "--verify", "--end-of-options", f"{revision}^{{commit}}")
         commit = name.stdout.decode().strip()
-        archive = git("archive", "--format=zip", commit, "randlin").stdout
     except subprocess.CalledProcessError as error:
         sys.exit(f"cannot read randlin at {revision}: {error.stderr.decode().strip()}")
 
     results, broken = {}, []
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as cleanup:
-        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+        extract(commit, folder)
         ours, theirs = Runner(cases), Revision(folder)
         cleanup.callback(theirs.stop)
         for case in cases:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Figure, Race, benchmark, relative_residual
+from bench import Figure, Race, against, benchmark, relative_residual
 from bench.cases import EASY
 
 KINDS = {"": "start-up", "easy": EASY}
@@ -29,6 +29,7 @@ start = time.perf_counter()
 {}
 print(time.perf_counter() - start)
 """
+RELEASE = "be8797c"
 OPERANDS = {"kaczmarz": "tall", "cg": "square", "lsqr": "tall", "gmres": "square"}
 
 
@@ -61,6 +62,22 @@ def first_call(solver):
     A = OPERANDS[solver]
     code = f"import randlin; assert randlin.{solver}({A}, {A} @ np.ones({A}.shape[1])).converged"
     yield from cold_and_warm(code)
+
+
+@benchmark("first call of {} on a grid, beside 0.2.0", each=["cg", "gmres", "lsqr", "spsolve"])
+def first_call_beside_a_release(solver):
+    code = f"""
+import randlin
+A = randlin.gallery.convection_diffusion((100, 100), peclet={0.3 * (solver == "gmres")})
+randlin.{solver}(A, np.ones(10_000))"""
+    with tempfile.TemporaryDirectory() as folder:
+        against.extract(RELEASE, folder)
+        compileall.compile_dir(folder, quiet=1)
+        ours, theirs = (
+            seconds_in_new_process(start + code, repeats=1, NUMBA_CACHE_DIR=f"{folder}/cache")
+            for start in ("", f"import sys; sys.path.insert(0, {folder!r})")
+        )
+    yield Figure("the first call ever, over that of 0.2.0", ours / theirs, at_most=0.5, shown=True)
 
 
 @benchmark("the README's example")

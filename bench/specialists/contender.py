@@ -121,16 +121,16 @@ def ours_on_ranks(system, rtol):
 
     import randlin.distributed
 
+    def reductions():
+        names = "VecDot", "VecTDot", "VecMDot", "VecNorm"
+        return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in names)
+
     PETSc.Log.begin()
-    own, event = own_rows(len(system.b)), PETSc.Log.Event(f"solve {len(system.b)}")
-    A = randlin.distributed.from_rows(system.A[own])
-    before = event.getPerfInfo()["numReductions"]
-    with event:
-        result = (randlin.cg if system.kind == "spd" else randlin.gmres)(
-            A, system.b[own], rtol=rtol
-        )
+    A = randlin.distributed.from_rows(system.A[own := own_rows(len(system.b))])
+    solver, before = randlin.cg if system.kind == "spd" else randlin.gmres, reductions()
+    result = solver(A, system.b[own], rtol=rtol)
     system.story = {"method": result.method, "steps": result.iterations}
-    system.story["reductions"] = event.getPerfInfo()["numReductions"] - before
+    system.story["reductions"] = reductions() - before
     A.destroy()
     return np.concatenate(world.allgather(result.x))
 
@@ -190,7 +190,7 @@ def main(path, settings):
     solve(load(settings.pop("small")), **settings)
     if "mpi4py" in sys.modules:
         world = sys.modules["mpi4py"].MPI.COMM_WORLD
-    times = []
+    times, peaks = [], []
     for _ in range(runs):
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
@@ -201,7 +201,8 @@ def main(path, settings):
         x = solve(system, **settings)
         times.append(time.perf_counter() - start)
         peak = megabytes("VmHWM") - before
-        peaks = world.allgather(peak) if world else [peak]
+        # A later run of PETSc frees what the first left, and a first of randlin loads kernels.
+        peaks = (peaks or world.allgather(peak)) if world else [peak]
     if not world or world.rank == 0:
         given = sum(part.nbytes for part in (system.A.data, system.A.indices, system.A.indptr))
         record = {"seconds": min(times), "megabytes": sum(peaks) + given / 1e6}

@@ -46,6 +46,8 @@ class Plan:
 
     Attributes
     ----------
+    lasts : bool
+        Whether it keeps its set-up after a solve. Only a collective call can free that.
     method : str
         PETSc's name for the recurrence.
     lagged : bool
@@ -57,6 +59,7 @@ class Plan:
     """
 
     A: Operator
+    lasts = False
 
     def __init__(
         self, A: Any, *, assume: str | None, precondition: str | None, rng: Seed, **unhonoured: Any
@@ -240,6 +243,8 @@ class Plan:
         with monitor:
             point = (climb := Climb(self, equations, monitor)).run()
             monitor.end_cycle(lambda: point.x)
+        if not self.lasts:
+            self._drop()
         share(self.comm, watcher.error)
         found, self._counted = entries(equations, point, monitor), self.A.products
         method = ", then ".join(climb.methods or [self.name])

@@ -93,6 +93,7 @@ class Solver(Stored):
         self._lock = threading.RLock()  # The drivers hold the state of the solve under way.
         if _distributed.is_distributed(A):
             self._ranks = _distributed.plan(A, **self._options._asdict())
+            self._ranks.lasts = True
         else:
             self._plans  # noqa: B018  # It checks the arguments.
 

@@ -39,6 +39,12 @@ def run_scipy_tests(*solvers, exceptions=None, **keywords):
     if not all(map(os.path.exists, modules)):
         pytest.skip("this build of SciPy was installed without its tests")
     request = {"solvers": solvers, "keywords": keywords, "exceptions": exceptions or {}}
+    plugin = ["-p", "tests.conformance.plugin", f"--substitute={json.dumps(request)}"]
+    run_elsewhere(*modules, "--noconftest", *plugin)
+
+
+def run_elsewhere(*arguments):
+    """Run pytest, fail if it does, and return its output."""
     environment = {
         name: value for name, value in os.environ.items() if not name.startswith("PYTEST_")
     }
@@ -48,12 +54,12 @@ def run_scipy_tests(*solvers, exceptions=None, **keywords):
     with tempfile.TemporaryDirectory() as folder:
         settings = Path(folder, "pytest.ini")
         settings.write_text("[pytest]\n")
-        command = [sys.executable, "-m", "pytest", *modules, "-c", str(settings), "-q"]
-        command += ["--noconftest", "--tb=short", "--disable-warnings", "-p", "no:cacheprovider"]
-        command += ["-p", "tests.conformance.plugin", f"--substitute={json.dumps(request)}"]
+        command = [sys.executable, "-m", "pytest", *arguments, "-c", str(settings), "-q"]
+        command += ["--tb=short", "--disable-warnings", "-p", "no:cacheprovider"]
         run = subprocess.run(
             command, cwd=REPOSITORY, env=environment, capture_output=True, text=True, check=False
         )
     if run.returncode != 0:
         pytest.fail(run.stdout + run.stderr, pytrace=False)
     print(run.stdout)
+    return run.stdout
