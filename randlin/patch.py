@@ -3,11 +3,13 @@
 import argparse
 import atexit
 import os
-import runpy
 import sys
 import threading
 from collections import defaultdict
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.util import find_spec, module_from_spec, spec_from_file_location
+from typing import Any
 
 import randlin
 from randlin._patch import _calls
@@ -40,7 +42,7 @@ class _Report:
         print("\n".join(lines), file=sys.stderr)
 
 
-def _parse(argv: list[str]) -> tuple[argparse.Namespace, list[str]]:
+def _parse(argv: list[str]) -> tuple[argparse.Namespace, ModuleSpec]:
     parser = argparse.ArgumentParser(
         prog="python -m randlin.patch",
         usage="%(prog)s [--reuse] [--report] (script | -m module) [arguments ...]",
@@ -56,24 +58,46 @@ def _parse(argv: list[str]) -> tuple[argparse.Namespace, list[str]]:
     options, program = parser.parse_args(argv[:own]), argv[own:]
     if not program:
         parser.error("name a script, or a module after -m")
-    if not (options.module or os.path.exists(program[0])):
-        parser.error(f"there is no file {program[0]!r}")
-    return options, program
+    sys.argv = program
+    randlin.patch_scipy()  # To find a module imports the packages above it.
+    if (spec := _located(program[0], options.module)) is None:
+        parser.error(f"there is no {'module' if options.module else 'file'} {program[0]!r}")
+    sys.argv[0] = str(spec.origin) if options.module else program[0]
+    return options, spec
+
+
+def _located(name: str, module: bool) -> ModuleSpec | None:
+    """Find what ``python`` would run, and set the first entry of the path as it would."""
+    if module:
+        with suppress(ImportError, ValueError):
+            spec = find_spec(name)
+            is_package = spec is not None and spec.submodule_search_locations is not None
+            return find_spec(f"{name}.__main__") if is_package else spec
+        return None
+    path = os.path.abspath(name)
+    inside = PathFinder.find_spec("__main__", [path])  # A folder or an archive has one.
+    if not sys.flags.safe_path:
+        del sys.path[0]
+    if inside or not sys.flags.safe_path:
+        sys.path.insert(0, path if inside else os.path.dirname(os.path.realpath(path)))
+    if inside or not os.path.isfile(path):
+        return inside
+    return spec_from_file_location("__main__", path, loader=SourceFileLoader("__main__", path))
 
 
 def _main(argv: list[str]) -> None:
-    options, sys.argv = _parse(argv)
+    options, spec = _parse(argv)
     if options.report:
         _calls.observers.append((report := _Report()).observe)
         atexit.register(report.show)
-    randlin.patch_scipy()
+    # Unlike runpy's, this module stays for the program's threads and exit handlers.
+    program = module_from_spec(spec)
+    program.__name__, program.__spec__ = "__main__", spec if options.module else None
+    sys.modules[f"{__package__}.patch"], sys.modules["__main__"] = sys.modules[__name__], program
+    loader: Any = spec.loader
+    code = compile(loader.get_source(spec.name), str(spec.origin), "exec", dont_inherit=True)
     with randlin.reuse() if options.reuse else nullcontext():
-        if options.module:
-            runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)
-            return
-        if not sys.flags.safe_path:
-            sys.path[0] = os.path.dirname(os.path.realpath(sys.argv[0]))
-        runpy.run_path(sys.argv[0], run_name="__main__")
+        exec(code, vars(program))
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ BLOCK = re.compile(r"^( *)```(\S*)\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 # The manual's build runs the block that follows this mark, to draw its figure.
 PLOT = re.compile(r"^<!-- plot: [^\n]+ -->\s+\Z", re.MULTILINE)
 MODULES = [randlin, randlin.gallery, randlin.preconditioners, randlin.sketches, randlin.theory]
+MODULES.append(randlin.distributed)
 
 
 def name(page):

@@ -30,7 +30,7 @@ LAYERS = [
     ["_problem"],
     ["_system"],
     ["_operators"],
-    ["_positions", "_fill", "_checks", "_vectors"],
+    ["_positions", "_fill", "_checks", "_indices", "_vectors"],
     ["_kernels"],
     ["_threads", "_result", "_stored", "_typing", "_costs", "_lazy", "_memory"],
     ["_cgroups", "_unpatched"],

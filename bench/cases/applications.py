@@ -1,6 +1,5 @@
 """Square systems that applications build."""
 
-import sys
 import time
 from functools import partial
 
@@ -8,9 +7,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Figure, Peer, Race, Summary, applications, benchmark, direct_peers
+from bench import Peer, Race, Summary, applications, benchmark, direct_peers
 from bench.case import relative_residual
-from bench.measure import peak_megabytes
 from tests import matrices
 
 BEST = "best of SciPy"
@@ -19,7 +17,6 @@ KINDS = {
     DEFINITE: "`cg`, definite applications",
     OTHER: "`gmres`, other applications",
     COLLECTED: "`cg` and `gmres`, larger SuiteSparse matrices",
-    "scale 10": "square applications, ten times the size",
 }
 # For each group, without and with the direct extra: the floors of its mean and of its worst case.
 FLOORS = {
@@ -84,19 +81,3 @@ def application(name):
 )
 def collected(name):
     return race(*matrices.load(name, folder=MORE), name.startswith("spd"))
-
-
-@benchmark("{}, ten times the size", each=applications.names(), groups="scale 10")
-def large(name):
-    system = applications.build(name, scale=10)
-    A, b, results = sp.csr_array(system.A), system.b, []
-    del system
-    solver = randlin.cg if name in applications.DEFINITE else randlin.gmres
-    run = applications.installed(partial(solver, A, b, rtol=1e-8))
-    start = time.perf_counter()
-    peak = peak_megabytes(lambda: results.append(run()))
-    yield Figure("time", time.perf_counter() - start, "s", shown=True)
-    yield Figure("peak memory", peak, "MB", shown=True)
-    yield Figure("residual", relative_residual(A, b)(results[0]))
-    yield Figure("unknowns", A.shape[0], shown=True)
-    print(results[0].method, results[0].message, sep=": ", file=sys.stderr)

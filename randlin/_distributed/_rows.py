@@ -9,7 +9,7 @@ from scipy import sparse
 
 from randlin import _checks
 from randlin._distributed._ranks import require_alike, scalars, together
-from randlin._operators._sparse import check_indices
+from randlin._indices import check_indices
 from randlin._typing import MatrixLike, Sparse
 
 

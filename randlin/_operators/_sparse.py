@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from randlin import _checks, _kernels
+from randlin._indices import check_before_conversion, check_compressed, unsigned
 from randlin._lazy import lazy
 from randlin._operators._base import Matrix, conjugated, read_only, safe_scale
 from randlin._threads import bound_to_range, over_range, piece_count, spread
@@ -18,7 +19,6 @@ from randlin._vectors import accumulate
 # Repeated rows are sought after this many products, since looking costs about two; in a matrix with
 # this much work; and used if their runs have this mean length.
 _BEFORE_RUNS, _RUNS_WORK, _RUN = 12, 30_000, 8
-_UNSIGNED = {np.dtype(signed): np.dtype(signed.replace("i", "u")) for signed in ("i4", "i8")}
 
 
 class Compressed(NamedTuple):
@@ -31,7 +31,7 @@ class Compressed(NamedTuple):
     @classmethod
     def of(cls, matrix: Sparse) -> "Compressed":
         """View a CSR or CSC matrix whose indices are known to be valid."""
-        return cls(_unsigned(matrix.indptr), _unsigned(matrix.indices), _plain(matrix.data))
+        return cls(unsigned(matrix.indptr), unsigned(matrix.indices), _plain(matrix.data))
 
 
 class SparseMatrix(Matrix):
@@ -51,7 +51,7 @@ class SparseMatrix(Matrix):
         self.by_rows = matrix.format != "csc"
         self._bands = None
         if matrix.format not in ("csr", "csc"):
-            _check_before_conversion(matrix, name)
+            check_before_conversion(matrix, name)
         if matrix.format == "dia" and matrix.dtype == dtype and safe_scale(matrix.data) == 1:
             self._bands = matrix  # Its products are the fastest, so convert only for other uses.
             super().__init__(shape, dtype, 0.6 * matrix.data.size + 2 * shape[0], name)
@@ -68,9 +68,9 @@ class SparseMatrix(Matrix):
         if matrix.format not in ("csr", "csc"):
             matrix = matrix.tocsr(copy=True)
         major, minor = self.shape if self.by_rows else self.shape[::-1]
-        stored = _check_compressed(matrix, major, minor, self.name)
+        stored = check_compressed(matrix, major, minor, self.name)
         data = _plain(matrix.data[:stored].astype(self.dtype, copy=False))
-        arrays = Compressed(_unsigned(matrix.indptr), _unsigned(matrix.indices[:stored]), data)
+        arrays = Compressed(unsigned(matrix.indptr), unsigned(matrix.indices[:stored]), data)
         # Duplicates that cancel would leave their rounding in every product, and belie every fact.
         pattern, duplicates = arrays[:2], _kernels.duplicates
         if duplicates.excluded(*pattern) or not duplicates.found(*pattern, np.full(minor, -1)):
@@ -250,14 +250,6 @@ def _plain(values: Array) -> Array:
     return read_only(np.ascontiguousarray(values))
 
 
-def _unsigned(indices: Array) -> Array:
-    if indices.dtype not in _UNSIGNED:
-        indices = indices.astype(np.int64)
-    view = np.ascontiguousarray(indices).view(_UNSIGNED[indices.dtype])
-    view.setflags(write=False)
-    return view
-
-
 def _balanced_cuts(indptr: Array, work: float) -> list[tuple[int, int]]:
     """Cut the rows into runs with equally many entries, one for each piece of a product."""
     count, size = piece_count(work), len(indptr) - 1
@@ -265,55 +257,3 @@ def _balanced_cuts(indptr: Array, work: float) -> list[tuple[int, int]]:
         return [(0, size)]
     shares = np.linspace(0, indptr[-1], count + 1)[1:-1].astype(indptr.dtype)
     return list(pairwise([0, *np.searchsorted(indptr, shares).tolist(), size]))
-
-
-def check_indices(matrix: Sparse, name: str = "A") -> None:
-    """Check all that a conversion or a library would follow on trust. It needs no kernel."""
-    if matrix.format in ("csr", "csc"):
-        major, minor = matrix.shape if matrix.format == "csr" else matrix.shape[::-1]
-        _check_compressed(matrix, major, minor, name)
-    else:
-        _check_before_conversion(matrix, name)
-
-
-def _check_range(indices: Array, size: int, name: str) -> None:
-    # Seen as unsigned, a negative index is a huge one.
-    if indices.dtype.kind not in "iu" or (indices.size and _unsigned(indices).max() >= size):
-        raise ValueError(f"{name} has corrupt sparse indices: one is not an integer in [0, {size})")
-
-
-def _check_compressed(matrix: Sparse, major: int, minor: int, name: str) -> int:
-    """Check every index that a loop will follow, and return the number of stored entries."""
-    indptr = matrix.indptr
-    if (
-        indptr.shape != (major + 1,)
-        or indptr.dtype.kind not in "iu"
-        or indptr[0] != 0
-        or indptr[-1] > min(len(matrix.indices), len(matrix.data))
-        or np.count_nonzero(indptr[1:] < indptr[:-1])
-    ):
-        raise ValueError(
-            f"{name} has corrupt sparse indices: indptr must have {major + 1} entries "
-            "that rise from 0 to the number of stored values"
-        )
-    stored = int(indptr[-1])
-    _check_range(matrix.indices[:stored], minor, name)
-    return stored
-
-
-def _check_before_conversion(matrix: Sparse, name: str) -> None:
-    """Check what SciPy's compiled conversions to CSR take on trust."""
-    lengths_agree = True
-    if matrix.format == "coo":
-        for indices, size in zip(matrix.coords, matrix.shape, strict=True):
-            _check_range(indices, size, name)
-            lengths_agree &= len(indices) == len(matrix.data)
-    elif matrix.format == "bsr":
-        (m, n), (height, width) = matrix.shape, matrix.blocksize
-        _check_compressed(matrix, m // height, n // width, name)
-    elif matrix.format == "lil":
-        lengths_agree = list(map(len, matrix.rows)) == list(map(len, matrix.data))
-    elif matrix.format == "dia":
-        lengths_agree = matrix.data.ndim == 2 and matrix.offsets.shape == (len(matrix.data),)
-    if not lengths_agree:
-        raise ValueError(f"{name} has corrupt sparse indices: they do not match its values")

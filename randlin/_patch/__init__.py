@@ -34,6 +34,11 @@ def _functions() -> dict[str, Any]:
     return {name: inspect.unwrap(getattr(scipy.sparse.linalg, name)) for name in TAKERS}
 
 
+def _is_scipys(function: Any) -> bool:
+    plain = inspect.isfunction(function) and not function.__closure__
+    return plain and str(function.__globals__.get("__name__")).startswith("scipy.")
+
+
 def _copy(function: Any) -> Callable[..., Any]:
     parts = function.__code__, function.__globals__, function.__name__, function.__defaults__
     copy = FunctionType(*parts, function.__closure__)
@@ -45,7 +50,7 @@ def _install() -> None:
     template = next(filter(inspect.iscode, compile(_SOURCE, _FILE, "exec").co_consts))
     for name, function in _functions().items():
         # Another library may have put something else there, which is left alone.
-        if inspect.isfunction(function) and not function.__closure__:
+        if _is_scipys(function):
             original, signature = _copy(function), inspect.signature(function)
             begin = partial(Call, name, original, signature)
             constants = tuple(begin if each == "BEGIN" else each for each in template.co_consts)
@@ -63,7 +68,10 @@ def _restore() -> None:
 
 class _Patch(AbstractContextManager[None]):
     def __enter__(self) -> None:
-        pass
+        with _lock:
+            if not _patches:
+                _install()
+            _patches.add(self)
 
     def __exit__(self, *exception: object) -> None:
         with _lock:
@@ -98,10 +106,7 @@ def patch_scipy() -> AbstractContextManager[None]:
     >>> values.round(4)
     array([0.0818])
     """
-    with _lock:
-        if not _patches:
-            _install()
-        _patches.add(patch := _Patch())
+    (patch := _Patch()).__enter__()
     return patch
 
 

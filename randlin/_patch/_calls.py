@@ -1,5 +1,6 @@
 """Which calls the patch takes. Nothing here loads a kernel before it has decided."""
 
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -11,10 +12,11 @@ from scipy import sparse
 
 import randlin
 from randlin import _fill
+from randlin._indices import check_indices
 
 # The least that can repay loading Numba: the unknowns or equations of an iteration, the entries of
-# a dense matrix, and those of a triangle.
-LEAST = {"size": 4000, "dense": 2e6, "triangle": 5e6}
+# a dense matrix and of a triangle, and the condition number.
+LEAST = {"size": 4000, "dense": 2e6, "triangle": 5e6, "condition": 100}
 # A caller with a limit of this many steps or fewer may be stopping early on purpose.
 _EARLY_STOP = 100
 _SMALL = "too small"
@@ -42,18 +44,19 @@ class Call:
         if type(shape) is not tuple or max(shape, default=0) < _fill.LEAST["unknowns"]:
             self._story = _SMALL
             return
-        from randlin._solvers._inverse import DoubtError
-
         try:
             bound = signature.bind(*args, **kwargs)
             self.answer, self._story = TAKERS[name](bound.arguments)
             self.taken = True
         except _LeftError as reason:
             self._story = str(reason)
-        except (DoubtError, RuntimeError, np.linalg.LinAlgError):
-            self._story = "singular, or in need of pivoting"
-        except (TypeError, ValueError, MemoryError) as error:
-            self._story = f"refused: {error}"
+        except (TypeError, ValueError, RuntimeError, MemoryError) as error:
+            from randlin._operators._implicit import from_operator
+
+            if from_operator(error):
+                raise
+            singular = isinstance(error, RuntimeError | np.linalg.LinAlgError)
+            self._story = "singular, or in need of pivoting" if singular else f"refused: {error}"
 
     def __enter__(self) -> "Call":
         return self
@@ -75,6 +78,15 @@ def _is_stored_diagonal(M: Any) -> bool:
     return bool(stored == np.count_nonzero(M.diagonal()))
 
 
+def _is_quick(A: Any) -> bool:
+    """Tell whether Gershgorin's discs show that SciPy is done before Numba has loaded."""
+    if not (sparse.issparse(A) and A.shape[0] == A.shape[-1] and A.nnz < LEAST["dense"]):
+        return False
+    check_indices(A)
+    sums = abs(A) @ np.ones(A.shape[0])
+    return bool(sums.max() < LEAST["condition"] * (2 * A.diagonal().real - sums).min())
+
+
 def _iterate(name: str, given: Arguments) -> tuple[Any, str]:
     A, M = given["A"], given.get("M")
     dense = isinstance(A, np.ndarray)
@@ -85,6 +97,7 @@ def _iterate(name: str, given: Arguments) -> tuple[Any, str]:
     _require(not given.get("calc_var"), "it asks for variances")
     limit = given.get("maxiter", given.get("iter_lim"))
     _require(limit is None or limit > _EARLY_STOP, "it has a short limit")
+    _require("numba" in sys.modules or not _is_quick(A), "too easy")
     result = getattr(randlin, name)(**given)
     # SciPy trusts its estimates, so its program may have relied on a success that we cannot verify.
     _require(result.converged, "not converged")
@@ -93,8 +106,6 @@ def _iterate(name: str, given: Arguments) -> tuple[Any, str]:
 
 def _compressed(A: Any) -> Any:
     """Return a square matrix as CSR or CSC, with sound indices."""
-    from randlin._operators._sparse import check_indices
-
     _require(sparse.issparse(A), "not a SciPy sparse matrix")
     _require(A.ndim == 2 and A.shape[0] == A.shape[1], "not square")
     check_indices(A)
@@ -102,13 +113,12 @@ def _compressed(A: Any) -> Any:
 
 
 def _spsolve(given: Arguments) -> tuple[Any, str]:
+    A, b, reuse = given["A"], given["b"], sys.modules.get("randlin._solvers._reuse")
+    _require(_fill.worth_ordering(_compressed(A)) or (reuse and reuse.reusing()), "small or banded")
+    _require(not hasattr(b, "to_scipy_sparse"), "not a SciPy sparse matrix")
     from randlin._solvers._direct import solve_directly
     from randlin._solvers._inverse import SureInverse
-    from randlin._solvers._reuse import reusing
 
-    A, b = given["A"], given["b"]
-    _require(_fill.worth_ordering(_compressed(A)) or reusing(), "small or banded")
-    _require(not hasattr(b, "to_scipy_sparse"), "not a SciPy sparse matrix")
     return solve_directly(SureInverse, A, b, given.get("permc_spec"), 0, None), "randlin.spsolve"
 
 

@@ -50,6 +50,7 @@ _SINGULAR = (
     "Matrix is singular to working precision: the solution may be inaccurate",
     MatrixRankWarning,
 )
+_UNSURE = "A may be singular, or needs pivoting"
 _ROUGH = (
     "The smallest entries of the solution may be inaccurate: pivoted factors need more memory",
     LinAlgWarning,
@@ -275,18 +276,14 @@ class Inverse:
         return result.x
 
 
-class DoubtError(Exception):
-    """A may be singular, or needs pivoting."""
-
-
 class SureInverse(Inverse):
-    """One that raises `DoubtError` where SciPy's own call is to decide."""
+    """One that raises `LinAlgError` wherever SciPy's own call is to decide."""
 
     def _pivot(self, plan: Driver, needed: bool) -> None:
-        raise DoubtError
+        raise np.linalg.LinAlgError(_UNSURE)
 
     def solve(self, B: Array) -> Array:
         X = super().solve(B)
         if self.doubt:
-            raise DoubtError
+            raise np.linalg.LinAlgError(_UNSURE)
         return X

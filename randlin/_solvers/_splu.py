@@ -5,16 +5,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU as SciPysFactor
+from scipy.sparse.linalg import splu as scipys_splu
 
 from randlin import _checks
 from randlin._fill import worth_ordering
+from randlin._indices import check_indices
 from randlin._lazy import lazy
-from randlin._operators._sparse import check_indices
 from randlin._solvers._direct import Factorized, answer_type, square_entries
-from randlin._solvers._inverse import DoubtError, Inverse, SureInverse
+from randlin._solvers._inverse import Inverse, SureInverse
 from randlin._stored import State, Stored, pack, unpack
 from randlin._threads import SuperLU, superlu
 from randlin._typing import Array, MatrixLike, Seed, Sparse
@@ -105,7 +106,7 @@ class LU(Stored):
         LU.__init__(self, **state | {"A": unpack(state["A"])})
 
     def _by_scipy(self, A: Sparse) -> SuperLU:
-        task = partial(unpatched(scipy.sparse.linalg.splu), A, *self._hints)
+        task = partial(unpatched(scipys_splu), A, *self._hints)
         return superlu(task) if A.nnz > _LONG else SuperLU(task)
 
     @lazy
@@ -127,9 +128,13 @@ class LU(Stored):
             x: Array = self._solve(rhs, trans)
         except TypeError:  # SuperLU takes no wider type than its own.
             return self._ours(rhs, trans)
-        if not math.isfinite(np.vdot(x, x).real):
+        if not math.isfinite(np.vdot(flat := np.asarray(x), flat).real):
             _checks.finite(np.asarray(rhs), "rhs")
         return x
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        return SciPysFactor  # It cannot be subclassed, and programs test for it.
 
     L = property(lambda self: self._superlu.L, doc="The lower factor, with a unit diagonal.")
     U = property(lambda self: self._superlu.U, doc="The upper factor.")
@@ -151,15 +156,11 @@ class StandIn(LU):
         if np.can_cast((b := np.asarray(rhs)).dtype, self._A.dtype):
             try:
                 return np.asarray(self._solve(b, trans), self._A.dtype)
-            except (DoubtError, RuntimeError):
+            except RuntimeError:
                 self._solve = self._superlu.solve
             except (TypeError, ValueError):
                 pass
         return np.asarray(self._superlu.solve(rhs, trans))
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> Any:
-        return scipy.sparse.linalg.SuperLU  # It cannot be subclassed, and programs test for it.
 
     def __reduce_ex__(self, protocol: object) -> Any:
         raise TypeError("cannot pickle 'SuperLU' object")

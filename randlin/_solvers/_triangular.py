@@ -55,7 +55,8 @@ def spsolve_triangular(
     if B.ndim not in (1, 2) or len(B) != A.shape[0]:
         raise ValueError(f"b has shape {B.shape}; expected ({A.shape[0]},) or ({A.shape[0]}, k)")
     _checks.finite(B, "b")
-    dtype, matrix = answer_type(A.dtype, given_type(b)), SparseMatrix(A, rescale=False)
+    matrix = SparseMatrix(A, rescale=False)
+    dtype = answer_type(matrix.dtype, given_type(b))
     matrix.require_finite()
     pivots = np.ones(len(B), dtype) if unit_diagonal else matrix.diagonal().astype(dtype)
     if not pivots.all():

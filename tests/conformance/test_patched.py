@@ -12,7 +12,7 @@ SUITES = {
     "scipy.integrate._ivp.tests.test_ivp": "sparse",
     "scipy.optimize.tests.test_least_squares": "sparse or lsmr",
     "sklearn.linear_model.tests.test_ridge": "test_ridge_regression and (sparse_cg or lsqr)",
-    "networkx.linalg.tests.test_algebraic_connectivity": "test",
+    "networkx.algorithms.centrality.tests.test_current_flow_closeness": "test",
 }
 
 

@@ -29,6 +29,7 @@ BAND = sparse.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(N * 8, N * 8
 def calls(monkeypatch):
     """Whether each call was taken."""
     seen = []
+    monkeypatch.setitem(_calls.LEAST, "condition", 0)
     monkeypatch.setattr(_calls, "observers", [lambda _, taken, *__: seen.append(taken)])
     yield seen
     randlin.unpatch_scipy()
@@ -148,19 +149,21 @@ def test_a_short_program_runs_as_under_python_and_loads_no_numba(how, tmp_path):
     (tmp_path / "work").mkdir()
     (tmp_path / "work/program.py").write_text(
         textwrap.dedent("""
-        import sys, numpy as np
+        import atexit, os, pickle, sys, numpy as np
         from scipy import sparse
         from scipy.sparse.linalg import cg, splu
 
         A = sparse.eye_array(50_000, format="csc")
-        splu(A), cg(A[:50, :50], np.ones(50))
-        print(__name__, *sys.argv[1:], "numba" in sys.modules, sys.argv[0] == __file__)
+        splu(A), cg(A[:50, :50], np.ones(50)), cg(A, np.ones(50_000))
+        print(__name__, *sys.argv[1:], "numba" in sys.modules, os.path.isabs(__file__))
+        class Own: ...
+        atexit.register(lambda: print(len(pickle.dumps(Own())) > 0))
         sys.exit(3)
         """)
     )
     run = command(tmp_path, "--report", "--reuse", *how, "--report", "-m", "x")
-    assert (run.returncode, run.stdout) == (3, "__main__ --report -m x False True\n")
-    assert "took 0 of 2" in run.stderr and "banded" in run.stderr
+    assert (run.returncode, run.stdout) == (3, "__main__ --report -m x False True\nTrue\n")
+    assert "took 0 of 3" in run.stderr and "banded" in run.stderr
 
 
 @pytest.mark.slow
@@ -172,5 +175,25 @@ def test_the_report_says_what_ran(tmp_path):
     )
     run = command(REPOSITORY, "--reuse", "--report", str(tmp_path / "loop.py"))
     assert run.returncode == 0 and "took 9 of 9" in run.stderr and "cg + " in run.stderr
-    for words in [], ["absent.py"], ["--fast", "loop.py"]:
+    for words in [], ["absent.py"], ["-m", "absent.module"], ["--fast", "loop.py"]:
         assert command(tmp_path, *words).returncode == 2
+
+
+def test_an_error_in_an_operator_is_the_callers(calls):
+    faults = [ValueError("once")]
+
+    def product(x):
+        if faults:
+            raise faults.pop()
+        return A @ x
+
+    with randlin.patch_scipy(), pytest.raises(ValueError, match="once"):
+        sla.cg(sla.LinearOperator(A.shape, product, dtype=float), B)
+
+
+def test_what_others_have_put_under_scipys_names_is_left_alone(calls, monkeypatch):
+    monkeypatch.setattr(sla, "cg", randlin.cg)
+    monkeypatch.setattr(sla, "splu", randlin.splu)
+    with randlin.patch_scipy():
+        assert sla.cg(A, B).converged and sla.splu(A[:9, :9]).solve(B[:9]).any()
+    assert calls == []

@@ -37,6 +37,9 @@ def test_the_factors_have_scipys_meanings(A):
     lu, (n, _) = randlin.splu(A, "MMD_AT_PLUS_A", 0.5, 1, 10, {"SymmetricMode": True}), A.shape
     rows, columns = (sparse.eye_array(n, format="csr")[perm] for perm in (lu.perm_r, lu.perm_c))
     assert abs(rows.T @ A @ columns - lu.L @ lu.U).max() < 1e-12
+    assert np.allclose(lu.solve(sparse.csc_matrix(A).sum(axis=1)), 1) and isinstance(
+        lu, sla.SuperLU
+    )
     assert lu.shape == A.shape and lu.nnz >= lu.L.nnz + lu.U.nnz - n
 
 
