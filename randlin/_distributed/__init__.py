@@ -1,6 +1,7 @@
 """Solves on PETSc. Every decision rests on reduced quantities, so all ranks take the same."""
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,16 @@ def require_petsc() -> None:
             "randlin.distributed needs petsc4py and mpi4py. In a clone, install them with "
             "`micromamba create -f environment.yml`, or the same with conda."
         ) from error
+
+
+def checking(A: object) -> AbstractContextManager[None]:
+    """Return a block for checks of arguments. If `A` is distributed, all ranks raise its error."""
+    if not is_distributed(A):
+        return nullcontext()
+    require_petsc()
+    from randlin._distributed._ranks import together
+
+    return together(A.comm.tompi4py())  # type: ignore[attr-defined]
 
 
 def plan(A: Any, **options: Any) -> "Plan":

@@ -25,6 +25,8 @@ _TRIAL = 0.13
 _WINDOW = 3000
 # What was built for an earlier matrix may take this many times its steps.
 _LAG = 3
+# With this many null vectors, plain steps are cheaper than a search for more.
+_MOST_VECTORS = 8
 _GO_ON, _STOP = PETSc.KSP.ConvergedReason.ITERATING, PETSc.KSP.ConvergedReason.CONVERGED_ITS
 
 
@@ -40,7 +42,7 @@ class Climb:
     def __init__(self, plan: "Plan", equations: Equations, monitor: Monitor) -> None:
         self.plan, self.equations, self.monitor, self.A = plan, equations, monitor, equations.A
         self.methods: list[str] = []
-        self._null = None if equations.fits else self.A.components
+        self._null = None if equations.fits or not self.A.hermitian else self.A.components
         self._floor, self._ahead = 0.0, math.inf
 
     def run(self, may_leave: bool = True) -> Point:
@@ -59,10 +61,15 @@ class Climb:
             if last or point.residual_norm < best.residual_norm or point.miss < best.miss:
                 best = point
             in_range = best if plan.rung is PLAIN else in_range
-            if (after := self._level(best)) <= 1 and plan.unproved and self._hides_null_space():
-                monitor.note("A has directions that the residual hardly sees, so plain steps run.")
-                plan.keep_to(PLAIN)
-                best = in_range
+            self.A.require_finite()
+            if (after := self._level(best)) <= 1 and plan.unproved:
+                if self._found_null_space():
+                    self._project(step := best.x - self.equations.x0)
+                    best = self.equations.verify(self.equations.x0 + step)
+                else:
+                    monitor.note("A has directions that the residual hardly sees.")
+                    plan.keep_to(PLAIN)
+                    best = in_range
             elif monitor.running and after > 1 and not (claimed and after < before / 2):
                 self._leave(best, may_leave)
         return self._conclude(best)
@@ -78,7 +85,7 @@ class Climb:
     def _goal(self) -> float:
         target, floor = self.equations.target, self._floor
         goal = math.sqrt(target**2 - floor**2) if floor < target else target
-        return max(goal, EPSILON * self.equations.b_norm)
+        return max(goal, EPSILON * self.equations.b_norm, 1e-300)
 
     def _build(self) -> bool:
         plan, monitor = self.plan, self.monitor
@@ -91,13 +98,31 @@ class Climb:
             monitor.note(Built(title, plan.method, monitor.iterations, self._ahead))
         return built
 
-    def _hides_null_space(self) -> bool:
-        """Tell whether a preconditioner would lead least squares away from the shortest x."""
-        v, self.plan.proved = self.A.random(), True
-        equations = Equations(self.A, self.A.times(v), None, Goal(EPSILON**0.7), fits=True)
+    def _found_null_space(self) -> bool:
+        """Collect the null vectors that a preconditioner lets in. Tell whether they are few."""
+        plan, self.plan.proved = self.plan, True
+        while len(plan.null_vectors) < _MOST_VECTORS:
+            self._project(v := self.A.random())
+            left = self._unseen_part(v, EPSILON**0.7)
+            # What a second solve can remove is only faint, and is part of the answer.
+            if (size := left.norm()) <= UNSEEN or (
+                left := self._unseen_part(left, 1e-3)
+            ).norm() < size / 2:
+                return True
+            plan.null_vectors.append(left / left.norm())
+        return False
+
+    def _unseen_part(self, v: Any, rtol: float) -> Any:
+        equations = Equations(self.A, self.A.times(v), None, Goal(rtol), self.equations.fits)
         monitor = Monitor(cast(System, equations), maxiter=int(step_limit(self.plan.steps)))
-        point = Climb(self.plan, equations, monitor).run(may_leave=False)
-        return bool((equations.to_caller(point.x) - v).norm() > UNSEEN)
+        return v - equations.to_caller(Climb(self.plan, equations, monitor).run(may_leave=False).x)
+
+    def _project(self, x: Any) -> None:
+        """Take out of `x` what is known to be null."""
+        if self._null:
+            self._null.remove(x)
+        for vector in self.plan.null_vectors:
+            x.axpy(-x.dot(vector), vector)
 
     def _correct(self, start: Point, may_leave: bool) -> tuple[Point, bool]:
         """Run the KSP. Return the point that it ends at, and whether it claims the goal."""
@@ -111,8 +136,7 @@ class Climb:
 
         def reached(ksp: Any = None) -> Any:
             x = step.copy() if ksp is None else ksp.buildSolution(step.duplicate())
-            if self._null:
-                self._null.remove(x)
+            self._project(x)
             return x + start.x
 
         def goes_on(ksp: Any, steps: int, size: float) -> bool:
@@ -155,6 +179,12 @@ class Climb:
             monitor.stop(Status.STAGNATED, "No preconditioner of this PETSc lowers the residual.")
 
     def _conclude(self, best: Point) -> Point:
+        self.A.require_finite()
+        peak = best.x.norm(PETSc.NormType.INFINITY)
+        if peak and not 1e-290 < peak / self.equations.b_scale < math.inf:
+            reason = "The solution is out of the range of its type. Rescale A or b."
+            self.monitor.stop(Status.BREAKDOWN, reason, overrule=True)
+            return self.equations.verify(0 * best.x)
         if best.miss <= 1:
             self.monitor.stop(Status.CONVERGED)
         self.monitor.stop(

@@ -12,9 +12,9 @@ from randlin._typing import Array
 
 
 class Components:
-    """Takes the means out of a vector. A matrix without entries is taken to be connected."""
+    """Those whose rows are all `balanced`. A matrix without entries is taken to be connected."""
 
-    def __init__(self, A: Any, stored: bool) -> None:
+    def __init__(self, A: Any, stored: bool, balanced: Array) -> None:
         k = A.getLocalSize()[0]
         labels = _labels(A) if stored else np.zeros(k)
         arrays = np.arange(k + 1, dtype=PETSc.IntType), labels.astype(PETSc.IntType), np.ones(k)
@@ -22,10 +22,14 @@ class Components:
         self._shares, ones = self._members.createVecs()
         ones.set(1)
         self._members.multTranspose(ones, self._shares)
+        ones.array[:] = ~balanced
+        self._members.multTranspose(ones, others := self._shares.duplicate())
+        self._shares.array[others.array_r != 0] = 0
+        self.count = A.comm.tompi4py().allreduce(np.count_nonzero(self._shares.array_r))
         self._shares.reciprocal()
 
     def remove(self, v: Any) -> None:
-        """Project `v` on the range of A."""
+        """Take the mean of each out of `v`."""
         means = self._shares.duplicate()
         self._members.multTranspose(v, means)
         means.pointwiseMult(means, self._shares)
@@ -37,18 +41,20 @@ def _labels(A: Any) -> Array:
     """Return the least unknown in the component of each of this rank's."""
     rows, (first, last) = local_rows(A), A.getOwnershipRange()
     rows.eliminate_zeros()
-    edges = rows.tocoo()
-    outside = (edges.col < first) | (edges.col >= last)
-    count, piece = connected_components(abs(rows[:, first:last]), directed=False)
+    outside = np.flatnonzero((rows.indices < first) | (rows.indices >= last))
+    sources, targets = np.searchsorted(rows.indptr, outside, "right") - 1, rows.indices[outside]
+    rows.indices[outside] = sources + first  # An edge that leaves this rank becomes a loop.
+    inside = type(rows)((abs(rows.data), rows.indices - first, rows.indptr), (last - first,) * 2)
+    count, piece = connected_components(inside, directed=False)
     least = np.full(count, np.inf)
     np.minimum.at(least, piece, np.arange(first, last))
 
-    labels, heard = A.createVecRight(), PETSc.Vec().createSeq(outside.sum(), comm=PETSc.COMM_SELF)
-    neighbours = PETSc.IS().createGeneral(edges.col[outside].astype(PETSc.IntType), PETSc.COMM_SELF)
+    labels, heard = A.createVecRight(), PETSc.Vec().createSeq(len(outside), comm=PETSc.COMM_SELF)
+    neighbours = PETSc.IS().createGeneral(targets.astype(PETSc.IntType), PETSc.COMM_SELF)
     scatter, changed = PETSc.Scatter().create(labels, neighbours, heard, None), True
     while changed:
         labels.array[:], before = least[piece], least.copy()
         scatter.scatter(labels, heard)
-        np.minimum.at(least, piece[edges.row[outside]], heard.array_r.real)
+        np.minimum.at(least, piece[sources], heard.array_r.real)
         changed = bool(largest(A.comm.tompi4py(), (least < before).any()))
     return np.asarray(least[piece])

@@ -54,6 +54,8 @@ class Equations:
         self.b.scale(self.b_scale)
         self.b_norm = self.b.norm()
         self.x0.scale(self.b_scale if self.b_norm or fits else 0.0)
+        if fits and not self.b_norm:  # The tolerance is then relative to the start's residual.
+            self.b_norm = A.times(self.x0).norm()
         if A.damp:
             top, self.b = self.b, A.mat.createVecLeft()
             self.b.array[:] = A.shell.stacked(top.array_r, self.x0.array_r)
@@ -91,6 +93,8 @@ class Equations:
 def _part(v: Any, size: int, name: str) -> Array:
     if isinstance(v, str):
         raise ValueError(f"{name}={v!r} cannot be honoured on a distributed matrix")
+    if not isinstance(v, PETSc.Vec) and np.ndim(v) == 2 and np.shape(v)[1] > 1:
+        raise ValueError(f"several columns in {name} cannot be honoured on a distributed matrix")
     values = _checks.vector(
         v.array_r if isinstance(v, PETSc.Vec) else v, size, f"this rank's {name}"
     )

@@ -34,8 +34,9 @@ JACOBI = Rung("Jacobi", ("jacobi",), {"pc_type": "jacobi"}, 150)
 def ladder(A: Operator, fits: bool, definite: bool) -> list[Rung]:
     """List what this PETSc has for `A`, or for its normal matrix if the problem `fits`."""
     if not (A.has_normal if fits else A.stored):
-        offered = not fits and A.mat is A.given and A.diagonal is not None
-        return [JACOBI if offered else PLAIN]
+        return [PLAIN if fits or A.diagonal is None else JACOBI]
+    if not fits and A.components and not A.hermitian:
+        return [PLAIN]  # No projection could undo a drift along its null space.
     rungs = [PLAIN, JACOBI] if fits else [JACOBI]
     whole_diagonal = fits or A.full_diagonal or A.components is not None
     if fits or A.signed:
@@ -57,7 +58,7 @@ def _multigrid(A: Operator, definite: bool) -> Rung:
     solid = A.given.getBlockSize() > 1 or A.given.getNearNullSpace().handle
     if solid or not PETSc.Sys.hasExternalPackage("hypre"):
         return Rung("GAMG", ("multigrid",), {"pc_type": "gamg"}, 450)
-    grid = A.given.getInfo()["nz_used"] <= _STENCIL * A.shape[0]
+    grid = A.entries.getInfo()["nz_used"] <= _STENCIL * A.shape[0]
     settings = {
         "coarsen_type": "HMIS",
         "interp_type": "ext+i",
@@ -103,5 +104,5 @@ def build(A: Operator, rung: Rung, method: str, restart: int) -> Any:
 def operators(A: Operator, rung: Rung, method: str) -> tuple[Any, Any]:
     """Return the matrix to multiply by, and the one to precondition."""
     if method != "lsqr":
-        return A.mat, A.regular
+        return A.mat, A.mat if rung is PLAIN else A.regular
     return A.mat, PETSc.Mat().createNormal(A.mat) if rung is PLAIN else A.normal

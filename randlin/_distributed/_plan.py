@@ -55,7 +55,7 @@ class Plan:
     steps : int
         Those of its last run while it was new.
     proved : bool
-        Whether least squares has been searched for a null space.
+        Whether the matrix has been searched for `null_vectors`.
     """
 
     A: Operator
@@ -85,10 +85,12 @@ class Plan:
                 raise ValueError(
                     f"A must keep its local and global sizes {sizes}, got {A.getSizes()}"
                 )
+            if (layout := A.getSizes())[0][1] == layout[1][1] and layout[0] != layout[1]:
+                raise ValueError("a square A must have its rows and columns on the same ranks")
             if not A.assembled:
                 raise ValueError("A is not assembled")
         self.A, self._counted = Operator(A, self._rng), 0
-        self.lagged, self.proved, self._stale = self.ksp is not None, False, True
+        self.lagged, self._stale = self.ksp is not None, True
 
     # The ladder
 
@@ -114,6 +116,7 @@ class Plan:
             self.rungs: list[Rung] = rungs
             self.method, self.place = method, 0
         self._first_method: str = method
+        self.proved, self.null_vectors = False, list[Any]()
         self._kind, self._stale = (fits, damp), False
 
     @property
@@ -134,8 +137,10 @@ class Plan:
 
     @property
     def unproved(self) -> bool:
-        """Whether the preconditioner may have led least squares into a null space."""
-        return self.method == "lsqr" and self.rung is not PLAIN and not (self.proved or self.A.damp)
+        """Whether the preconditioner may have led x into a null space that can be projected out."""
+        if self.rung is PLAIN or self.proved or self.A.damp:
+            return False
+        return self.method == "lsqr" or (self.A.hermitian and not self.A.dominant)
 
     def build(self) -> bool:
         """Set up the present rung, and tell whether that worked."""
@@ -195,7 +200,7 @@ class Plan:
         make_monitor: Callable[..., Monitor] = Monitor
         if cycles is not None:
             require_alike(self.comm, restart=cycles[0], callback_type=cycles[1])
-            self._restart = cycles[0] or _RESTART
+            self._restart = max(min(cycles[0] or _RESTART, n), 1)
             make_monitor = partial(
                 CycleMonitor, restart=cycles[0] or _CYCLE, callback_type=cycles[1]
             )
@@ -243,8 +248,9 @@ class Plan:
         with monitor:
             point = (climb := Climb(self, equations, monitor)).run()
             monitor.end_cycle(lambda: point.x)
-        if not self.lasts:
+        if not self.lasts or monitor.status in (Status.STAGNATED, Status.BREAKDOWN):
             self._drop()
+            self._kind = None  # The next right-hand side gets the whole ladder.
         share(self.comm, watcher.error)
         found, self._counted = entries(equations, point, monitor), self.A.products
         method = ", then ".join(climb.methods or [self.name])
@@ -259,7 +265,7 @@ class _Watcher:
     def __init__(self, comm: Any, callback: Callback | None) -> None:
         self._comm, self._callback = comm, callback
         self._wanted = bool(largest(comm, callback is not None))
-        self.error: Exception | None = None
+        self.error: BaseException | None = None
 
     def __bool__(self) -> bool:
         return self._wanted
@@ -269,7 +275,7 @@ class _Watcher:
         try:
             if self._callback is not None and self.error is None:
                 self._callback(value)
-        except Exception as error:
+        except BaseException as error:
             stop, self.error = True, None if isinstance(error, StopIteration) else error
         if largest(self._comm, stop):
             raise StopIteration

@@ -103,16 +103,18 @@ def gmres(
     >>> info, np.allclose(A @ x, b)
     (0, True)
     """
-    _checks.choice(callback_type, ("x", "pr_norm", "legacy", None), "callback_type")
-    if _checks.function(callback, "callback") is not None and callback_type is None:
-        warnings.warn(
-            "gmres called without specifying `callback_type`. As in SciPy it is 'legacy', under "
-            "which maxiter counts steps instead of cycles. Pass 'pr_norm', 'x' or 'legacy'.",
-            DeprecationWarning,
-            stacklevel=2,
-        )
-        callback_type = "legacy"
-    restart = None if restart is None else _checks.count(restart, "restart", least=1)
+    with _distributed.checking(A):
+        _checks.choice(callback_type, ("x", "pr_norm", "legacy", None), "callback_type")
+        if _checks.function(callback, "callback") is not None and callback_type is None:
+            warnings.warn(
+                "gmres called without specifying `callback_type`. As in SciPy it is 'legacy', "
+                "under which maxiter counts steps instead of cycles. "
+                "Pass 'pr_norm', 'x' or 'legacy'.",
+                DeprecationWarning,
+                stacklevel=2,
+            )
+            callback_type = "legacy"
+        restart = None if restart is None else _checks.count(restart, "restart", least=1)
     if _distributed.is_distributed(A):
         given = {"M": M, "memory": memory}
         plan = _distributed.plan(A, assume=None, precondition=precondition, rng=rng, **given)

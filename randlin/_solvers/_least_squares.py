@@ -125,7 +125,8 @@ def lsqr(
     """
     tests = {"atol": atol, "btol": btol, "conlim": conlim, "calc_var": calc_var}
     reports = {"show": show, "callback": callback, "progress": progress}
-    limit = _checks.limit(iter_lim, "iter_lim")
+    with _distributed.checking(A):
+        limit = _checks.limit(iter_lim, "iter_lim")
     return _solve(False, A, b, x0, damp, limit, precondition, rng, memory, tests, reports)
 
 

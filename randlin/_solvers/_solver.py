@@ -89,7 +89,8 @@ class Solver(Stored):
         rng: Seed = 0,
         memory: float | None = None,
     ) -> None:
-        self._A, self._options = A, _options(assume, M, precondition, pattern, rng, memory)
+        with _distributed.checking(A):
+            self._A, self._options = A, _options(assume, M, precondition, pattern, rng, memory)
         self._lock = threading.RLock()  # The drivers hold the state of the solve under way.
         if _distributed.is_distributed(A):
             self._ranks = _distributed.plan(A, **self._options._asdict())
@@ -263,7 +264,8 @@ def solve(
     >>> x, info
     (array([1., 2.]), 0)
     """
-    options = _options(assume, M, precondition, pattern, rng, memory)
+    with _distributed.checking(A):
+        options = _options(assume, M, precondition, pattern, rng, memory)
     if _distributed.is_distributed(A):
         plan = _distributed.plan(A, **options._asdict())
         return plan.solve(b, x0, rtol, atol, maxiter, callback, progress, damp=damp)

@@ -157,6 +157,29 @@ def check_laplacians():
         assert np.allclose(joined(result.x), inverse @ b, atol=1e-4 * abs(inverse @ b).max())
 
 
+def check_other_singular_systems():
+    L = sp.csr_array(gallery.weighted_grid((25, 25), decades=2))
+    D = sp.diags_array(L.diagonal() ** -0.5)
+    for A in sp.block_diag([L, gallery.poisson((20, 20))], "csr"), sp.csr_array(D @ L @ D):
+        b = A @ gaussian(A.shape[0])
+        for name in "auto", "multigrid":
+            x = joined(solved(randlin.cg, A, b, 1e-10, precondition=name).x)
+            assert np.allclose(x, np.linalg.pinv(A.toarray(), 1e-11) @ b, atol=1e-4)
+    directed = laplacian(sp.csr_array(sp.diags_array(FLOW.diagonal()) - FLOW)[:700, :700])
+    assert abs(joined(solved(randlin.gmres, directed).x)).max() < 10
+
+
+def check_penalties_and_other_formats():
+    A = sp.csr_array(FLOW + sp.diags_array(1e14 * (np.arange(4900) < 5)))
+    assert "GMRES" in solved(randlin.gmres, A, np.ones(4900)).method
+    blocks = from_rows(mine(FLOW)).convert("baij")
+    assert randlin.solve(blocks, mine(np.ones(4900)), rtol=1e-8).method.endswith("BoomerAMG")
+    assert randlin.gmres(from_rows(mine(TINY)), mine(np.ones(36)), restart=10**6).converged
+    assert randlin.lsqr(from_rows(mine(TINY)), mine(np.zeros(36)), x0=mine(np.ones(36))).converged
+    result = randlin.cg(from_rows(mine(1e-100 * TINY)), mine(np.full(36, 1e300)))
+    assert result.status is Status.BREAKDOWN
+
+
 def check_least_squares():
     tall = sp.csr_array(gallery.tall_sparse(900, 120, per_row=4, condition=1e4))
     steps = sp.eye_array(599, 600) - sp.eye_array(599, 600, k=1)
@@ -226,6 +249,11 @@ def check_a_fault_on_one_rank_raises_on_all():
         (lambda: randlin.cg(A, b, precondition="nystrom"), ValueError, "precondition"),
         (lambda: randlin.lsqr(A, b, calc_var=True), ValueError, "calc_var"),
         (lambda: randlin.Solver(A).solve(b, trans="T"), ValueError, "trans"),
+        (lambda: randlin.gmres(A, b, restart=0 if LAST else 5), ValueError, "restart"),
+        (lambda: randlin.lsqr(A, b, iter_lim="x" if LAST else 5), TypeError, "iter_lim"),
+        (lambda: randlin.solve(A, b, rng="x" if LAST else 0), TypeError, "rng"),
+        (lambda: randlin.solve(A, np.c_[b, b]), ValueError, "columns"),
+        (lambda: randlin.lsqr(from_rows(1e-170 * rows), b), ValueError, "rescale"),
         (lambda: randlin.minres(A, b), TypeError, "only cg"),
         (lambda: randlin.cg(A, b, callback=lambda _: 1 / (not LAST)), ZeroDivisionError, ""),
         (lambda: randlin.cg(Products(TINY, 8, lambda _: {}["k"]).shell(), b), KeyError, "k"),
