@@ -184,24 +184,50 @@ def solve(
     x: Array,
     spare: Array,
 ) -> None:
-    """Overwrite `x` with the solution. `spare` has room for the rows of any supernode."""
+    """Overwrite `x` with the solution. `spare` has room for the rows of any supernode.
+
+    A single column works on `x` itself. Wider supernodes work on a copy, two columns at a time.
+    """
+    one = uint64(1)
     for s in range(first.size - 1):
-        top, size = row_starts[s], row_starts[s + 1] - row_starts[s]
+        top, size = uint64(row_starts[s]), uint64(row_starts[s + 1] - row_starts[s])
+        start, width, base = uint64(first[s]), uint64(first[s + 1] - first[s]), uint64(offsets[s])
+        if width == 1:
+            y, r = x[start], one
+            x[start] = y / pivots[start]
+            while r < size:
+                x[rows[top + r]] -= lower[base + r] * y
+                r += one
+            continue
         for r in range(size):
-            spare[r] = x[rows[uint64(top + r)]]
-        for c in range(first[s + 1] - first[s]):
-            column, y = offsets[s] + c * size, spare[c]
-            spare[c] = y / pivots[first[s] + c]
-            for r in range(c + 1, size):
-                spare[uint64(r)] -= lower[uint64(column + r)] * y
+            spare[r] = x[rows[top + r]]
+        for c in range(uint64(0), width, one + one):
+            d = c + uint64(c + one < width)  # An odd last column is paired with nothing.
+            left, right, y = base + c * size, base + d * size, spare[c]
+            z = (spare[d] - lower[left + d] * y) * (d > c)
+            spare[d] = z / pivots[start + d]
+            spare[c] = y / pivots[start + c]
+            for r in range(d + one, size):
+                spare[r] -= lower[left + r] * y + lower[right + r] * z
         for r in range(size):
-            x[rows[uint64(top + r)]] = spare[r]
+            x[rows[top + r]] = spare[r]
     for s in range(first.size - 2, -1, -1):
-        top, size = row_starts[s], row_starts[s + 1] - row_starts[s]
+        top, size = uint64(row_starts[s]), uint64(row_starts[s + 1] - row_starts[s])
+        start, width, base = uint64(first[s]), uint64(first[s + 1] - first[s]), uint64(offsets[s])
+        if width == 1:
+            y, r = x[start], one
+            while r < size:
+                y -= upper[base + r] * x[rows[top + r]]
+                r += one
+            x[start] = y
+            continue
         for r in range(size):
-            spare[r] = x[rows[uint64(top + r)]]
-        for c in range(first[s + 1] - first[s] - 1, -1, -1):
-            column, y = offsets[s] + c * size, spare[c]
-            for r in range(c + 1, size):
-                y -= upper[uint64(column + r)] * spare[uint64(r)]
-            spare[c] = x[first[s] + c] = y
+            spare[r] = x[rows[top + r]]
+        for k in range(int64(width) - 1, -1, -2):
+            c, d = uint64(k - (k > 0)), uint64(k)
+            left, right, y, z = base + c * size, base + d * size, spare[c], spare[d]
+            for r in range(d + one, size):
+                y -= upper[left + r] * spare[r]
+                z -= upper[right + r] * spare[r]
+            spare[c] = x[start + c] = y - upper[left + d] * z
+            spare[d] = x[start + d] = z

@@ -1,6 +1,5 @@
 """`reuse`, starts from earlier solutions, adjoint solves, and solvers that pickle."""
 
-import gc
 import pickle
 import threading
 import tracemalloc
@@ -212,7 +211,6 @@ def test_memory_is_capped_and_freed(memory):
     def loop():
         for step in range(24):
             checked("cg", 3.0 ** (step % 6) * GRID + step / 100 * EYE, moving(step))
-            gc.collect()
             yield tracemalloc.get_traced_memory()[0]
 
     with randlin.reuse(memory=memory):
