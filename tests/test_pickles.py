@@ -24,7 +24,7 @@ from tests.data.write_pickles import GRID, TALL, Model, cases, values
 RELEASES = sorted(Path(__file__).with_name("data").glob("pickles-*.xz"))
 CASES = {name: call for name, *call in cases() if name != "Multigrid, complex"}
 GROUPS = sorted({name.partition(",")[0] for name in CASES})
-SET_UP_AGAIN = ["Solver", "factorized", "preconditioners.Factorization"]
+SET_UP_AGAIN = ["Solver", "factorized", "splu", "preconditioners.Factorization"]
 
 
 def members(names, group):
@@ -111,7 +111,7 @@ def test_a_solver_is_stored_by_its_name_and_version(kind):
     thing = attrgetter(kind)(randlin)(GRID)
     assert thing.__reduce_ex__(4)[1][:2] == (kind, len(UPGRADES[kind]))
     opened, b = reopened(thing), np.arange(GRID.shape[0])
-    x = opened.solve(b, rtol=1e-12).x if kind == "Solver" else opened(b)
+    x = opened.solve(b, rtol=1e-12).x if kind == "Solver" else getattr(opened, "solve", opened)(b)
     assert_allclose(GRID @ x, b, atol=1e-8)
 
 

@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from randlin._distributed._plan import Plan
+    from randlin._distributed._calls import Calls
 
 
 def is_distributed(A: object) -> bool:
@@ -36,9 +36,9 @@ def checking(A: object) -> AbstractContextManager[None]:
     return together(A.comm.tompi4py())  # type: ignore[attr-defined]
 
 
-def plan(A: Any, **options: Any) -> "Plan":
+def plan(A: Any, **options: Any) -> "Calls":
     """Return the plan of a PETSc matrix."""
     require_petsc()
-    from randlin._distributed._plan import Plan
+    from randlin._distributed._calls import Calls
 
-    return Plan(A, **options)
+    return Calls(A, **options)

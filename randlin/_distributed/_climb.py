@@ -104,18 +104,20 @@ class Climb:
         while len(plan.null_vectors) < _MOST_VECTORS:
             self._project(v := self.A.random())
             left = self._unseen_part(v, EPSILON**0.7)
+            if (size := left.norm()) <= UNSEEN:
+                return True
             # What a second solve can remove is only faint, and is part of the answer.
-            if (size := left.norm()) <= UNSEEN or (
-                left := self._unseen_part(left, 1e-3)
-            ).norm() < size / 2:
+            if (left := self._unseen_part(left, 1e-3)).norm() < size / 2:
                 return True
             plan.null_vectors.append(left / left.norm())
         return False
 
     def _unseen_part(self, v: Any, rtol: float) -> Any:
         equations = Equations(self.A, self.A.times(v), None, Goal(rtol), self.equations.fits)
-        monitor = Monitor(cast(System, equations), maxiter=int(step_limit(self.plan.steps)))
-        return v - equations.to_caller(Climb(self.plan, equations, monitor).run(may_leave=False).x)
+        steps = self.plan.steps
+        monitor = Monitor(cast(System, equations), maxiter=int(step_limit(steps)))
+        point, self.plan.steps = Climb(self.plan, equations, monitor).run(may_leave=False), steps
+        return v - equations.to_caller(point.x)
 
     def _project(self, x: Any) -> None:
         """Take out of `x` what is known to be null."""
@@ -187,7 +189,6 @@ class Climb:
             return self.equations.verify(0 * best.x)
         if best.miss <= 1:
             self.monitor.stop(Status.CONVERGED)
-        self.monitor.stop(
-            Status.INCONSISTENT if self._floor > self.equations.target else Status.STAGNATED
-        )
+        missed = self._floor > max(self.equations.target, 100 * EPSILON * self.equations.b_norm)
+        self.monitor.stop(Status.INCONSISTENT if missed else Status.STAGNATED)
         return best

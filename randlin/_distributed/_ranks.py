@@ -56,6 +56,13 @@ def require_alike(comm: Any, **values: Any) -> None:
                 raise ValueError(f"{name} must be the same on all ranks: {first[name]}, {value}")
 
 
+def refuse(**arguments: Any) -> None:
+    """Raise for the first of these that is given."""
+    for name, value in arguments.items():
+        if value is not None and value is not False:
+            raise ValueError(f"{name} cannot be honoured on a distributed matrix")
+
+
 def scalars(values: Array, name: str) -> Array:
     """Return `values` in the one number type that this PETSc is built for."""
     if values.dtype.kind == "c" and np.dtype(PETSc.ScalarType).kind != "c":
