@@ -9,7 +9,7 @@ import numpy as np
 from randlin import _kernels
 from randlin._threads import over_range, piece_count
 from randlin._typing import Apply, Array
-from randlin._vectors import combine, epsilon, norm, unit_scale
+from randlin._vectors import combine, entrywise, epsilon, norm, unit_scale
 
 # The rounding error of a product, as a multiple of epsilon times the norms of its factors.
 _ROUNDING = 10
@@ -51,7 +51,7 @@ def orthonormalize(V: Array, j: int, w: Array, h: Array, noise: float) -> float:
         length = math.sqrt(combine(-along.item(), V[j - 1], 1.0, w))
         size = math.hypot(length, *abs(h[:j]))
         h[j] = length = length * (length > noise * size)
-        np.multiply(w, 1 / length if length else 0.0, out=V[j])
+        entrywise(np.multiply, w, 1 / length if length else 0.0, V[j])
     return size
 
 

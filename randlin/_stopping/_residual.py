@@ -187,6 +187,7 @@ class ResidualTest(ConvergenceTest):
         return not (self.careful and run.recurrence.A.stored)
 
     def check_range(self, run: Run, alternative: float) -> Verdict:
+        run.recurrence.release()  # The search takes a basis of its own.
         # The caller's products are dear, and an inexact Newton step is over long before a search.
         rough = self.problem.known.multiplies and self.criterion.system.radius == math.inf
         inside = lies_in_range(self.homogeneous, run) if rough and run.method.diagonal else None

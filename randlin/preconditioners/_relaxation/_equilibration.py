@@ -76,7 +76,9 @@ def _relative_squares(A: Block) -> tuple[Block, Array]:
     peaks[counts > 0] = np.maximum.reduceat(sizes, A.indptr[:-1][counts > 0])
     peaks[peaks == 0] = 1
     sizes /= np.repeat(peaks, counts)
-    return sparse.csr_array((sizes * sizes, A.indices, A.indptr), shape=A.shape), peaks
+    return sparse.csr_array(
+        (np.square(sizes, out=sizes), A.indices, A.indptr), shape=A.shape
+    ), peaks
 
 
 def balance(A: SparseMatrix) -> tuple[Array, Array]:
