@@ -9,7 +9,10 @@ from pathlib import Path
 import randlin
 from bench import Peer, Race, applications, benchmark
 
-KINDS = {"large": "unedited 3-D programs under the patch", "small": "small and banded ones"}
+KINDS = {
+    "large": "unedited 3-D programs under the patch",
+    "small": "small and banded programs under the patch",
+}
 FOLDER = Path(__file__).parents[1] / "programs"
 LARGE = {
     "eigsh with sigma, 27,000": "modes.py 30",
