@@ -250,7 +250,7 @@ def check_a_fault_on_one_rank_raises_on_all():
         (lambda: randlin.lsqr(A, b, calc_var=True), ValueError, "calc_var"),
         (lambda: randlin.Solver(A).solve(b, trans="T"), ValueError, "trans"),
         (lambda: randlin.gmres(A, b, restart=0 if LAST else 5), ValueError, "restart"),
-        (lambda: randlin.lsqr(A, b, iter_lim="x" if LAST else 5), TypeError, "iter_lim"),
+        (lambda: randlin.lsqr(A, b, iter_lim="x" if LAST else 5), ValueError, "iter_lim"),
         (lambda: randlin.solve(A, b, rng="x" if LAST else 0), TypeError, "rng"),
         (lambda: randlin.solve(A, np.c_[b, b]), ValueError, "columns"),
         (lambda: randlin.lsqr(from_rows(1e-170 * rows), b), ValueError, "rescale"),
