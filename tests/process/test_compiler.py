@@ -163,3 +163,18 @@ def test_a_dispatcher_without_the_expected_parts_is_left_as_it_is():
 
     adopt(dispatcher)
     assert vars(dispatcher) == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("terminal", [True, False])
+def test_only_a_terminal_is_told_once_of_a_first_compilation(terminal, tmp_path):
+    script = f"""
+        import io
+
+        sys.stderr = io.StringIO()
+        sys.stderr.isatty = lambda: {terminal}
+        randlin.cg(np.diag([1.0, 2.0]), [1.0, 1.0], precondition=None)
+        print(sys.stderr.getvalue().count("compiling"))
+    """
+    first, later = (int(run(script, NUMBA_CACHE_DIR=tmp_path)) for _ in range(2))
+    assert (first, later) == (terminal, 0)
