@@ -94,7 +94,10 @@ class _Job(Generic[T]):
             raise
         if self._errors:
             raise self._errors.pop()
-        return self._results
+        # A worker that has not woken yet still has the job, but must not hold the caller's arrays.
+        results, self._results = self._results, []
+        del self._task
+        return results
 
     def _work(self) -> None:
         while True:

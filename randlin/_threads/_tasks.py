@@ -46,12 +46,13 @@ def interruptible(task: Callable[[], T]) -> T:
         except BaseException as error:
             outcome.put((None, error))
 
-    if start(run) is None:
+    if (thread := start(run)) is None:
         return task()
     while True:
         with suppress(Empty):
             value, error = outcome.get(timeout=POLL)
             break
+    thread.join()  # Until it ends, it holds the task's arrays.
     if error is None:
         return value
     try:
