@@ -60,7 +60,10 @@ html_theme_options = {
 }
 
 # Pages whose text lives outside this folder. The file of that name here only points to it.
-BORROWED = {"changelog": DOCS.parent / "CHANGELOG.md", "harness": DOCS.parent / "bench/README.md"}
+BORROWED = {
+    "reference/changelog": DOCS.parent / "CHANGELOG.md",
+    "contribute/harness": DOCS.parent / "bench/README.md",
+}
 CODE_OR_LINK = re.compile(r"```.*?```|`[^`]*`|\]\((?!\w+:)([^)#\s]+)", re.DOTALL)
 PYTHON_BLOCK = re.compile(r"^<!-- plot: ([^\n]+) -->\s+```python\n(.*?)^```", re.M | re.DOTALL)
 # Users do not call these, and their signatures are private or Python's own.
@@ -96,7 +99,7 @@ def plot(app, docname, source):
         script = f"_plots/{docname}-{next(numbers)}.py"
         (DOCS / script).parent.mkdir(parents=True, exist_ok=True)
         (DOCS / script).write_text(match[2], encoding="utf-8")
-        return f"```{{eval-rst}}\n.. plot:: {script}\n   :alt: {match[1]}\n```"
+        return f"```{{eval-rst}}\n.. plot:: /{script}\n   :alt: {match[1]}\n```"
 
     source[0] = PYTHON_BLOCK.sub(directive, source[0])
 

@@ -43,7 +43,7 @@ def anchors(page):
 
 
 def table_of_candidates():
-    section = prose(DOCS / "choosing.md").split("## The candidates\n")[1].split("\n#")[0]
+    section = prose(DOCS / "speed" / "choosing.md").split("## The candidates\n")[1].split("\n#")[0]
     return [line.split("|")[1:-1] for line in section.splitlines() if line.startswith("|")]
 
 

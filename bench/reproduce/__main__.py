@@ -166,7 +166,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m bench.reproduce", description=__doc__)
     parser.add_argument("words", nargs="*", help="run the experiments whose name holds one")
     parser.add_argument("--seconds", type=float, default=1.0, help="the limit for one run")
-    default = Path(__file__).resolve().parents[2] / "docs" / "reproduction"
+    default = Path(__file__).resolve().parents[2] / "docs" / "paper" / "reproduction"
     parser.add_argument("--output", type=Path, default=default, help="the folder for the plots")
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)

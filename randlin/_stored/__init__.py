@@ -1,6 +1,6 @@
 """Pickles that outlive a release: each holds a public name, a version and a plain state.
 
-They name `load`, so it must stay here. ``docs/contributing.md`` describes the format.
+They name `load`, so it must stay here. The contributors' guide describes the format.
 """
 
 import pickle

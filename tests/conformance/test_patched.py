@@ -1,4 +1,4 @@
-"""A quick part of other libraries' tests, under the patch. docs/patch.md has the whole run."""
+"""A quick part of other libraries' tests, under the patch. The manual has the whole run."""
 
 import re
 from importlib.util import find_spec
