@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import dataclasses
 import gc
-import json
 import os
 import platform
 import re
@@ -14,13 +13,12 @@ import traceback
 from importlib import import_module, metadata
 from pathlib import Path
 
-from bench import against, report, scoreboard
+from bench import against, report
 from bench.case import Figure, Race, discover
 from bench.measure import OURS, run_race
 from tests import matrices
 
 RESULTS = matrices.REPOSITORY / "bench" / "results.json"
-PLOT = matrices.REPOSITORY / "docs" / "headline.png"
 PACKAGES = ["randlin", "numpy", "scipy", "numba", "pyamg", "approx-chol", "kaczmarz-algorithms"]
 PACKAGES += ["dask", "cvxpy", "rslab", "cvxopt"]
 
@@ -35,7 +33,7 @@ def parse_arguments():
     mode("--ours", action="store_true", help="time randlin alone, beside the peers' saved times")
     mode("--save", action="store_true", help="merge the measurements into the results file")
     mode("--saved", action="store_true", help="run nothing; print the saved tables in full")
-    mode("--docs", action="store_true", help="run nothing; redo the docs from the results file")
+    mode("--docs", action="store_true", help="run nothing; redo the docs from the saved results")
     add("--results", type=Path, default=RESULTS, metavar="FILE", help="default: bench/results.json")
     add("--against", metavar="REVISION", help="time randlin against itself at a git revision")
     arguments = parser.parse_args()
@@ -91,10 +89,6 @@ def run_benchmark(case, summaries, *, ours_only):
     }
 
 
-def read_results(path):
-    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
-
-
 def borrow_peers(measured, saved):
     saved_races = {race["label"]: race["contenders"] for race in saved.get("races", [])}
     for race in measured["races"]:
@@ -102,15 +96,13 @@ def borrow_peers(measured, saved):
 
 
 def write_docs(topics, saved):
-    from bench import headline
+    from bench import pages
 
     keys = [case.key for topic in topics for case in topic.benchmarks]
     results = {key: saved[key] for key in keys if key in saved}
     if not results:
         sys.exit("there are no saved results: run python -m bench --save first")
-    for part in scoreboard.PARTS:
-        report.write_section(f"{part.__name__}: python -m bench --docs", part(topics, results))
-    headline.plot(topics, results, PLOT)
+    pages.write(topics, results)
 
 
 def main():
@@ -118,7 +110,7 @@ def main():
         return import_module(f"bench.{sys.argv[1]}").main(sys.argv[2:])
     arguments = parse_arguments()
     topics, broken = discover()
-    saved = read_results(arguments.results)
+    saved = report.read_results(arguments.results)
     if arguments.docs:
         return 1 if broken else write_docs(topics, saved)
     if not matrices.available():
@@ -163,8 +155,7 @@ def main():
         if arguments.ours:
             borrow_peers(results[case.key], saved.get(case.key, {}))
         if arguments.save:
-            saved = read_results(arguments.results) | {case.key: results[case.key]}
-            arguments.results.write_text(json.dumps(saved, indent=1) + "\n", encoding="utf-8")
+            report.save_results(arguments.results, {case.key: results[case.key]})
         gc.collect()
     print(report.markdown(topics, results))
     return f"could not run: {', '.join(broken)}" if broken else 0

@@ -234,7 +234,7 @@ def markdown(revision, results):
 def save(commit, machine, results):
     """Merge the results into the saved ones, if those are against the same commit and machine."""
     heading = {"commit": commit, "machine": machine}
-    saved = json.loads(SAVED.read_text(encoding="utf-8")) if SAVED.exists() else {}
+    saved = report.read_results(SAVED)
     kept = saved["cases"] if heading.items() <= saved.items() else {}
     text = json.dumps(heading | {"cases": kept | results}, indent=1)
     SAVED.write_text(text + "\n", encoding="utf-8")

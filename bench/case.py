@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bench import cases
+from bench.kinds import Kind
 
 
 @dataclass
@@ -90,11 +91,11 @@ class Topic:
     title: str
     benchmarks: list[Benchmark]
     summaries: list[Summary]
-    kinds: Mapping[str, str]
+    kinds: Mapping[str, Kind]
 
     def kind(self, case):
-        """Name the kind of work that the case counts for on the benchmark page."""
-        return next(filter(None, map(self.kinds.get, (*case.groups, ""))), self.title)
+        """Return the kind of work that the case counts for on the benchmark page, if any."""
+        return next(filter(None, map(self.kinds.get, (*case.groups, ""))), None)
 
 
 _registered: list[Benchmark] = []

@@ -1,11 +1,13 @@
 """randlin on MPI ranks, beside PETSc with tuned hypre and with its default options."""
 
 import math
+from pathlib import Path
 
-from bench.report import digits, table, write_section
+from bench.report import digits, read_results, save_results, table
 from bench.specialists import parser_for, run
 from bench.specialists.systems import Contender, hypre
 
+RESULTS = Path(__file__).with_suffix(".json")
 TUNED = {
     "poisson_3d": [hypre(agg_num_paths=2)],
     "convection_3d": [hypre(0.5, agg_num_paths=2), hypre(agg_num_paths=2)],
@@ -13,28 +15,50 @@ TUNED = {
 OURS = Contender("randlin", "petsc", {"solver": "ours_on_ranks"}, 2)
 # It stops on the preconditioned residual, so its time counts whatever the true one is.
 DEFAULT = Contender("defaults", "petsc", {"solver": "petsc", "options": {}}, 2, math.inf)
-SPEED, STEPS = 0.7, 1.5
+RANKS, SPEED, STEPS = (1, 2, 4), 0.7, 1.5
+
+
+def measure(name, arguments):
+    ours = [run(OURS._replace(ranks=k), name, arguments, runs=1 + (k == 2)) for k in RANKS]
+    tuned = [run(peer, name, arguments, runs=2) for peer in TUNED[name]]
+    return {
+        "ours": ours,
+        "hypre": min(tuned, key=lambda record: record["seconds"]),
+        "defaults": run(DEFAULT, name, arguments),
+    }
+
+
+def overview(results):
+    rows = []
+    for name, result in results.items():
+        seconds = result["ours"][1]["seconds"]
+        speeds = (digits(result[peer]["seconds"] / seconds) for peer in ("hypre", "defaults"))
+        counts = (
+            ", ".join(digits(record[field]) for record in result["ours"])
+            for field in ("steps", "megabytes on a rank")
+        )
+        rows.append([name, digits(seconds), *speeds, *counts])
+    header = ["on two ranks", "randlin, s", "against tuned hypre", "against PETSc's defaults"]
+    return table([*header, "steps on 1, 2, 4 ranks", "a rank's peak, MB"], rows)
+
+
+def details(results):
+    rows = []
+    for name, result in results.items():
+        _, two, four = result["ours"]
+        fast = result["hypre"]["seconds"] >= SPEED * two["seconds"]
+        met = "yes" if fast and four["steps"] <= STEPS * two["steps"] else "**no**"
+        reductions = ", ".join(digits(record["reductions"]) for record in result["ours"])
+        rows.append([name, reductions, f"{result['defaults']['error']:.0e}", met])
+    return table(["system", "reductions", "the defaults' residual", "floors met"], rows)
 
 
 def main(argv):
-    parser = parser_for("distributed", __doc__)
-    parser.add_argument("--save", action="store_true", help="write the tables into the docs")
-    arguments, times, counts = parser.parse_args(argv), [], []
-    for name, peers in TUNED.items():
-        ours = {
-            k: run(OURS._replace(ranks=k), name, arguments, runs=1 + (k == 2)) for k in (1, 2, 4)
-        }
-        tuned = min(run(peer, name, arguments, runs=2)["seconds"] for peer in peers)
-        plain, seconds = run(DEFAULT, name, arguments), ours[2]["seconds"]
-        met = tuned >= SPEED * seconds and ours[4]["steps"] <= STEPS * ours[2]["steps"]
-        figures = map(digits, (seconds, tuned, tuned / seconds, plain["seconds"]))
-        times.append([name, *figures, f"{plain['error']:.0e}", "yes" if met else "**no**"])
-        for ranks, record in ours.items():
-            figures = (record[field] for field in ("steps", "reductions", "megabytes on a rank"))
-            counts.append([name, str(ranks), *map(digits, figures)])
-    header = ["on two ranks", "randlin, s", "tuned hypre, s", "speed", "PETSc's defaults, s"]
-    lines = table([*header, "their residual", "floors met"], times)
-    lines += table(["system", "ranks", "steps", "reductions", "peak of a rank, MB"], counts)
+    arguments = parser_for("distributed", __doc__)[0].parse_args(argv)
+    if arguments.saved:
+        results = read_results(RESULTS)
+    else:
+        results = {name: measure(name, arguments) for name in TUNED}
     if arguments.save:
-        write_section("distributed: python -m bench distributed --save", lines)
-    print("\n".join(lines))
+        save_results(RESULTS, results)
+    print("\n".join(overview(results) + details(results)))

@@ -1,12 +1,11 @@
 """Turn saved measurements into ratios, and into the full tables."""
 
+import json
 import statistics
 from dataclasses import dataclass
 
 from bench.measure import DIRECT, OURS
-from tests import matrices
 
-PAGE = matrices.REPOSITORY / "docs" / "benchmarks.md"
 RACE_HEADER = ["case", "randlin", "error", "peer", "peer's time", "peer's error", "ratio"]
 RACE_HEADER += ["floor", "met"]
 SUMMARY_HEADER = ["group", "peer", "cases", "statistic", "ratio", "floor", "met"]
@@ -162,11 +161,10 @@ def markdown(topics, results):
     return "\n".join(lines)
 
 
-def write_section(name, lines):
-    """Replace the part of the benchmark page that begins at the comment `name`."""
-    begin, end = f"<!-- {name} -->", "<!-- end -->"
-    before, _, rest = PAGE.read_text(encoding="utf-8").partition(begin)
-    if end not in rest:
-        raise SystemExit(f"{PAGE} must hold the lines {begin} and {end}")
-    page = "\n".join([before + begin, "", *lines, rest[rest.index(end) :]])
-    PAGE.write_text(page, encoding="utf-8")
+def read_results(path):
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+
+
+def save_results(path, results):
+    """Merge the results into the file."""
+    path.write_text(json.dumps(read_results(path) | results, indent=1) + "\n", encoding="utf-8")

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import randlin
-from bench import Figure, Peer, Race, Summary, benchmark, relative_residual
+from bench import Figure, Kind, Peer, Race, Summary, benchmark, relative_residual
 from randlin import gallery
 from tests import matrices
 
@@ -26,9 +26,7 @@ BLOCK_METHODS += ["extended_kaczmarz", "gaussian_kaczmarz", "gaussian_pd", "gaus
 # The steps that SciPy is allowed.
 LIMIT = 20_000
 
-KINDS = {"": "accelerated blocks, dense matrices"} | {
-    method: f"accelerated `{method}`, real matrices" for method in REAL
-}
+KINDS = {"": Kind.BLOCKS} | dict.fromkeys(REAL, Kind.ACCELERATED)
 SUMMARIES = [Summary(name, peer, floor=1.5, solved_only=True) for name, (peer, _) in REAL.items()]
 SUMMARIES += [Summary("threads", ONE_THREAD, floor=0.9, worst=True)]
 

@@ -7,17 +7,13 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Peer, Race, Summary, applications, benchmark, direct_peers
+from bench import Kind, Peer, Race, Summary, applications, benchmark, direct_peers
 from bench.case import relative_residual
 from tests import matrices
 
 BEST = "best of SciPy"
 DEFINITE, OTHER, COLLECTED = "definite applications", "other applications", "more matrices"
-KINDS = {
-    DEFINITE: "`cg`, definite applications",
-    OTHER: "`gmres`, other applications",
-    COLLECTED: "`cg` and `gmres`, larger SuiteSparse matrices",
-}
+KINDS = {DEFINITE: Kind.DEFINITE, OTHER: Kind.OTHER, COLLECTED: Kind.COLLECTED}
 # For each group, without and with the direct extra: the floors of its mean and of its worst case.
 FLOORS = {
     DEFINITE: [(2.5, 0.7), (3, 0.8)],

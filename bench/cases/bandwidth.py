@@ -138,4 +138,4 @@ def cycle(kind):
         moved += 2 * sweep + size_of(*(P or ()), *(R or ())) + 15 * weights.nbytes
     figure = rate("one cycle", moved, lambda: M._apply(r, out), threaded=True)
     share = 100 * 1e9 * figure.value / bandwidth(thread_limit())["read"]
-    return figure, Figure("a multigrid cycle's share of the bandwidth", share, "%", shown=True)
+    return figure, Figure("a multigrid cycle's share of the bandwidth", share, "%")

@@ -9,18 +9,23 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Figure, Peer, Race, Summary, benchmark, peak_megabytes, relative_residual, seconds
-from bench.cases import EASY
+from bench import (
+    Figure,
+    Kind,
+    Peer,
+    Race,
+    Summary,
+    benchmark,
+    peak_megabytes,
+    relative_residual,
+    seconds,
+)
 from randlin import gallery
 from tests import matrices
 
 RTOL = 1e-8
 PYAMG = ["Ruge-Stuben", "smoothed aggregation"]
-KINDS = {
-    "": "`cg`, large grids and a kernel matrix",
-    "real": "`cg`, graphs and small SuiteSparse matrices",
-    "easy": EASY,
-}
+KINDS = {"": Kind.GRIDS, "real": Kind.SMALL_SQUARE, "easy": Kind.EASY}
 SUMMARIES = [
     Summary("real", "SciPy cg", floor=6),
     Summary("real", "best preconditioned", floor=1.2),

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Peer, Race, Summary, applications, benchmark, relative_residual
+from bench import Kind, Peer, Race, Summary, applications, benchmark, relative_residual
 from bench.applications import installed
 from bench.cases.easy import FLOOR, dense_matrix, sparse_matrix
 from randlin import gallery
@@ -20,12 +20,12 @@ KRYLOV = ["bicgstab", "minres", "lgmres", "gcrotmk"]
 RTOL = 1e-8
 
 KINDS = {
-    "spsolve": "`spsolve`, square applications",
-    "small": "`spsolve`, small or tridiagonal",
-    "factorized": "`factorized`, 100 solves",
-    "easy": "other Krylov methods, easy systems",
-    "hard": "other Krylov methods, small hard matrices",
-    "": "inside `eigsh`, scikit-fem and FiPy",
+    "spsolve": Kind.DIRECT,
+    "small": Kind.SMALL_DIRECT,
+    "factorized": Kind.COLUMNS,
+    "easy": Kind.EASY,
+    "hard": Kind.SMALL_SQUARE,
+    "": Kind.CLIENTS,
 }
 SUMMARIES = [
     Summary("spsolve", SPSOLVE, floor=2),
@@ -56,7 +56,7 @@ def application(name):
     )
 
 
-@benchmark("spsolve, small or tridiagonal", groups="small")
+@benchmark("spsolve", groups="small")
 def small():
     scattered = sp.random_array((100, 100), density=0.03, rng=0) + 4 * sp.eye_array(100)
     for label, matrix in {

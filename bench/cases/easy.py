@@ -7,12 +7,11 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Figure, Peer, Race, benchmark, relative_residual
-from bench.cases import EASY
+from bench import Figure, Kind, Peer, Race, benchmark, relative_residual
 from bench.cases.least_squares import distance_from, noisy, normal_equations, reference
 from randlin import gallery
 
-KINDS = {"": EASY}
+KINDS = {"": Kind.EASY}
 FLOOR = 0.9
 SOLVERS = ["cg", "gmres", "lsqr", "lsmr"]
 

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from bench import Race, benchmark
+from bench import Kind, Race, benchmark
 from randlin._cli._files._formats import contents
 
-KINDS = {"": "reading Matrix Market files"}
+KINDS = {"": Kind.FILES}
 ROWS, ENTRIES = 100_000, 1_000_000
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Figure, Peer, Race, Summary, benchmark, relative_residual
+from bench import Figure, Kind, Peer, Race, Summary, benchmark, relative_residual
 from randlin import gallery
 from tests import matrices
 
@@ -15,10 +15,7 @@ KRYLOV = {
 UNSOLVED = ("bayer10", "sherman5", "west0479", "tuma1")
 BEST = "best SciPy Krylov"
 
-KINDS = {
-    "": "`gmres`, convection and dense matrices",
-    "real": "`gmres`, small SuiteSparse matrices",
-}
+KINDS = {"": Kind.GRIDS, "real": Kind.SMALL_SQUARE, "hidden": Kind.HIDDEN}
 SUMMARIES = [
     Summary("real", "SciPy gmres", floor=5, solved_only=True),
     Summary("real", "SciPy gmres", floor=0.9, worst=True, solved_only=True),
@@ -72,7 +69,7 @@ def with_solution(A):
     return A, A @ np.random.default_rng(0).standard_normal(A.shape[0])
 
 
-@benchmark("convection-diffusion 300², renumbered, products only")
+@benchmark("convection-diffusion 300², renumbered, products only", groups="hidden")
 def products_only():
     order = np.random.default_rng(0).permutation(300**2)
     A, b = with_solution(gallery.convection_diffusion((300, 300))[order][:, order])

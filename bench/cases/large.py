@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 import randlin
-from bench import Figure, Peer, Race, benchmark, peak_megabytes, seconds
+from bench import Figure, Kind, Peer, Race, benchmark, peak_megabytes, seconds
 from bench.cases.least_squares import TIGHT, distance_from
 from randlin import gallery
 
-KINDS = {"": "memory maps and Dask"}
+KINDS = {"": Kind.CHUNKED}
 
 
 @contextmanager

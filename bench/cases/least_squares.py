@@ -9,15 +9,11 @@ import scipy.sparse
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Figure, Peer, Race, Summary, benchmark, peak_megabytes
+from bench import Figure, Kind, Peer, Race, Summary, benchmark, peak_megabytes
 from randlin import gallery
 from tests import matrices
 
-KINDS = {
-    "": "`lsqr`, tall matrices",
-    "real": "`lsqr`, regressions and small SuiteSparse matrices",
-    "well conditioned": "`lsqr`, well conditioned",
-}
+KINDS = {"": Kind.TALL, "real": Kind.SMALL_TALL, "well conditioned": Kind.EASY}
 SUMMARIES = [
     Summary("real", "SciPy lsqr", floor=4),
     Summary("well conditioned", "SciPy lsqr", floor=0.9, worst=True, slower_than=1e-3),

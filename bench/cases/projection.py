@@ -5,13 +5,13 @@ import scipy.linalg
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Figure, Peer, Race, benchmark, peak_megabytes, relative_residual
+from bench import Figure, Kind, Peer, Race, benchmark, peak_megabytes, relative_residual
 from randlin import _kernels, gallery
 from randlin._operators import Compressed
 from randlin.sketches._sampling import IndexStream
 from tests import matrices
 
-KINDS = {"": "the paper's methods"}
+KINDS = {"": Kind.SWEEPS, "tall": Kind.PLAIN}
 SPARSE = {
     "Poisson 100^2": lambda: gallery.poisson((100, 100)),
     "Poisson 700^2": lambda: gallery.poisson((700, 700)),
@@ -52,7 +52,7 @@ def kaczmarz_steps():
     )
 
 
-@benchmark("Kaczmarz, consistent Gaussian {:,} x 500", each=[200_000, 1_000])
+@benchmark("Kaczmarz, consistent Gaussian {:,} x 500", each=[200_000, 1_000], groups="tall")
 def tall(m):
     A, b = consistent_gaussian(m, 500)
 

@@ -10,13 +10,12 @@ import scipy.sparse.linalg as sla
 from scipy.optimize import newton_krylov
 
 import randlin
-from bench import Figure, Race, benchmark, peak_megabytes, relative_residual, seconds
-from bench.cases import MATRIX_FREE
+from bench import Figure, Kind, Race, benchmark, peak_megabytes, relative_residual, seconds
 from randlin import gallery
 from tests import matrices
 from tests.meshes import Hidden, masked_grid, mesh, social_graph
 
-KINDS = {"": MATRIX_FREE}
+KINDS = {"": Kind.HIDDEN, "newton": Kind.NEWTON_KRYLOV}
 MESHES = {
     "triangles, 30,000": partial(mesh, 30_000),
     "tetrahedra, 30,000": partial(mesh, 30_000, 3),
@@ -93,7 +92,7 @@ def graphs(_):
     yield Figure("SciPy's products over ours, graphs", mean_gain(GRAPHS), at_least=3, shown=True)
 
 
-@benchmark("Bratu on a renumbered mesh, 50,176")
+@benchmark("Bratu on a renumbered mesh, 50,176", groups="newton")
 def newton():
     A = renumbered(gallery.poisson((224, 224))) * 225.0**2
 
@@ -110,9 +109,7 @@ def newton():
     theirs, ours = calls("lgmres"), calls(randlin.InnerSolver())
     yield Figure("calls of F by lgmres", theirs)
     yield Figure("calls of F", ours)
-    yield Figure(
-        "SciPy's calls of F over ours, Newton on a mesh", theirs / ours, at_least=5, shown=True
-    )
+    yield Figure("SciPy's calls of F over ours, on a mesh", theirs / ours, at_least=5, shown=True)
 
 
 @benchmark("easy and dense operators")

@@ -10,13 +10,17 @@ from scipy.optimize import newton_krylov
 from scipy.special import expit
 
 import randlin
-from bench import Figure, Peer, Race, benchmark, relative_residual
-from bench.cases import MATRIX_FREE
+from bench import Figure, Kind, Peer, Race, benchmark, relative_residual
 from bench.cases.definite import RTOL, consistent, direct
 from randlin import gallery
 from tests import matrices
 
-KINDS = {"": MATRIX_FREE}
+KINDS = {
+    "": Kind.HIDDEN,
+    "newton": Kind.NEWTON_KRYLOV,
+    "hessian": Kind.NEWTON_CG,
+    "columns": Kind.COLUMNS,
+}
 
 
 def products_only(A, calls):
@@ -44,7 +48,7 @@ def diffusion():
     )
 
 
-@benchmark("Bratu on 256^2 by newton_krylov")
+@benchmark("Bratu on 256^2 by newton_krylov", groups="newton")
 def bratu():
     side = 256
     h2 = 1 / (side + 1) ** 2
@@ -91,6 +95,7 @@ def bratu():
 @benchmark(
     "logistic regression by Newton on {}",
     each=[n for n in matrices.names("regression") if "a9a" in n],
+    groups="hessian",
 )
 def logistic(name):
     X, y = matrices.load(name)
@@ -126,7 +131,7 @@ def logistic(name):
     )
 
 
-@benchmark("32 right-hand sides on the 500^2 weighted grid")
+@benchmark("32 right-hand sides on the 500^2 weighted grid", groups="columns")
 def many():
     A = gallery.weighted_grid((500, 500), decades=6)
     B = A @ np.random.default_rng(0).standard_normal((A.shape[0], 32))

@@ -5,10 +5,10 @@ from scipy import sparse
 from scipy.optimize import lsq_linear, nnls
 
 import randlin
-from bench import Figure, Peer, Race, benchmark, relative_residual
+from bench import Figure, Kind, Peer, Race, benchmark, relative_residual
 from randlin import gallery
 
-KINDS = {"": "bounds, corrupted equations and greedy choice"}
+KINDS = {"": Kind.RULES}
 
 
 def scattered(m, n):

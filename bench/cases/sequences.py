@@ -9,15 +9,12 @@ import scipy.sparse.linalg as sla
 from scipy import sparse
 
 import randlin
-from bench import Figure, Peer, Race, benchmark
+from bench import Figure, Kind, Peer, Race, benchmark
 from bench.cases.structure import PROGRAMS, load_programs
 from randlin import gallery
 from tests.structured import Counted
 
-KINDS = {
-    "": "loops of plain calls inside `reuse()`",
-    "solver": "`Solver`, unrelated right-hand sides",
-}
+KINDS = {"": Kind.STEPS, "solver": Kind.COLUMNS, "newton": Kind.NEWTON_KRYLOV}
 SIDE, STEPS, RTOL = 160, 120, 1e-8
 N = SIDE * SIDE
 SPLU, STALE, PLAIN = "one splu", "cg with a stale splu", "SciPy cg"
@@ -136,7 +133,7 @@ def memory():
             held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     growth = max(held[1000:]) / max(held[:200])
-    return Figure("memory in 2,000 steps over that in 200", growth, at_most=1.1, shown=True)
+    return Figure("memory in 2,000 steps over that in 200", growth, at_most=1.1)
 
 
 def factoring_once():
@@ -150,7 +147,8 @@ def factoring_once():
     return SimpleNamespace(cg=cg)
 
 
-@benchmark("{}", each=["heat_steps", "cahn_hilliard"] * PROGRAMS.exists())
+@benchmark("{}", each=["cahn_hilliard"] * PROGRAMS.exists(), groups="newton")
+@benchmark("{}", each=["heat_steps"] * PROGRAMS.exists())
 def program(name):
     run = getattr(programs := load_programs(), name)
     expected, peers = run(sla).answer, {"SciPy": Peer(partial(run, sla), threads="one", cap=30)}

@@ -7,11 +7,11 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Peer, Race, Summary, applications, benchmark, direct_peers
+from bench import Kind, Peer, Race, Summary, applications, benchmark, direct_peers
 
 LSQR, NORMAL, BEST = "SciPy lsqr", "splu on A'A", "the better of both"
 GROUP, NAMES = "least-squares applications", applications.names(applications.LEAST_SQUARES)
-KINDS = {GROUP: "`lsqr`, sparse applications"}
+KINDS = {GROUP: Kind.FITS}
 SUMMARIES = [
     Summary(GROUP, LSQR, floor=6),
     Summary(GROUP, LSQR, floor=1.5, worst=True),

@@ -13,10 +13,9 @@ import numpy as np
 import scipy.sparse.linalg as sla
 
 import randlin
-from bench import Figure, Race, against, benchmark, relative_residual
-from bench.cases import EASY
+from bench import Figure, Kind, Race, against, benchmark, relative_residual
 
-KINDS = {"": "start-up", "easy": EASY}
+KINDS = {"": Kind.START, "easy": Kind.EASY}
 
 # Each program prints the seconds from the end of SciPy's import to the end of its last line.
 PROGRAM = """
@@ -77,7 +76,7 @@ randlin.{solver}(A, np.ones(10_000))"""
             seconds_in_new_process(start + code, repeats=1, NUMBA_CACHE_DIR=f"{folder}/cache")
             for start in ("", f"import sys; sys.path.insert(0, {folder!r})")
         )
-    yield Figure("the first call ever, over that of 0.2.0", ours / theirs, at_most=0.5, shown=True)
+    yield Figure("the first call ever, over that of 0.2.0", ours / theirs, at_most=0.5)
 
 
 @benchmark("the README's example")

@@ -12,12 +12,12 @@ from scipy import sparse
 from scipy.special import expit
 
 import randlin
-from bench import Figure, Peer, Race, benchmark, relative_residual
+from bench import Figure, Kind, Peer, Race, benchmark, relative_residual
 from randlin import gallery
 from tests import matrices, meshes
 from tests import structured as s
 
-KINDS = {"": "operators that are not sparse"}
+KINDS = {"": Kind.STRUCTURED, "hessian": Kind.NEWTON_CG}
 GAIN, ALTERNATIVE = "SciPy's products over ours", "randlin, with one more line"
 SIDE = 174
 N, LAGS = SIDE * SIDE, np.arange(20_000.0)
@@ -108,7 +108,7 @@ def newton_cg(cg, X, y, poisson):
     return left, count
 
 
-@benchmark("Newton-CG on word counts, {}", each=["logistic", "Poisson"])
+@benchmark("Newton-CG on word counts, {}", each=["logistic", "Poisson"], groups="hessian")
 def regression(family):
     X, rng = s.word_counts(40_000, 12_000), np.random.default_rng(1)
     z = X @ rng.standard_normal(X.shape[1])
@@ -118,7 +118,7 @@ def regression(family):
     def figures(outputs):
         if outputs.get("SciPy cg"):
             gain = outputs["SciPy cg"][1] / outputs["randlin"][1]
-            yield Figure(f"{GAIN}, Newton-CG", gain, at_least=3, shown=True)
+            yield Figure(GAIN, gain, at_least=3, shown=True)
 
     peers = {"SciPy cg": Peer(partial(fit, sla.cg), threads="one", cap=30)}
     return Race(partial(fit, randlin.cg), peers, lambda output: output[0], figures=figures)
@@ -160,7 +160,8 @@ def load_programs():
     return programs
 
 
-@benchmark("{}", each=list(ALTERNATIVES) * PROGRAMS.exists())
+@benchmark("{}", each=["pinned_pressure"] * PROGRAMS.exists())
+@benchmark("{}", each=["logistic_newton"] * PROGRAMS.exists(), groups="hessian")
 def program(name):
     run = getattr(programs := load_programs(), name)
     expected = run(sla).answer

@@ -4,10 +4,10 @@ import time
 
 import numpy as np
 
-from bench import Figure, Peer, Race, benchmark
+from bench import Figure, Kind, Peer, Race, benchmark
 from randlin import theory
 
-KINDS = {"": "optimal probabilities"}
+KINDS = {"": Kind.OPTIMAL}
 
 
 def papers_program(A):

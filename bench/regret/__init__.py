@@ -1,7 +1,6 @@
 """Measure regret: the default call's time over that of the best one-line alternative."""
 
 import argparse
-import json
 import math
 import sys
 import time
@@ -10,6 +9,7 @@ from pathlib import Path
 
 from bench.measure import OURS
 from bench.regret import corpus, recording, replay, report, runner, shared
+from bench.report import read_results, save_results
 from tests.matrices import REPOSITORY
 
 RESULTS = REPOSITORY / "bench" / "regret.json"
@@ -71,7 +71,7 @@ def main(words):
     if arguments.replay:
         print(replay.report(chosen, arguments.rows))
         return 0
-    saved = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+    saved = read_results(path)
     if (arguments.ours or arguments.saved or arguments.record) and (
         missing := chosen.keys() - saved.keys()
     ):
@@ -101,8 +101,7 @@ def main(words):
         default = report.time_cell(result["contenders"][OURS])
         print(f"{key}: {default}, measured in {took:.1f} s", file=sys.stderr, flush=True)
         if arguments.save:
-            saved[key] = result
-            path.write_text(json.dumps(saved, indent=1) + "\n", encoding="utf-8")
+            save_results(path, {key: result})
 
     if arguments.cliffs:
         print(report.cliffs(results))

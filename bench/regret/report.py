@@ -5,6 +5,7 @@ import statistics
 from dataclasses import dataclass
 
 from bench.measure import OURS
+from bench.regret.corpus import HELD_OUT
 from bench.regret.system import SCIPY
 from bench.report import Ratio, digits, error_cell, fastest, ratio, table, time_cell
 
@@ -105,6 +106,28 @@ def regrets(title, results, shown):
     lines += table(header, family_rows(rows))
     header = ["system", "regret", "default", "it ran", "best", "its time", "SciPy", "speed"]
     return "\n".join(lines + table(header, (row.cells() for row in ranked[:shown] + slow)))
+
+
+def by_use(results):
+    """Part the rows into those that the choice was tuned on, and the others."""
+    rows = [Row(key, result) for key, result in results.items()]
+    return {
+        "used for tuning": [row for row in rows if row.key not in HELD_OUT],
+        "held out": [row for row in rows if row.key in HELD_OUT],
+    }
+
+
+def overview(uses):
+    """Return the tables of the benchmark page."""
+
+    def cells(use, rows):
+        mean, worst, lowest = summary(rows)
+        slower = sum(row.speed.value < 1 for row in rows if row.speed)
+        counts = [str(unsolved(rows)), digits(mean), digits(worst), str(slower), str(lowest or "")]
+        return [f"{len(rows)} {use}", *counts]
+
+    header = ["systems", "unsolved", "mean regret", "worst regret", "slower than the same call"]
+    return table([*header, "at worst"], (cells(*item) for item in uses.items() if item[1]))
 
 
 def cliff_row(key, result):

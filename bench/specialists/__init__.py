@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 from bench import applications
+from bench.report import read_results, save_results
 from bench.specialists import report
 from bench.specialists.systems import LEAST_SQUARES, SQUARE, TOLERANCES, Contender, stored
 from tests.ranks import on_loopback
@@ -79,24 +80,23 @@ def measure_ours(name, arguments):
 
 
 def parser_for(command, description):
+    """Return a parser, and the function that adds a mode which excludes the others."""
     parser = argparse.ArgumentParser(prog=f"python -m bench {command}", description=description)
     add, scratch = parser.add_argument, Path(tempfile.gettempdir())
     add("--peers", type=Path, default=scratch / "peers", help="the folder of install.sh")
     add("--systems", type=Path, default=scratch / "randlin-systems", help="where they are kept")
-    return parser
+    mode = parser.add_mutually_exclusive_group().add_argument
+    mode("--save", action="store_true", help="merge the measurements into the results file")
+    mode("--saved", action="store_true", help="run nothing; print the saved tables")
+    return parser, mode
 
 
 def main(argv):
-    parser = parser_for("specialists", __doc__)
+    parser, mode = parser_for("specialists", __doc__)
     parser.add_argument("filter", nargs="*", help="run the systems whose names hold any of these")
-    mode = parser.add_mutually_exclusive_group().add_argument
     mode("--ours", action="store_true", help="time randlin alone, beside the saved times")
-    mode("--save", action="store_true", help="merge into the results file, and redo the docs")
-    mode("--saved", action="store_true", help="run nothing; redo the docs from the saved tables")
-    arguments = parser.parse_args(argv)
-    saved = json.loads(RESULTS.read_text(encoding="utf-8")) if RESULTS.exists() else {}
+    arguments, saved = parser.parse_args(argv), read_results(RESULTS)
     if arguments.saved:
-        report.write_docs(saved)
         return print(report.markdown(saved))
     if not (arguments.ours or arguments.peers.exists()):
         return f"no specialists in {arguments.peers}: run {HERE / 'install.sh'} {arguments.peers}"
@@ -106,7 +106,5 @@ def main(argv):
             peers = saved[name]["peers"] if arguments.ours else measure_peers(name, arguments)
             results[name] = measure_ours(name, arguments) | {"peers": peers}
             if arguments.save:
-                RESULTS.write_text(json.dumps(saved | results, indent=1) + "\n", encoding="utf-8")
-    if arguments.save:
-        report.write_docs(saved | results)
+                save_results(RESULTS, results)
     return print(report.markdown(results))

@@ -1,0 +1,68 @@
+"""Write every table and plot of the docs from the saved measurements."""
+
+import statistics
+
+from bench import distributed, kinds, plots, regret, report, scoreboard, specialists
+from bench.kinds import Kind
+from bench.regret import report as regrets
+from bench.report import digits, read_results, table
+from bench.specialists import report as large
+from tests.matrices import REPOSITORY
+
+DOCS = REPOSITORY / "docs"
+HEADLINES = [Kind.HIDDEN, Kind.STRUCTURED, Kind.NEWTON_KRYLOV, Kind.NEWTON_CG, Kind.ACCELERATED]
+HEADLINES += [Kind.IMPORTED, Kind.PATCHED, Kind.DEFINITE, Kind.OTHER, Kind.FITS]
+HEADLINES += [Kind.SMALL_SQUARE, Kind.EASY]
+
+
+def write_section(page, name, lines):
+    """Replace the part of a page that begins at the comment ``measured: name``."""
+    begin, end = f"<!-- measured: {name} -->", "<!-- end -->"
+    before, _, rest = page.read_text(encoding="utf-8").partition(begin)
+    if end not in rest:
+        raise SystemExit(f"{page} must hold the lines {begin} and {end}")
+    text = "\n".join([before + begin, "", *lines, rest[rest.index(end) :]])
+    page.write_text(text, encoding="utf-8")
+
+
+def headlines(measured, million):
+    rows = []
+    for kind in filter(measured.get, HEADLINES):
+        found = scoreboard.speeds(scoreboard.rivalled(measured[kind]), scoreboard.best_of_scipy)
+        speeds = [speed for speed, _, _ in found]
+        name = f"whole programs, {kind.words}" if kind.part == kinds.PROGRAMS else kind.words
+        worst = min(speeds, key=lambda speed: speed.value)
+        rows.append([name, *map(scoreboard.marked, (report.geometric_mean(speeds), worst))])
+    lines = table(["against the best of SciPy", "times as fast", "at worst"], rows)
+    speeds = large.speeds(million)
+    mean, worst = digits(statistics.geometric_mean(speeds)), digits(min(speeds))
+    return [
+        *lines,
+        f"Against the best tuned specialist on large systems: {mean}, and {worst} at worst.\n",
+    ]
+
+
+def write(topics, results):
+    measured, page = scoreboard.by_kind(topics, results), DOCS / "benchmarks.md"
+    for part in dict.fromkeys(kind.part for kind in Kind):
+        own = {kind: cases for kind, cases in measured.items() if kind.part == part}
+        races = scoreboard.programs if part == kinds.PROGRAMS else scoreboard.gains
+        write_section(page, part, races(own) + scoreboard.figures(own))
+    plots.applications(measured, DOCS / "applications.png")
+
+    corpus = regrets.by_use(read_results(regret.RESULTS))
+    write_section(page, "regret", regrets.overview(corpus))
+    plots.regret(corpus, DOCS / "regret.png")
+
+    million = read_results(specialists.RESULTS)
+    write_section(page, "specialists", large.overview(million))
+    write_section(page, "ranks", distributed.overview(read_results(distributed.RESULTS)))
+    machines = dict.fromkeys(case["machine"] for case in results.values())
+    write_section(page, "machine", [f"{machine}\n" for machine in machines])
+
+    write_section(REPOSITORY / "README.md", "headlines", headlines(measured, million))
+    hooks = [case for key, case in results.items() if key.startswith("hooks: ")]
+    rows = (row[:3] for case in hooks for row in report.figure_rows(case))
+    write_section(
+        DOCS / "contribute/architecture.md", "hooks", table(["hook", "figure", "value"], rows)
+    )
