@@ -57,7 +57,7 @@ if TYPE_CHECKING:
     from randlin._solvers._splu import splu
     from randlin._solvers._triangular import spsolve_triangular
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ColumnAccess",
