@@ -85,7 +85,7 @@ def test_every_entry_of_a_point_source_is_right(memory, damping, drift):
 @pytest.mark.parametrize("memory", [None, 1e5], ids=["free", "iterating"])
 def test_what_no_path_reaches_is_exactly_zero(memory):
     rng, n = np.random.default_rng(1), 1500
-    uses = sp.random_array((n, n), density=3 / n, rng=rng)
+    uses = sp.random_array((n, n), density=3 / n, random_state=rng)
     uses.data = 0.1 * uses.data**8
     A = sp.csc_array(sp.eye_array(n) - uses)
     truth = sum_of_paths(A, point(n, 5), 100)
@@ -150,7 +150,7 @@ def test_perturbed_pivots_leave_no_more_error_than_superlu(seed):
 
 def test_the_last_resort_pivots_whatever_the_units():
     rng, n = np.random.default_rng(3), 400
-    uses = sp.random_array((n, n), density=2 / n, rng=rng)
+    uses = sp.random_array((n, n), density=2 / n, random_state=rng)
     A, units = sp.eye_array(n) - 0.1 * uses, 10 ** rng.uniform(-20, 20, n)
     x = randlin.spsolve(sp.diags_array(units) @ A @ sp.diags_array(units), units * point(n, 9))
     assert_allclose(x * units, sum_of_paths(A, point(n, 9), 100), rtol=1e-12)

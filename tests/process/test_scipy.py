@@ -105,7 +105,13 @@ class Standard:
 
     def __init__(self, values):
         self.shape, self.dtype, self.ndim = values.shape, "its own type", values.ndim
-        self.__dlpack__, self.__dlpack_device__ = values.__dlpack__, values.__dlpack_device__
+        self._values = values
+
+    def __dlpack__(self, **options):
+        return self._values.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self._values.__dlpack_device__()
 
 
 class Convertible:
