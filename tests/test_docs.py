@@ -57,6 +57,12 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
         exec(compile(program, page, "exec"), namespace)
 
 
+def test_the_examples_show_the_program_that_runs_on_ranks():
+    page = (DOCS / "start" / "examples.md").read_text(encoding="utf-8")
+    shown = [block[3] for block in BLOCK.finditer(page) if block[2] == "python3"]
+    assert shown == [(REPOSITORY / "examples" / "two_ranks.py").read_text(encoding="utf-8")]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_the_links_lead_somewhere(page):
     broken = []
