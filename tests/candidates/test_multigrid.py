@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from randlin import cg, gallery, preconditioners
 from randlin._problem import as_problem
@@ -34,7 +34,9 @@ def cycle(A, levels):
     turn = np.arange(n) + n * (np.searchsorted(level.cuts, np.arange(n), "right") % 2 == 0)
     L, U = A * (turn[:, None] > turn), A * (turn[:, None] < turn)
     D = np.diag(A)
-    if not np.allclose(A, A.conj().T):
+    if np.allclose(A, A.conj().T):
+        assert_array_equal(R, P.conj().T)
+    else:
         D = D * np.max([abs(D), abs(L).sum(axis=1), abs(U).sum(axis=1)], axis=0) / abs(D)
     M = np.linalg.inv(L + np.diag(D))
     for step in (P @ cycle(R @ A @ P, levels[1:]) @ R, np.linalg.inv(U + np.diag(D))):
