@@ -1,4 +1,6 @@
-"""The band of a sparse matrix, as a first guess at what its factors cost. It needs no kernel."""
+"""The band of a sparse matrix: its width, and an order that narrows it. It needs no kernel."""
+
+import math
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +11,7 @@ from randlin._typing import Array, Sparse
 LEAST = {"unknowns": 3000, "width": 30, "flops": 4e7}
 # With more entries, a wide band is not worth a search for a narrow one in disguise.
 _SEARCHED = 1_000_000
-# A line is dense from this multiple of sqrt(n). SciPy sorts its neighbours in quadratic time.
+# A line is dense if it has more entries than this multiple of sqrt(n).
 _DENSE = 10
 
 
@@ -17,18 +19,42 @@ def worth_ordering(A: Sparse) -> bool:
     """Tell whether randlin's direct solvers should beat SuperLU on a CSR or CSC matrix."""
     if A.shape[0] < LEAST["unknowns"] or not _wide(A, None):
         return False
-    order = narrowing_order(A) if A.nnz <= _SEARCHED else None
-    return order is None or _wide(A, np.argsort(order))
+    if A.nnz > _SEARCHED or dense_lines(A).any():
+        return True
+    return _wide(A, np.argsort(narrowing_order(A)))
 
 
-def narrowing_order(A: Sparse) -> Array | None:
-    """Return the reverse Cuthill-McKee order, unless a dense line makes it slow and useless."""
+def longest_sparse_line(n: int) -> float:
+    """Return the length beyond which a line is set aside, since ordering it takes its square."""
+    return _DENSE * math.sqrt(n)
+
+
+def dense_lines(A: Sparse) -> Array:
+    """Mark the dense rows of a square CSR matrix, or the dense columns of a CSC one."""
+    return np.diff(A.indptr) > longest_sparse_line(A.shape[0])
+
+
+def pattern_of(A: Sparse) -> Sparse:
+    """Return the positions of a square CSR matrix, or of the transpose of a CSC one."""
+    return sparse.csr_array((np.ones(len(A.indices), bool), A.indices, A.indptr), A.shape)
+
+
+def narrowing_order(A: Sparse, *, symmetric: bool = True) -> Array:
+    """Return the reverse Cuthill-McKee order, with the dense lines last.
+
+    Unless the pattern may be taken for `symmetric`, the order is for that of ``A + A^T``.
+    """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    if not A.nnz or np.diff(A.indptr).max() > _DENSE * A.shape[0] ** 0.5:
-        return None
-    pattern = sparse.csr_array((np.ones(len(A.indices), bool), A.indices, A.indptr), A.shape)
-    return np.asarray(reverse_cuthill_mckee(pattern, symmetric_mode=True), np.intp)
+    graph = pattern_of(A)
+    graph = graph if symmetric else graph + graph.T
+    dense = dense_lines(graph)
+    kept = np.flatnonzero(~dense)
+    if dense.any():
+        graph = graph[kept][:, kept]
+    if graph.nnz:
+        kept = kept[reverse_cuthill_mckee(graph, symmetric_mode=True)]
+    return np.append(kept, np.flatnonzero(dense))
 
 
 def reach(A: Sparse, place: Array | None = None) -> tuple[Array, Array]:
@@ -37,9 +63,8 @@ def reach(A: Sparse, place: Array | None = None) -> tuple[Array, Array]:
     starts = A.indptr[lines]
     if place is not None:
         lines, indices = place[lines], place[indices]
-    return lines - np.minimum.reduceat(indices, starts), np.maximum.reduceat(
-        indices, starts
-    ) - lines
+    first, last = np.minimum.reduceat(indices, starts), np.maximum.reduceat(indices, starts)
+    return lines - first, last - lines
 
 
 def _wide(A: Sparse, place: Array | None) -> bool:

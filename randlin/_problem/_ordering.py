@@ -5,19 +5,16 @@ import weakref
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from randlin import _kernels
 from randlin._checks import UnsuitableError
+from randlin._fill import longest_sparse_line, pattern_of
 from randlin._operators import Compressed, Matrix, SparseMatrix
 from randlin._problem._base import Problem
 from randlin._problem._budget import Budget, OverBudgetError, on_one_thread, out_of_cache
 from randlin._problem._cache import Key
 from randlin._typing import Array, Sparse
 
-# Nodes with more neighbours than this multiple of sqrt(n) go last. Keeping them in the graph
-# orders a little better, in quadratic time.
-_DENSE = 10
 # Entries that one call of the kernel reads, between looks at Ctrl-C and at the work predicted.
 _VISITS = 200_000
 # The work of reading one, and the least of a counted flop, which says when to put an ordering off.
@@ -170,15 +167,15 @@ def _sum_graph(A: SparseMatrix) -> tuple[Array, Array, int]:
     by_rows, by_columns = (Compressed.of(side)[:2] for side in (A.csr, transposed_pattern(A)))
     free = _kernels.ordering.join(*by_rows, *by_columns, nodes, pool)
     nodes["degree"] = nodes["length"]
-    nodes["weight"] = nodes["length"] <= _DENSE * math.sqrt(n)
+    nodes["weight"] = nodes["length"] <= longest_sparse_line(n)
     return nodes, pool, free
 
 
 def _product_graph(A: SparseMatrix) -> tuple[Array, Array, int]:
     """Return the same for ``A^T A``, without forming it: each row starts as an element."""
     n = A.shape[0]
-    limit = _DENSE * math.sqrt(n)
-    rows = sparse.csr_array((np.ones(A.csr.nnz, bool), A.csr.indices, A.csr.indptr), A.shape)
+    limit = longest_sparse_line(n)
+    rows = pattern_of(A.csr)
     rows = rows[np.diff(rows.indptr) <= limit]
     columns = rows.T.tocsr()
     nodes = np.zeros(n + rows.shape[0], _NODE)

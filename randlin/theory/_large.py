@@ -9,10 +9,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from randlin import _checks
+from randlin._fill import narrowing_order
 from randlin._operators import Matrix, SparseMatrix
 from randlin._problem._rounding import rounding
 from randlin._threads import superlu
@@ -189,7 +189,7 @@ def _is_thin(A: SparseMatrix) -> bool:
 
 def _envelope(W: Sparse) -> float:
     """Return a bound on the fill of a factorization."""
-    places = np.argsort(reverse_cuthill_mckee(W, symmetric_mode=True))
+    places = np.argsort(narrowing_order(W))
     rows, columns = W.tocoo().coords
     first = places.copy()
     np.minimum.at(first, rows, places[columns])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import csgraph
 from scipy.sparse.csgraph import structural_rank
 
 import randlin
@@ -38,6 +39,24 @@ def test_cholesky_without_dropping_is_the_inverse(A):
 def test_lu_without_dropping_is_the_inverse(name):
     A = GENERAL[name]
     assert_allclose(dense(IncompleteLU(A, tolerance=0)) @ A, np.eye(A.shape[0]), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("build", "row"), [(IncompleteCholesky, 1), (IncompleteLU, 1), (IncompleteLU, 0)]
+)
+def test_a_dense_line_is_kept_from_the_search_for_an_order(build, row, monkeypatch):
+    """SciPy's search takes time in the square of a line's length."""
+    mesh, border = shuffled(gallery.poisson((30, 30))), np.full((900, 1), -1e-3)
+    A = sp.block_array([[np.array([[2.0]]), row * border.T], [border, mesh]], format="csr")
+    search, longest = csgraph.reverse_cuthill_mckee, []
+
+    def watched(graph, symmetric_mode):
+        longest.append((graph + graph.T).astype(bool).sum(axis=1).max())
+        return search(graph, symmetric_mode)
+
+    monkeypatch.setattr(csgraph, "reverse_cuthill_mckee", watched)
+    assert randlin.gmres(A, gaussian(901), M=build(A), rtol=1e-8, restart=15, maxiter=1).converged
+    assert longest == [5]
 
 
 @pytest.mark.parametrize("name", GENERAL)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 
 from randlin import _checks, _kernels
+from randlin._fill import narrowing_order
 from randlin._operators._sparse import SparseMatrix
 from randlin._problem._probing._products import Products
 from randlin._typing import Array, Sparse
@@ -77,9 +78,7 @@ def _colour(pattern: Sparse) -> Array:
     if n and degrees.max() > np.median(degrees):  # On irregular graphs, hubs should go first.
         orders.append(np.argsort(-degrees, kind="stable"))
     if n and pattern.shape[0] == n:  # A front that sweeps a mesh leaves few gaps to fill.
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-        orders.append(reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.intp))
+        orders.append(narrowing_order(pattern))
     for order in orders:
         candidates.append(np.full(n, -1, np.int32))
         _kernels.colouring.greedy(

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from randlin._fill import dense_lines, longest_sparse_line
 from randlin._operators import SparseMatrix
 from randlin._problem import Problem
 from randlin._problem._budget import Budget
-from randlin._problem._ordering import _DENSE, Ordering, ordering, structurally_singular
+from randlin._problem._ordering import Ordering, ordering, structurally_singular
 from randlin._threads import superlu
 from randlin._typing import Array, Sparse
 from randlin._unpatched import unpatched
@@ -64,12 +65,12 @@ def pivoted_lu(problem: Problem, *, shifted: bool) -> Method:
     else:
         order = ordering(problem, pivoting=True)
     entries, flops, lengths = order.entries, order.flops, np.diff(pattern.indptr)
-    if (dense := np.flatnonzero(lengths > _DENSE * math.sqrt(n))).size:  # It has left these out.
+    if (dense := np.flatnonzero(dense_lines(pattern))).size:  # It has left these out.
         entries, flops = n * (n - 1) / 2, n**3 / 3
         # Columns that are eliminated together share a piece. Many rows need longer pieces, since
         # each adds a column to every front.
         width = max(math.ceil(_PIECE * n / lengths[dense].mean()), dense.size)
-        if width + 2 <= _DENSE * math.sqrt(n):
+        if width + 2 <= longest_sparse_line(n):
             cuts = _Stretch(dense, order.place // width)
             longer = _ordering(cuts(pattern), problem.budget, flops)
             if longer.complete and longer.entries < entries:

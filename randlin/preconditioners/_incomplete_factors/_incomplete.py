@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from randlin import _checks, _kernels
+from randlin._fill import narrowing_order
 from randlin._operators import Compressed, Matrix
 from randlin._positions import require_positions
 from randlin._problem import Problem
@@ -39,14 +40,11 @@ def scaled(A: Sparse, rows: Array, columns: Array) -> Sparse:
 
 def banded_order(A: Sparse, *, symmetric: bool) -> Array:
     """Return an order of elimination in which neighbours follow each other closely."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
     n, filled = A.shape[0], np.flatnonzero(np.diff(A.indptr))
     widths = A.indices[A.indptr[filled + 1] - 1] - A.indices[A.indptr[filled]]
     if widths.sum(dtype=float) <= 2 * _BANDED * n * n:
         return np.arange(n, dtype=np.uint32)
-    graph = sparse.csr_array((np.ones(A.nnz, bool), A.indices, A.indptr), shape=A.shape)
-    return np.asarray(reverse_cuthill_mckee(graph, symmetric), np.uint32)
+    return narrowing_order(A, symmetric=symmetric).astype(np.uint32)
 
 
 class _Side(NamedTuple):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from randlin import _checks, _kernels
-from randlin._fill import narrowing_order
+from randlin._fill import dense_lines, narrowing_order
 from randlin._operators import Compressed
 from randlin._positions import require_positions
 from randlin._problem import Problem, as_problem
@@ -257,13 +257,12 @@ def _local_order(A: Sparse, nodes: Nodes) -> Array | None:
     """Return an order that keeps neighbours near, for threads and the cache, if `A` needs one."""
     if piece_count(A.nnz) == 1 or len(slabs(A)) > 2:
         return None
-    if (order := narrowing_order(nodes.trace(A))) is None:
+    graph = nodes.trace(A)
+    if not graph.nnz or dense_lines(graph).any():  # A dense row would meet every slab.
         return None
-    unknowns = np.arange(A.shape[0])
-    by_node = (
-        unknowns.reshape(nodes.size, -1).T if nodes.stacked else unknowns.reshape(len(order), -1)
-    )
-    return np.asarray(by_node[order].ravel())
+    unknowns, size = np.arange(A.shape[0]), nodes.size
+    by_node = unknowns.reshape(size, -1).T if nodes.stacked else unknowns.reshape(-1, size)
+    return np.asarray(by_node[narrowing_order(graph)].ravel())
 
 
 def _pseudoinverse(A: Sparse, weights: Array, hermitian: bool) -> Array:
