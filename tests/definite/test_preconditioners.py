@@ -165,6 +165,15 @@ def test_false_ridge_is_given_up():
     assert steps(A, gaussian(400), P.PivotedCholesky(A, rank=100)) < 30
 
 
+@pytest.mark.parametrize("build", [P.PivotedCholesky, P.Nystrom])
+def test_the_memory_that_a_refusal_asks_for_gives_the_whole_rank(build):
+    A = gallery.poisson((20, 20))
+    with pytest.raises(ValueError, match="rank=100 needs") as refusal:
+        build(A, rank=100, memory=1000)
+    needed = float(str(refusal.value).split()[2])
+    assert build(A, rank=100, memory=needed).rank == 100
+
+
 def test_impossible_requests_are_refused_at_once():
     with pytest.raises(ValueError, match="rank=90000"):
         P.PivotedCholesky(randlin.KernelOperator(np.arange(100_000.0)), rank=90_000)

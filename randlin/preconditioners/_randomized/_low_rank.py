@@ -182,13 +182,15 @@ class LowRank(Preconditioner):
 
     @staticmethod
     def _grown(factor: LowRankFactor, rank: int | None) -> LowRankFactor:
+        """Grow `factor` to the caller's `rank`, or as far as its spectrum decays."""
+        n = factor.A.shape[0]
+        row_bytes = _COPIES * factor.F.itemsize * n
         if rank is None:
-            _checks.within_memory(2 * factor.F.shape[1] * factor.F.itemsize, "A", factor.memory)
+            _checks.within_memory(row_bytes, "A", factor.memory)
             factor.grow_adaptively()
         else:
-            n = factor.A.shape[0]
             rank = min(_checks.count(rank, "rank", least=1), n)
-            _checks.within_memory(2 * rank * n * factor.F.itemsize, f"rank={rank}", factor.memory)
+            _checks.within_memory(rank * row_bytes, f"rank={rank}", factor.memory)
             factor.grow(rank)
         return factor
 
