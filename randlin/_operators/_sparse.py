@@ -121,6 +121,17 @@ class SparseMatrix(Matrix):
         return self._canonical.tocsc()
 
     @lazy
+    def has_symmetric_pattern(self) -> bool:
+        """Whether each stored entry of a square matrix has a stored mirror image."""
+        indptr, indices, _ = Compressed.of(self.csr)
+        return bool(_kernels.symbolic.mirrored(indptr, indices, indptr.copy()))
+
+    @property
+    def transposed_pattern(self) -> Sparse:
+        """The entries by columns, or by rows if those have the same pattern and save a copy."""
+        return self.csr if self.has_symmetric_pattern else self.csc
+
+    @lazy
     def by_row_arrays(self) -> Compressed:
         """The entries by rows, in whatever order within a row."""
         return self.arrays if self.by_rows else Compressed.of(self.csr)

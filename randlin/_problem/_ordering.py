@@ -154,17 +154,11 @@ class Ordering:
         del self._nodes, self._pool, self._queues, self._history
 
 
-def transposed_pattern(A: SparseMatrix) -> Sparse:
-    """Return the entries by columns, or by rows if those have the same pattern and save a copy."""
-    indptr, indices, _ = Compressed.of(A.csr)
-    return A.csr if _kernels.symbolic.mirrored(indptr, indices, indptr.copy()) else A.csc
-
-
 def _sum_graph(A: SparseMatrix) -> tuple[Array, Array, int]:
     """Return the nodes and the pool for ``A + A^T``, and how much of the pool is used."""
     n = A.shape[0]
     nodes, pool = np.zeros(n, _NODE), np.empty(2 * (A.csr.nnz + n), np.uint32)
-    by_rows, by_columns = (Compressed.of(side)[:2] for side in (A.csr, transposed_pattern(A)))
+    by_rows, by_columns = (Compressed.of(side)[:2] for side in (A.csr, A.transposed_pattern))
     free = _kernels.ordering.join(*by_rows, *by_columns, nodes, pool)
     nodes["degree"] = nodes["length"]
     nodes["weight"] = nodes["length"] <= longest_sparse_line(n)

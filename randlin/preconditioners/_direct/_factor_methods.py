@@ -7,7 +7,7 @@ import numpy as np
 from randlin import _kernels
 from randlin._operators import Compressed
 from randlin._problem import Problem, fact
-from randlin._problem._ordering import least_bytes, least_work, ordering, transposed_pattern
+from randlin._problem._ordering import least_bytes, least_work, ordering
 from randlin._typing import Array
 from randlin._vectors import epsilon, noise, norm
 from randlin.preconditioners._direct import _rslab
@@ -110,7 +110,7 @@ def _diagonal_serves(problem: Problem) -> bool:
     """Tell whether each diagonal entry is there, or can be expected to fill in."""
     A = problem.sparse
     assert A is not None
-    if problem.hermitian or A.diagonal().all() or transposed_pattern(A) is A.csr:
+    if problem.hermitian or A.diagonal().all() or A.has_symmetric_pattern:
         return True
     problem.budget.charge(20 * A.work)
     pattern = A.csr.astype(bool)

@@ -8,7 +8,7 @@ import numpy as np
 from randlin import _kernels
 from randlin._operators import SparseMatrix
 from randlin._operators._base import read_only
-from randlin._problem._ordering import Ordering, transposed_pattern
+from randlin._problem._ordering import Ordering
 from randlin._threads import MAX_PIECES
 from randlin._typing import Array
 
@@ -52,11 +52,10 @@ def analyse(A: SparseMatrix, order: Ordering) -> Structure:
     first, sizes = first[: count + 1].copy(), sizes[:count]
     widths = np.diff(first)
     owner = np.repeat(np.arange(count, dtype=np.int32), widths)
-    both = A.csr, (other := transposed_pattern(A))
-    pattern = (
-        tuple(narrow(getattr(side, part)) for side in both) for part in ("indptr", "indices")
-    )
-    graph = 1 + (other is not A.csr), *pattern, order.order, order.place, owner
+    both = A.csr, A.transposed_pattern
+    indptrs = tuple(narrow(side.indptr) for side in both)
+    indices = tuple(narrow(side.indices) for side in both)
+    graph = 1 if A.has_symmetric_pattern else 2, indptrs, indices, order.order, order.place, owner
 
     while True:  # The counts are right at once, unless there are dense columns.
         row_starts, (parent, seen) = np.append(0, sizes.cumsum()), np.full((2, count), -1, np.int32)
