@@ -143,8 +143,8 @@ class SparseMatrix(Matrix):
             return partial(
                 bound_to_range(_kernels.sparse.gather_bands, self.shape[0], self.work), *bands
             )
-        cuts = _balanced_cuts(self.arrays.indptr, self.work)
-        pieces = [partial(_kernels.sparse.gather, *cut, *self.arrays) for cut in cuts]
+        cuts = balanced_cuts(self.arrays.indptr, piece_count(self.work))
+        pieces = [partial(_kernels.sparse.gather, *cut, *self.arrays) for cut in pairwise(cuts)]
         return pieces[0] if len(pieces) == 1 else partial(_sum_of_pieces, pieces)
 
     def _scatter(self, y: Array, out: Array) -> None:
@@ -261,10 +261,9 @@ def _plain(values: Array) -> Array:
     return read_only(np.ascontiguousarray(values))
 
 
-def _balanced_cuts(indptr: Array, work: float) -> list[tuple[int, int]]:
-    """Cut the rows into runs with equally many entries, one for each piece of a product."""
-    count, size = piece_count(work), len(indptr) - 1
+def balanced_cuts(indptr: Array, count: int) -> list[int]:
+    """Return the ends of `count` runs of rows that have about equally many entries."""
     if count == 1:
-        return [(0, size)]
+        return [0, len(indptr) - 1]
     shares = np.linspace(0, indptr[-1], count + 1)[1:-1].astype(indptr.dtype)
-    return list(pairwise([0, *np.searchsorted(indptr, shares).tolist(), size]))
+    return [0, *np.searchsorted(indptr, shares).tolist(), len(indptr) - 1]

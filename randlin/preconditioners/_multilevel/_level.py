@@ -12,6 +12,7 @@ from scipy import sparse
 
 from randlin import _kernels
 from randlin._operators import Compressed
+from randlin._operators._sparse import balanced_cuts
 from randlin._threads import over_range, piece_count, spread
 from randlin._typing import Array, Sparse
 from randlin.preconditioners._relaxation._symmetric_sweep import _part
@@ -72,11 +73,9 @@ class Level(NamedTuple):
 
 def slabs(*sides: Sparse) -> list[int]:
     """Return the cuts between as many slabs as pay, such that no two of one parity meet."""
-    indptr, n = sides[0].indptr, sides[0].shape[0]
     count = 2 * piece_count(sides[0].nnz)
     while count > 2:
-        shares = np.arange(1, count) * (sides[0].nnz // count)
-        cuts = [0, *np.searchsorted(indptr, shares).tolist(), n]
+        cuts = balanced_cuts(sides[0].indptr, count)
         low, high = np.array(cuts[:-1]), np.array(cuts[1:]) - 1
         for A in sides:
             for k, (start, stop) in enumerate(pairwise(A.indptr[cuts])):
@@ -85,7 +84,7 @@ def slabs(*sides: Sparse) -> list[int]:
         if (high[:-2] < low[2:]).all():
             return cuts
         count //= 2
-    return [0, n]
+    return [0, sides[0].shape[0]]
 
 
 def renumbered(A: Sparse, order: Array) -> Sparse:

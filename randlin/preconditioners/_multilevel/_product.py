@@ -1,5 +1,6 @@
 """Products of sparse matrices, on threads and within a limit."""
 
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from scipy import sparse
 from randlin import _kernels
 from randlin._operators import Compressed
 from randlin._operators._base import read_only
+from randlin._operators._sparse import balanced_cuts
 from randlin._problem._budget import Budget
 from randlin._threads import Spare, piece_count, spread
 from randlin._typing import Array, Sparse
@@ -58,14 +60,15 @@ def product(limit: Limit, A: Sparse, B: Sparse, C: Sparse | None = None) -> Spar
         factors[2], between = tuple(read_only(part[:0]) for part in factors[2]), 0
     most, count = min(limit.entries, 2**31 - n - 2), piece_count(A.nnz + B.nnz)
     room = int(min(A.nnz + B.nnz, most)) // count + n + 1  # Pages that stay unwritten cost nothing.
-    cuts = np.searchsorted(A.indptr, np.arange(1, count) * (A.nnz // count)).tolist()
-    going = pieces = [_Piece(rows, room, dtype) for rows in pairwise([0, *cuts, m])]
+    pieces = [_Piece(rows, room, dtype) for rows in pairwise(balanced_cuts(A.indptr, count))]
 
     def scratch() -> tuple[Array, ...]:
         inner = np.zeros(between, dtype), np.zeros(between, bool), np.empty(between + 1, np.uint32)
         return *inner, np.zeros(n, dtype), np.zeros(n, bool)
 
-    def advance(k: int) -> int:
+    spare = Spare(scratch)
+
+    def advance(going: list[_Piece], batch: int, k: int) -> int:
         piece = going[k]
         if (need := piece.filled + n + 1) > len(piece.data):
             piece.resize(3 * need // 2)
@@ -76,10 +79,10 @@ def product(limit: Limit, A: Sparse, B: Sparse, C: Sparse | None = None) -> Spar
             )
         return int(batch - unused)
 
-    spare = Spare(scratch)
     while going := [piece for piece in pieces if piece.done < len(piece.indptr) - 1]:
         batch = int(min(_BATCH, limit.budget.left / _MULTIPLICATION / len(going)))
-        limit.budget.charge(_MULTIPLICATION * sum(spread(advance, len(going))))
+        multiplications = sum(spread(partial(advance, going, batch), len(going)))
+        limit.budget.charge(_MULTIPLICATION * multiplications)
         if sum(piece.filled for piece in pieces) > most:
             raise TooDenseError
     return _joined(pieces, (m, n))
