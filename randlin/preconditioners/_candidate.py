@@ -91,16 +91,22 @@ class Candidate:
         """What the table of costs calls it. Two candidates may share a name."""
         return f"{self.name}/{self.gives}"
 
-    def quote(self, problem: Problem) -> Quote | None:
+    def calibrated(self, problem: Problem) -> Quote | None:
         """Return what the formula gives, at the measured rates."""
         if self.formula is None or (quote := self.formula(problem)) is None:
             return None
-        (setup, step, steps, *rest), key, serial = quote, self.key, serial_factor(problem)
-        setup, step = (
-            serial * measured(f"{key}.setup", setup),
-            serial * measured(f"{key}.step", step),
+        return quote._replace(
+            setup=measured(f"{self.key}.setup", quote.setup),
+            step=measured(f"{self.key}.step", quote.step),
+            steps=measured(f"{self.key}.steps", quote.steps),
         )
-        return Quote(setup, step, measured(f"{key}.steps", steps), *rest)
+
+    def quote(self, problem: Problem) -> Quote | None:
+        """Return that with `serial_factor`, which a quote for a part of A leaves to the whole."""
+        if (quote := self.calibrated(problem)) is None:
+            return None
+        serial = serial_factor(problem)
+        return quote._replace(setup=serial * quote.setup, step=serial * quote.step)
 
 
 def serial_factor(problem: Problem) -> float:

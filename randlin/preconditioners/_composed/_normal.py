@@ -15,7 +15,7 @@ from randlin._problem._null_space import NullSpace
 from randlin._typing import Array
 from randlin._vectors import gaussian, inner, norm
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._candidate import Candidate, Quote, serial_factor
+from randlin.preconditioners._candidate import Candidate, Quote
 from randlin.preconditioners._composed._bordered import Inverse, with_columns, with_rows
 from randlin.preconditioners._direct._factorization import Factorization
 
@@ -181,12 +181,11 @@ def _cost(candidate: Candidate, problem: LeastSquaresProblem) -> Quote | None:
     normal = normal_matrix(problem)
     if (normal.factored and candidate.gives != "exact") or not normal.fits():
         return None
-    if (cost := candidate.quote(part := _part(candidate, problem, normal))) is None:
+    if (cost := candidate.calibrated(part := _part(candidate, problem, normal))) is None:
         return None
     slowing = 1 if candidate.gives == "exact" or part.dominance.near_m_matrix else _OFF_MESH
-    serial = serial_factor(part)  # That of A itself is applied to this quote.
-    step, aside = cost.step / serial + _added_work(candidate, normal), _aside(candidate, normal)
-    setup = cost.setup / serial + (aside + _ESTIMATING) * step + 3 * A.work + 2 * LOOK
+    step, aside = cost.step + _added_work(candidate, normal), _aside(candidate, normal)
+    setup = cost.setup + (aside + _ESTIMATING) * step + 3 * A.work + 2 * LOOK
     size = cost.bytes + 3 * normal.dtype.itemsize * aside * normal.norms.size
     wait = cost.wait * part.dominance.fill_factor
     return Quote(setup, step, slowing * cost.steps + _REFINING, size, wait, slowing * cost.share)

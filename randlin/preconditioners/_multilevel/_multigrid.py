@@ -281,7 +281,8 @@ def _bytes(problem: Problem) -> float:
 
 def _quote(problem: Problem, steps: float, sides: float = 1, wait: float = 1) -> Quote:
     work, n = problem.known.work, problem.A.shape[0]
-    share = sides / serial_factor(problem)  # It takes threads, as products do.
+    # What grows with A takes threads, so only the fixed costs are to bear the serial factor.
+    share = sides / serial_factor(problem)
     setup, step = share * (60 * work + 500 * n) + 3e6, share * (2 * work + 25 * n) + 5e4
     return Quote(setup, step, min(steps, 300), sides * _bytes(problem), wait)
 

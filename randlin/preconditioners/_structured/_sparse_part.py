@@ -30,7 +30,7 @@ from randlin._problem._probing._splitting import (
 from randlin._typing import Array, Sparse
 from randlin._vectors import epsilon
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._candidate import Candidate, Kind, Quote, serial_factor
+from randlin.preconditioners._candidate import Candidate, Kind, Quote
 from randlin.preconditioners._composed._bordered import with_rows
 from randlin.preconditioners._direct._factorization import FACTORIZATION
 from randlin.preconditioners._entries import SEARCHED, SOME_ENTRIES, STEPS_AFTER, search_is_dear
@@ -241,7 +241,7 @@ def _offers(gives: Kind, problem: Problem, split: _Split) -> list[tuple[Quote, C
     for candidate in _INNER["definite" if part.definite else gives]:
         try:
             with budget.narrowed(_PRICING * best, best):
-                quote = candidate.quote(part)
+                quote = candidate.calibrated(part)
         except OverBudgetError as refusal:
             worth = refusal.work < _PRICING * best and refusal.stake < best
             if not offers or (worth and not budget.spent):  # Ask for a loan, but only once.
@@ -249,8 +249,7 @@ def _offers(gives: Kind, problem: Problem, split: _Split) -> list[tuple[Quote, C
             continue
         if quote is not None and quote.bytes <= problem.memory:
             steps = min(quote.steps, quote.share * part.steps) + outliers
-            setup, step = quote.setup / serial_factor(part), quote.step / serial_factor(part)
-            offers.append((Quote(setup, step, steps, quote.bytes), candidate))
+            offers.append((Quote(quote.setup, quote.step, steps, quote.bytes), candidate))
             best = min(best, total(offers[-1]))
     return sorted(offers, key=total, reverse=True)
 
