@@ -3,14 +3,9 @@
 from functools import reduce
 
 import numpy as np
-from scipy import sparse
 
-from randlin._operators._base import Matrix
+from randlin._operators._base import Matrix, densified
 from randlin._typing import Array, Block
-
-
-def _dense(block: Block) -> Array:
-    return np.asarray(block.toarray() if sparse.issparse(block) else block)
 
 
 def is_scaling(A: Matrix) -> bool:
@@ -88,10 +83,10 @@ class Sum(_Joined):
         return np.asarray(sum(term.rmatmat(Y) for term in self.parts))
 
     def rows(self, indices: Array) -> Block:
-        return sum(_dense(term.rows(indices)) for term in self.parts)
+        return sum(densified(term.rows(indices)) for term in self.parts)
 
     def columns(self, indices: Array) -> Block:
-        return sum(_dense(term.columns(indices)) for term in self.parts)
+        return sum(densified(term.columns(indices)) for term in self.parts)
 
     def row_work(self) -> float:
         return sum(term.row_work() + self.shape[1] for term in self.parts)
@@ -137,8 +132,8 @@ class ReadableProduct(Product):
     def rows(self, indices: Array) -> Block:
         before, after = self._scales
         if before is not None:
-            return before[indices, None] * _dense(self._right.rows(indices))
-        rows = _dense(self._left.rows(indices))
+            return before[indices, None] * densified(self._right.rows(indices))
+        rows = densified(self._left.rows(indices))
         if after is not None:
             return rows * after
         return self._right.rmatmat(rows.T.conj().astype(self.dtype)).T.conj()

@@ -191,8 +191,7 @@ class Matrix(ABC):
         total = np.zeros((self.shape[1],) * 2, self.dtype)
         for indices, block in self.blocks():
             weighted = block if weights is None else block * weights[indices, None]
-            product = block.T.conj() @ weighted
-            total += product.toarray() if issparse(product) else product
+            total += densified(block.T.conj() @ weighted)
         return total
 
     def gram_diagonal(self, weights: Array | None) -> Array:
@@ -261,6 +260,16 @@ def read_only(values: Array) -> Array:
     view = values.view()
     view.setflags(write=False)
     return view
+
+
+def contiguous(values: Array) -> Array:
+    """Return `values` as kernels take them: in C order and read-only."""
+    return read_only(np.ascontiguousarray(values))
+
+
+def densified(block: Block) -> Array:
+    """Return a dense or sparse block as a dense one."""
+    return np.asarray(block.toarray() if issparse(block) else block)
 
 
 def squared(block: Block) -> Block:

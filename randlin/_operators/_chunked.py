@@ -23,7 +23,7 @@ from randlin._operators._chunks import (
 from randlin._operators._dense import ENTRY_COST, DenseMatrix
 from randlin._operators._sparse import SparseMatrix
 from randlin._typing import Array, Block
-from randlin._vectors import magnitude
+from randlin._vectors import magnitude, ordinary
 
 # The cost of scheduling one chunk's task, in entries read.
 _TASK_COST = 1e6
@@ -126,9 +126,7 @@ class ChunkedMatrix(Matrix):
     def calibrate(self) -> None:
         if self._squares is not None:
             return
-        size = math.sqrt(magnitude(self.column_squares()))
-        reach = 2.0 ** (np.finfo(self.dtype).maxexp // 6)
-        if not 1 / reach < size < reach:
+        if not ordinary(math.sqrt(magnitude(self.column_squares())), self.dtype):
             self.scale = safe_scale(np.array([self._largest()], self.dtype))
             self._squares = None
             self.column_squares()

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import diags_array, issparse
+from scipy.sparse import diags_array
 
 from randlin import _checks
 from randlin._lazy import lazy
-from randlin._operators._base import Matrix, batches
+from randlin._operators._base import Matrix, batches, densified
 from randlin._operators._convert import as_matrix
 from randlin._operators._dense import DenseMatrix
 from randlin._operators._sparse import SparseMatrix
@@ -61,8 +61,7 @@ class GramMatrix(HermitianMatrix):
         out = np.empty((len(indices), self.shape[1]), self.dtype)
         if self.X.has_columns:
             for part in batches(len(indices), self.X.shape[0] // 8):
-                U = self.X.columns(indices[part])
-                U = U.toarray() if issparse(U) else U
+                U = densified(self.X.columns(indices[part]))
                 U = U if self._weights is None else U * self._weights[:, None]
                 out[part] = self.X.rmatmat(U).T.conj()
         else:

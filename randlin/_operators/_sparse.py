@@ -11,7 +11,7 @@ from scipy import sparse
 from randlin import _checks, _kernels
 from randlin._indices import check_before_conversion, check_compressed, unsigned
 from randlin._lazy import lazy
-from randlin._operators._base import Matrix, conjugated, read_only, safe_scale
+from randlin._operators._base import Matrix, conjugated, contiguous, read_only, safe_scale
 from randlin._threads import bound_to_range, over_range, piece_count, spread
 from randlin._typing import Array, Sparse
 from randlin._vectors import accumulate
@@ -31,7 +31,7 @@ class Compressed(NamedTuple):
     @classmethod
     def of(cls, matrix: Sparse) -> "Compressed":
         """View a CSR or CSC matrix whose indices are known to be valid."""
-        return cls(unsigned(matrix.indptr), unsigned(matrix.indices), _plain(matrix.data))
+        return cls(unsigned(matrix.indptr), unsigned(matrix.indices), contiguous(matrix.data))
 
 
 class SparseMatrix(Matrix):
@@ -61,7 +61,7 @@ class SparseMatrix(Matrix):
         self.work = float(len(arrays.data) + 2 * (len(arrays.indptr) - 1))
         self.scale = safe_scale(arrays.data) if rescale else 1.0
         if self.scale != 1:
-            arrays = arrays._replace(data=_plain(arrays.data * self.scale))
+            arrays = arrays._replace(data=contiguous(arrays.data * self.scale))
         self.arrays = arrays
 
     def _compress(self, matrix: Sparse) -> Compressed:
@@ -69,7 +69,7 @@ class SparseMatrix(Matrix):
             matrix = matrix.tocsr(copy=True)
         major, minor = self.shape if self.by_rows else self.shape[::-1]
         stored = check_compressed(matrix, major, minor, self.name)
-        data = _plain(matrix.data[:stored].astype(self.dtype, copy=False))
+        data = contiguous(matrix.data[:stored].astype(self.dtype, copy=False))
         arrays = Compressed(unsigned(matrix.indptr), unsigned(matrix.indices[:stored]), data)
         # Duplicates that cancel would leave their rounding in every product, and belie every fact.
         pattern, duplicates = arrays[:2], _kernels.duplicates
@@ -139,10 +139,9 @@ class SparseMatrix(Matrix):
     @lazy
     def _gather(self) -> Callable[[Array, Array], float]:
         if self._bands is not None:
-            bands = _plain(self._bands.offsets.astype(np.int64)), _plain(self._bands.data)
-            return partial(
-                bound_to_range(_kernels.sparse.gather_bands, self.shape[0], self.work), *bands
-            )
+            offsets, data = self._bands.offsets.astype(np.int64), self._bands.data
+            product = bound_to_range(_kernels.sparse.gather_bands, self.shape[0], self.work)
+            return partial(product, contiguous(offsets), contiguous(data))
         cuts = balanced_cuts(self.arrays.indptr, piece_count(self.work))
         pieces = [partial(_kernels.sparse.gather, *cut, *self.arrays) for cut in pairwise(cuts)]
         return pieces[0] if len(pieces) == 1 else partial(_sum_of_pieces, pieces)
@@ -255,10 +254,6 @@ class SparseMatrix(Matrix):
 
 def _sum_of_pieces(pieces: Sequence[Callable[..., float]], x: Array, out: Array) -> float:
     return sum(spread(lambda k: pieces[k](x, out), len(pieces)))
-
-
-def _plain(values: Array) -> Array:
-    return read_only(np.ascontiguousarray(values))
 
 
 def balanced_cuts(indptr: Array, count: int) -> list[int]:

@@ -83,6 +83,12 @@ class Preconditioner(StoredOperator):
     def _has_adjoint(self) -> bool:
         return self._hermitian or type(self)._apply_adjoint is not Preconditioner._apply_adjoint
 
+    def _applied(self, r: Array) -> Array:
+        """Return what `_apply` writes, in a new array."""
+        out = np.empty_like(r)
+        self._apply(r, out)
+        return out
+
     def _apply_as(self, dtype: np.dtype[Any], r: Array, out: Array) -> None:
         """Serve `_apply` for vectors of another type than the `dtype` that it computes in."""
         if r.dtype.kind == dtype.kind or dtype.kind == "c":
@@ -90,8 +96,7 @@ class Preconditioner(StoredOperator):
         else:
             parts = [(r.real, out.real), (r.imag, out.imag)]
         for source, target in parts:
-            solution = np.empty(r.shape, dtype)
-            self._apply(source.astype(dtype), solution)
+            solution = self._applied(source.astype(dtype))
             with np.errstate(over="ignore"):
                 target[...] = solution
 

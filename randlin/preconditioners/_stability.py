@@ -15,7 +15,5 @@ def stable(M: Preconditioner, problem: Problem, limit: float = _UNSTABLE) -> boo
     """Tell whether ``A M`` magnifies a random vector by at most `limit`."""
     A = problem.known
     v = A.matvec(noise(problem.rng, A.shape[0], A.dtype))  # It has the units of the equations.
-    z = np.empty_like(v)
     with np.errstate(all="ignore"):
-        M._apply(v, z)
-        return norm(A.matvec(z)) <= limit * norm(v)
+        return norm(A.matvec(M._applied(v))) <= limit * norm(v)

@@ -120,7 +120,7 @@ def _along(norms: Array, x: Array) -> float:
 
 def _assembled(M: Preconditioner, normal: NormalMatrix, exact: bool) -> Inverse:
     """Undo what was done to the normal matrix before `M` was built from it."""
-    inverse: Inverse = partial(_product, M)
+    inverse: Inverse = M._applied
     graph = normal.graph
     if not exact and normal.reduced is not normal.whole:
         kept = normal.sparse_columns
@@ -130,12 +130,6 @@ def _assembled(M: Preconditioner, normal: NormalMatrix, exact: bool) -> Inverse:
     if not exact and normal.dense_columns.size:
         inverse = with_columns(inverse, normal.whole.dominance.A.csr, normal.dense_columns)
     return with_rows(inverse, normal.dense_block()) if normal.dense_rows.size else inverse
-
-
-def _product(M: Preconditioner, r: Array) -> Array:
-    out = np.empty_like(r)
-    M._apply(r, out)
-    return out
 
 
 def _embedded(inverse: Inverse, kept: Array, gain: Array | float, r: Array) -> Array:

@@ -17,11 +17,11 @@ from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import noise
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._candidate import Candidate, Quote
-from randlin.preconditioners._incomplete_factors._incomplete import scaled
 from randlin.preconditioners._incomplete_factors._incomplete_cholesky import IncompleteCholesky
 from randlin.preconditioners._incomplete_factors._incomplete_lu import IncompleteLU
 from randlin.preconditioners._multilevel._multigrid import Multigrid
 from randlin.preconditioners._randomized._approximate_cholesky import ApproximateCholesky
+from randlin.preconditioners._relaxation._equilibration import scaled
 from randlin.preconditioners._relaxation._jacobi import inverse_diagonal
 
 # The first block is taken for its diagonal if its rows sum to this share of it, as a mass matrix's

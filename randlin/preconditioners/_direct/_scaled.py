@@ -11,7 +11,7 @@ from randlin._operators import DenseMatrix, Matrix, SparseMatrix
 from randlin._typing import Array, Sparse
 from randlin._vectors import magnitude
 from randlin.preconditioners._candidate import Quote
-from randlin.preconditioners._relaxation._equilibration import equilibrate
+from randlin.preconditioners._relaxation._equilibration import equilibrate, scaled
 
 # Takes a vector or columns, which it may overwrite. If told to, it solves for a vector with the
 # adjoint.
@@ -64,10 +64,7 @@ class Scaled:
     def csr(self) -> Sparse:
         """Return the entries of a sparse `A`. The result may share its indices with `A`."""
         assert isinstance(self.A, SparseMatrix)
-        A = self.A.csr
-        data = np.repeat(self.rows, np.diff(A.indptr)) * A.data
-        data *= self.columns.take(A.indices)
-        S = sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
+        S = scaled(self.A.csr, self.rows, self.columns)
         return S + sparse.diags_array(self.shift, format="csr") if self.shift.any() else S
 
     def additions(self) -> Array:

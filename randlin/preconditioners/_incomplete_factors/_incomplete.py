@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from randlin import _checks, _kernels
 from randlin._fill import narrowing_order
@@ -29,13 +28,6 @@ _BANDED = 0.1
 _BATCH = 20_000_000
 # What one of them costs, and an entry of a triangular solve, in entries of a product.
 _UPDATE, _READ = 3.0, 1.3
-
-
-def scaled(A: Sparse, rows: Array, columns: Array) -> Sparse:
-    """Return ``diag(rows) A diag(columns)`` in double precision. It shares A's indices."""
-    data = A.data * np.repeat(rows, np.diff(A.indptr))
-    data *= columns[A.indices]
-    return sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
 
 
 def banded_order(A: Sparse, *, symmetric: bool) -> Array:

@@ -16,8 +16,8 @@ from randlin.preconditioners._incomplete_factors._incomplete import (
     attempt_cost,
     banded_order,
     next_attempt,
-    scaled,
 )
+from randlin.preconditioners._relaxation._equilibration import scaled
 from randlin.preconditioners._relaxation._jacobi import inverse_diagonal
 
 # The first shift after a breakdown, over the tolerance; and the factor by which later ones grow.

@@ -19,10 +19,9 @@ from randlin.preconditioners._incomplete_factors._incomplete import (
     attempt_cost,
     banded_order,
     next_attempt,
-    scaled,
 )
 from randlin.preconditioners._incomplete_factors._matching import matching
-from randlin.preconditioners._relaxation._equilibration import equilibrate
+from randlin.preconditioners._relaxation._equilibration import equilibrate, scaled
 from randlin.preconditioners._stability import stable
 
 # Rows are matched to columns if an equilibrated diagonal entry is below this. A larger bound

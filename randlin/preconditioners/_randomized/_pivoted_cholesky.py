@@ -1,9 +1,9 @@
 """Randomly pivoted Cholesky: a low-rank approximation from a few rows."""
 
 import numpy as np
-from scipy.sparse import issparse
 
 from randlin import _checks
+from randlin._operators._base import densified
 from randlin._problem import Problem, as_problem
 from randlin._problem._cache import Key
 from randlin._problem._dominance import diagonal_sign
@@ -106,9 +106,7 @@ class PivotedFactor(LowRankFactor):
 
     def _rows(self, indices: Array) -> Array:
         rows = self.A.rows(indices) if self.A.has_rows else self.A.columns(indices).T.conj()
-        rows = np.multiply(
-            rows.toarray() if issparse(rows) else rows, self.sign, dtype=self.F.dtype
-        )
+        rows = np.multiply(densified(rows), self.sign, dtype=self.F.dtype)
         _checks.finite(rows, "A")
         if self.scaling is not None:
             rows *= self.scaling

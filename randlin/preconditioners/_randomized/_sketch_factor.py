@@ -12,7 +12,7 @@ from scipy import linalg
 from scipy.sparse.linalg import LinearOperator
 
 from randlin import _checks, _kernels
-from randlin._operators._base import read_only
+from randlin._operators._base import contiguous, read_only
 from randlin._operators._equations import Equations, added_up
 from randlin._threads import interruptible
 from randlin._typing import Array
@@ -101,14 +101,14 @@ class SketchFactor(Preconditioner):
         limit = _DISTORTION * conlim
         if norm(self.norms) * self.inverse_norm > limit and not (any_units and R.within(limit)):
             P = self._truncate(P, limit)
-        self.W = read_only(np.ascontiguousarray(P.conj().T))
+        self.W = contiguous(P.conj().T)
 
     def keep_to_row_space(self, B: Array) -> None:
         """Leave out the null space of `B`, where light damping would magnify rounding."""
         null = interruptible(lambda: _factored(B, 0.0, _NEGLIGIBLE)[-1])
         if null.size:
             P = _without(null, np.asfortranarray(self.W.conj().T))
-            self.W, self._lower = read_only(np.ascontiguousarray(P.conj().T)), False
+            self.W, self._lower = contiguous(P.conj().T), False
 
     def _truncate(self, P: Array, limit: float) -> Array:
         U, inverse_values, _ = linalg.svd(P, full_matrices=False, check_finite=False)

@@ -8,7 +8,7 @@ from scipy.sparse import issparse
 
 from randlin import _kernels
 from randlin._operators import ChunkedMatrix, Compressed, DenseMatrix, Matrix, SparseMatrix
-from randlin._operators._base import batches, read_only
+from randlin._operators._base import batches, contiguous, densified, read_only
 from randlin._operators._chunks import add, stack
 from randlin._threads import GRAIN, over_range, spread, thread_limit
 from randlin._typing import Array
@@ -110,7 +110,7 @@ def _add_rows(A: Matrix, transpose: bool, first: int, S: tuple[Array, Array], ou
         return
     for part in batches(len(positions), math.ceil(A.width(transpose))):
         block = A.lines(first + part, transpose)
-        rows = tuple(Compressed.of(block.tocsr())) if issparse(block) else _plain(block)
+        rows = tuple(Compressed.of(block.tocsr())) if issparse(block) else contiguous(block)
         _kernels.sketch.of_rows(0, signs.shape[1], rows, 0, positions[part], signs[part], out)
 
 
@@ -124,8 +124,7 @@ def _add_columns(
         over_range(_kernels.sketch.of_dense_columns, n, work, _stored_lines(A), first, *S, out)
     else:
         for part in batches(n, len(S[0])):
-            block = A.lines(part, not transpose)
-            block = _plain(block.toarray() if issparse(block) else block)
+            block = contiguous(densified(A.lines(part, not transpose)))
             _kernels.sketch.of_dense_columns(0, len(part), block, 0, *S, out[part[0] :])
 
 
@@ -134,7 +133,3 @@ def _stored_lines(A: DenseMatrix | SparseMatrix) -> Any:
     if isinstance(A, SparseMatrix):
         return tuple(A.arrays)
     return A.array if A.by_rows else A.array.T
-
-
-def _plain(block: Array) -> Array:
-    return read_only(np.ascontiguousarray(block))

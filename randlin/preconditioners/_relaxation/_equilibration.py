@@ -8,7 +8,7 @@ from scipy import sparse
 from randlin._checks import UnsuitableError
 from randlin._operators import DenseMatrix, SparseMatrix
 from randlin._problem import Problem, as_problem
-from randlin._typing import Array, Block, MatrixLike, Seed
+from randlin._typing import Array, Block, MatrixLike, Seed, Sparse
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._candidate import Candidate, Quote
 
@@ -51,6 +51,13 @@ def equilibrate(A: DenseMatrix | SparseMatrix, *, thorough: bool = True) -> tupl
     columns = columns / columns.max(initial=0)
     totals = squares @ columns
     return 1 / (peaks * np.sqrt(np.where(totals > 0, totals, 1))), np.sqrt(columns)
+
+
+def scaled(A: Sparse, rows: Array, columns: Array) -> Sparse:
+    """Return ``diag(rows) A diag(columns)`` in double precision. It shares A's indices."""
+    data = A.data * np.repeat(rows, np.diff(A.indptr))
+    data *= columns.take(A.indices)
+    return sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
 
 
 def _corrected(factors: Array, sums: Array, overshoot: float) -> tuple[Array, float]:

@@ -18,7 +18,7 @@ from randlin._typing import Array, MatrixLike, Seed, Sparse
 from randlin._unpatched import unpatched
 from randlin.preconditioners._base import Preconditioner, frozen
 from randlin.preconditioners._candidate import Candidate, Quote
-from randlin.preconditioners._relaxation._equilibration import equilibrate
+from randlin.preconditioners._relaxation._equilibration import equilibrate, scaled
 
 # Rows in a block. Larger blocks save sweeps, but their factors fill in.
 _BLOCK_SIZE = 128
@@ -106,9 +106,7 @@ class KaczmarzSweep(Preconditioner):
         _checks.within_memory(12 * n * self._block_size, "block_size", problem.memory)
         entries = problem.require_entries(by_columns=True)
         rows, self._columns = equilibrate(entries)
-        B = entries.csr
-        data = B.data * np.repeat(rows, np.diff(B.indptr)) * self._columns[B.indices]
-        B = sparse.csr_array((data, B.indices, B.indptr), shape=B.shape)
+        B = scaled(entries.csr, rows, self._columns)
 
         label = _coupled_rows(B, self._block_size, problem.memory)
         self._order, lower, pivots = _factor_blocks(B, label, problem.memory)

@@ -222,8 +222,7 @@ class SparsePart(Preconditioner):
 
 
 def _signed(M: Preconditioner, sign: int, r: Array) -> Array:
-    r = np.ascontiguousarray(r)
-    M._apply(r, z := np.empty_like(r))
+    z = M._applied(np.ascontiguousarray(r))
     return z if sign > 0 else -z
 
 
