@@ -20,7 +20,7 @@ from randlin.preconditioners._relaxation import (
     _symmetric_sweep,
     _weighing,
 )
-from randlin.preconditioners._structured import _fourier, _partial, _scaling, _sparse_part
+from randlin.preconditioners._structured import _fourier, _partial, _scaling, _sparse_part, _split
 
 CANDIDATES = [
     _entries.FORMED,
@@ -28,7 +28,7 @@ CANDIDATES = [
     _entries.OPENED,
     _entries.PROBED,
     _entries.READ,
-    _sparse_part.SPLIT,
+    _split.SPLIT,
     _jacobi.JACOBI,
     _fourier.FOURIER,
     _fourier.GENERAL_FOURIER,

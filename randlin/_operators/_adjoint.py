@@ -6,9 +6,9 @@ import numpy as np
 
 from randlin._operators._base import Matrix, MissingAccessError
 from randlin._operators._dense import DenseMatrix
+from randlin._operators._hermitian import HermitianMatrix
 from randlin._operators._implicit import ImplicitMatrix
 from randlin._operators._sparse import SparseMatrix
-from randlin._operators._structured import HermitianMatrix
 from randlin._typing import Array
 
 

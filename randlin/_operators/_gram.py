@@ -11,15 +11,15 @@ from randlin._lazy import lazy
 from randlin._operators._base import Matrix, batches, densified
 from randlin._operators._convert import as_matrix
 from randlin._operators._dense import DenseMatrix
-from randlin._operators._sparse import SparseMatrix
-from randlin._operators._sparse_gram import sparse_gram
-from randlin._operators._stored import StoredOperator
-from randlin._operators._structured import (
+from randlin._operators._hermitian import (
     HermitianMatrix,
     HermitianOperator,
     checked_ridge,
     on_diagonal,
 )
+from randlin._operators._sparse import SparseMatrix
+from randlin._operators._sparse_gram import sparse_gram
+from randlin._operators._stored import StoredOperator
 from randlin._stored import State, pack, unpack
 from randlin._typing import Array, MatrixLike, Sparse
 from randlin._vectors import combine

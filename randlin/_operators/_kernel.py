@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from randlin import _checks, _kernels
 from randlin._operators._base import batches
-from randlin._operators._stored import StoredOperator
-from randlin._operators._structured import (
+from randlin._operators._hermitian import (
     HermitianMatrix,
     HermitianOperator,
     checked_ridge,
     on_diagonal,
 )
+from randlin._operators._stored import StoredOperator
 from randlin._stored import State
 from randlin._threads import MAX_PIECES, spread
 from randlin._typing import Array

@@ -12,7 +12,7 @@ from randlin._lazy import lazy
 from randlin._operators import DenseMatrix, ImplicitMatrix, Matrix, SparseMatrix, as_square
 from randlin._problem._budget import LOOK, Budget
 from randlin._problem._cache import Key, SetupCache
-from randlin._problem._dominance import DominanceAnalysis, diagonal_sign
+from randlin._problem._dominance import BOTH_SIGNS, DominanceAnalysis, diagonal_sign
 from randlin._problem._null_space import NullSpace
 from randlin._problem._probing import Prober
 from randlin._problem._reading import read_entries
@@ -192,6 +192,14 @@ class Problem:
             self.read()
         self.known.require_finite()
         return self.known
+
+    def require_definite(self) -> DominanceAnalysis:
+        """Get sparse entries likewise, and return their dominance if the diagonal has one sign."""
+        self.require_entries()
+        if not self.dominance.sign:
+            raise _checks.UnsuitableError(BOTH_SIGNS)
+        self.null_known()  # It adds the null vectors that dominance shows.
+        return self.dominance
 
     # A square matrix
 

@@ -36,6 +36,8 @@ _EXPANDING = 6
 # Below this mean degree a graph is nearly a tree, and easily cut however its balls grow.
 _TREE = 2.9
 
+BOTH_SIGNS = "A is not definite: its diagonal has entries of both signs"
+
 
 class Dominance(NamedTuple):
     """How ``diag(v) A diag(v)`` stands to diagonal dominance."""

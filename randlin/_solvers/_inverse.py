@@ -25,10 +25,10 @@ from randlin._system import make_system
 from randlin._typing import Array, Seed
 from randlin._vectors import epsilon, magnitude, noise, norm, unit_scale
 from randlin.preconditioners._base import Preconditioner
+from randlin.preconditioners._direct._balancing import balance, times_two_to
 from randlin.preconditioners._direct._band import narrow_band
 from randlin.preconditioners._direct._factorization import PivotedFactorization
 from randlin.preconditioners._direct._substitution import triangular_solve
-from randlin.preconditioners._relaxation._equilibration import balance, times_two_to
 
 # The backward error that an iteration aims at. What it leaves is smoother than rounding errors, and
 # so harms x more.

@@ -10,7 +10,6 @@ from randlin._operators._sparse_gram import WORDS, gram_entries, gram_work, mult
 from randlin._problem import Problem, fact
 from randlin._problem._budget import LOOK
 from randlin._problem._cache import Key
-from randlin._problem._dominance import DominanceAnalysis
 from randlin._problem._probing._detection import MAX_WIDTH, long_column
 from randlin._problem._reading import sample_rows
 from randlin._vectors import epsilon, gaussian, norm
@@ -41,15 +40,6 @@ _FILL = 3
 # Present once the sparse part of an operator has been looked for, and once it is known.
 SEARCHED, SOME_ENTRIES = Key[bool](), Key[bool]()
 _EXPRESSION = Key[Expression | None]()
-
-
-def definite_dominance(problem: Problem) -> DominanceAnalysis:
-    """Return the dominance of the sparse entries, whose diagonal must have one sign."""
-    problem.require_entries()
-    if not problem.dominance.sign:
-        raise UnsuitableError("A is not definite: its diagonal has entries of both signs")
-    problem.null_known()
-    return problem.dominance
 
 
 def _forms_densely(A: GramMatrix) -> bool:

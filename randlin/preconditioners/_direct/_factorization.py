@@ -19,9 +19,9 @@ from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon, noise, norm
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._candidate import Candidate, Quote
+from randlin.preconditioners._direct._balancing import balance
 from randlin.preconditioners._direct._factor_methods import methods, symmetric
 from randlin.preconditioners._direct._scaled import Method, Scaled, Solve
-from randlin.preconditioners._relaxation._equilibration import balance
 
 _EPSILON = epsilon(np.float64)
 # A trial must bring its error below this. It is also the chance of missing a null vector.

@@ -9,7 +9,6 @@ from randlin._problem import Problem, as_problem
 from randlin._problem._mesh import mesh
 from randlin._typing import MatrixLike, Seed
 from randlin.preconditioners._candidate import Candidate, Quote
-from randlin.preconditioners._entries import definite_dominance
 from randlin.preconditioners._incomplete_factors._incomplete import (
     TOLERANCE,
     IncompleteFactors,
@@ -74,7 +73,7 @@ class IncompleteCholesky(IncompleteFactors):
     ) -> None:
         tolerance = _checks.nonnegative(tolerance, "tolerance", finite=True)
         problem = as_problem(A, rng, memory)
-        dominance = definite_dominance(problem)
+        dominance = problem.require_definite()
         super().__init__(problem, tolerance, sides=1)
         self._null_space = problem.null_space
         self._rows = self._columns = inverse_diagonal(np.sqrt(abs(dominance.diagonal)))

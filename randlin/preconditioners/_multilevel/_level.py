@@ -15,7 +15,7 @@ from randlin._operators import Compressed
 from randlin._operators._sparse import balanced_cuts
 from randlin._threads import over_range, piece_count, spread
 from randlin._typing import Array, Sparse
-from randlin.preconditioners._relaxation._symmetric_sweep import _part
+from randlin.preconditioners._relaxation._symmetric_sweep import triangle
 
 
 class Level(NamedTuple):
@@ -38,7 +38,7 @@ class Level(NamedTuple):
         cuts, turn = slabs(*sides), np.arange(n := len(weights))
         for start, stop in list(pairwise(cuts))[1::2]:
             turn[start:stop] += n
-        lower = [_part(Compressed.of(A), turn, -1) for A in sides]
+        lower = [triangle(Compressed.of(A), turn, -1) for A in sides]
         if len(sides) == 1:
             return cls(lower[0], lower[0], weights, np.empty(0), cuts)
         # A sweep along a flow grows exponentially unless the diagonal dominates each triangle.

@@ -20,7 +20,6 @@ from randlin._threads import Spare, over_range, piece_count
 from randlin._typing import Array, MatrixLike, Seed, Sparse
 from randlin.preconditioners._base import Preconditioner, frozen
 from randlin.preconditioners._candidate import Candidate, Quote, serial_factor
-from randlin.preconditioners._entries import definite_dominance
 from randlin.preconditioners._multilevel import _coarsening
 from randlin.preconditioners._multilevel._level import Level, renumbered, slabs
 from randlin.preconditioners._multilevel._product import Limit, TooDenseError, product
@@ -101,7 +100,7 @@ class Multigrid(Preconditioner):
     ) -> None:
         _checks.choice(method, ["classical", "aggregation", None], "method")
         problem = as_problem(A, rng, memory)
-        dominance = definite_dominance(problem)
+        dominance = problem.require_definite()
         super().__init__(dominance.A)
         self._hermitian, self._null_space = problem.hermitian, problem.null_space
         self._nodes = _given_nodes(problem, block_size)

@@ -16,7 +16,6 @@ from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import PANEL_WIDTH, epsilon
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._candidate import Candidate, Quote
-from randlin.preconditioners._entries import definite_dominance
 from randlin.preconditioners._randomized._elimination import Factor, factorize
 from randlin.preconditioners._relaxation._jacobi import spread
 
@@ -76,7 +75,7 @@ class ApproximateCholesky(Preconditioner):
     ) -> None:
         self._split = _checks.count(split, "split", least=1)
         problem = as_problem(A, rng, memory)
-        dominance = definite_dominance(problem)
+        dominance = problem.require_definite()
         super().__init__(dominance.A)
         self._null_space = problem.null_space
         # Duplicates are just parallel edges, unless some have the wrong sign and might cancel.

@@ -6,7 +6,7 @@ from randlin import _checks
 from randlin._operators._base import densified
 from randlin._problem import Problem, as_problem
 from randlin._problem._cache import Key
-from randlin._problem._dominance import diagonal_sign
+from randlin._problem._dominance import BOTH_SIGNS, diagonal_sign
 from randlin._projection._pseudoinverse import lower_inverse
 from randlin._typing import Array, MatrixLike, Seed
 from randlin.preconditioners._candidate import Quote
@@ -41,9 +41,7 @@ class PivotedFactor(LowRankFactor):
         diagonal = problem.diagonal.astype(np.float64)
         self.sign = diagonal_sign(diagonal)
         if not self.sign:
-            raise _checks.UnsuitableError(
-                "A is not definite: its diagonal has entries of both signs"
-            )
+            raise _checks.UnsuitableError(BOTH_SIGNS)
         self._diagonal = abs(diagonal)
         self._sought = False
         ridge = 0.0

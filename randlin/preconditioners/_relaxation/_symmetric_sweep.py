@@ -12,7 +12,6 @@ from randlin._stored import State
 from randlin._typing import Array, MatrixLike, Seed
 from randlin.preconditioners._base import Preconditioner, frozen
 from randlin.preconditioners._candidate import Candidate
-from randlin.preconditioners._entries import definite_dominance
 from randlin.preconditioners._relaxation._blocks import coupled_blocks
 from randlin.preconditioners._relaxation._jacobi import inverse_diagonal
 
@@ -60,7 +59,7 @@ class SymmetricSweep(Preconditioner):
     ) -> None:
         size = _checks.count(block_size, "block_size", least=1)
         problem = as_problem(A, rng, memory)
-        dominance = definite_dominance(problem)
+        dominance = problem.require_definite()
         super().__init__(dominance.A)
         self._hermitian = problem.hermitian
         n = self.shape[0]
@@ -75,7 +74,7 @@ class SymmetricSweep(Preconditioner):
             self._partition = tuple(rows), starts, members, float(dominance.sign)
             block[members] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         self._prepare()
-        self._lower, self._upper = _part(rows, block, -1), _part(rows, block, 1)
+        self._lower, self._upper = triangle(rows, block, -1), triangle(rows, block, 1)
         self._work = 2.4 * len(self._lower[1]) + 10 * n
         if self._blocks is not None:
             self._work += 2.5 * len(self._blocks.factors) + 40 * n
@@ -123,7 +122,8 @@ class SymmetricSweep(Preconditioner):
         return {"block_size": self._block_size}
 
 
-def _part(rows: Compressed, block: Array, direction: int) -> tuple[Array, ...]:
+def triangle(rows: Compressed, block: Array, direction: int) -> tuple[Array, ...]:
+    """Keep the entries whose column has an earlier `block` than their row (-1), or a later (1)."""
     indptr = np.empty_like(rows.indptr)
     indices, data = (np.empty(len(values) + 1, values.dtype) for values in rows[1:])
     _kernels.graph.split(*rows, block, direction, indptr, indices, data)

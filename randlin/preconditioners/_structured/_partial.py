@@ -12,6 +12,7 @@ from randlin._checks import UnsuitableError
 from randlin._operators import Matrix, SparseMatrix
 from randlin._problem import Problem
 from randlin._problem._budget import LOOK
+from randlin._problem._dominance import BOTH_SIGNS
 from randlin._typing import Array, Sparse
 from randlin._vectors import epsilon, gaussian, norm
 from randlin.preconditioners._base import Preconditioner
@@ -70,7 +71,7 @@ def _eliminate(problem: Problem) -> Preconditioner:
     entries.scale = A.scale
     part = problem.part(entries, problem.memory)
     if not part.signed:
-        raise UnsuitableError("A is not definite: its diagonal has entries of both signs")
+        raise UnsuitableError(BOTH_SIGNS)
     if (components := part.dominance.singular_components()) is not None:
         # All their rows are complete, so they should be null vectors of A itself.
         part.null_space.add_components(*components)
