@@ -136,15 +136,12 @@ class DenseMatrix(Matrix):
     def gram_diagonal(self, weights: Array | None) -> Array:
         if weights is None:
             return self.column_squares()
-        arguments = self.array, weights.astype(np.float64, copy=False)
+        A, weights, kernels = self.array, weights.astype(np.float64, copy=False), _kernels.dense
         out = np.empty(self.shape[1])
         if self.by_rows:
-            return accumulate(
-                _kernels.dense.weighted_columns, len(weights), self.work, out, *arguments
-            )
-        over_range(
-            _kernels.dense.weighted_rows, len(out), self.work, self.array.T, arguments[1], out
-        )
+            accumulate(kernels.weighted_columns, len(weights), self.work, out, A, weights)
+        else:
+            over_range(kernels.weighted_rows, len(out), self.work, A.T, weights, out)
         return out
 
     def require_finite(self) -> None:

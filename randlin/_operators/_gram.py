@@ -144,9 +144,8 @@ class GramOperator(StoredOperator, HermitianOperator):
             values = _checks.vector(weights, m, "weights")
             if values.dtype.kind == "c":
                 raise TypeError(f"weights must be real, got dtype {values.dtype}")
-            self._weights = values.astype(
-                np.promote_types(values.dtype, np.finfo(self._X.dtype).dtype)
-            )
+            dtype = np.promote_types(values.dtype, np.finfo(self._X.dtype).dtype)
+            self._weights = values.astype(dtype)
         super().__init__(self._as_matrix().dtype, (n, n))
 
     @lazy

@@ -301,10 +301,8 @@ class ImplicitMatrix(Matrix):
             factor = self.scale / checked.scale
         else:
             block = _checks.unmasked(block, name)
-            block, factor = (
-                block.astype(_checks.floating(block.dtype, name), copy=False),
-                self.scale,
-            )
+            block = block.astype(_checks.floating(block.dtype, name), copy=False)
+            factor = self.scale
         if (transposed := method == "columns") in self._widths:
             latest = self._note_width(block.T if transposed else block, transposed)
             self._widths[transposed] = self._widths[transposed][0], latest

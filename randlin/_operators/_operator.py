@@ -179,9 +179,9 @@ class Operator(StoredOperator):
 
 def _as_function(value: Any, size: int, name: str) -> Any:
     """Turn a vector into a function that returns a copy of it."""
-    return (
-        value if value is None or callable(value) else _checks.vector(value, size, name).copy().copy
-    )
+    if value is None or callable(value):
+        return value
+    return _checks.vector(value, size, name).copy().copy
 
 
 def _on_one_column(product: Callable[[Array], Any], x: Array) -> Any:

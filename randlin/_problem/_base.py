@@ -243,9 +243,8 @@ class Problem:
         """Whether `A` is Hermitian, within rounding or the noise of its products."""
         self.budget.charge(2 * self.sparse.work if self.sparse else 0)
         level = skewness(self.sparse) if self.sparse else self.asymmetry
-        return level <= max(
-            0.0 if self.A.stored else DIFFERENCE_NOISE, epsilon(self.A.dtype) ** 0.6
-        )
+        noise = 0.0 if self.A.stored else DIFFERENCE_NOISE
+        return level <= max(noise, epsilon(self.A.dtype) ** 0.6)
 
     @lazy
     def self_adjoint(self) -> bool:

@@ -47,7 +47,7 @@ class LeastSquaresProblem(Problem):
     equations: Equations
     x0: Array
     centre: Array
-    damp, conlim, tolerance, negligible = 0.0, math.inf, 0.0, 0.0
+    conlim, negligible = math.inf, 0.0
     use_lsmr = wants_variance = False
 
     def _begin(self, A: Matrix) -> None:

@@ -111,9 +111,8 @@ def _opening_cost(problem: Problem) -> Quote | None:
     if (found := _expression(problem)) is None:
         return None
     steps = STEPS_AFTER / 2  # Nothing is at risk, so it need not promise as much as a probe.
-    return Quote(
-        4 * problem.known.work + LOOK, 0, steps, 3 * found.entries * problem.A.dtype.itemsize
-    )
+    size = 3 * found.entries * problem.A.dtype.itemsize
+    return Quote(4 * problem.known.work + LOOK, 0, steps, size)
 
 
 def _open(problem: Problem) -> None:
@@ -196,12 +195,7 @@ def _probe(problem: Problem) -> None:
 
 def _reading_cost(problem: Problem) -> Quote | None:
     A, n = problem.known, problem.A.shape[1]
-    if (
-        problem.known.stored
-        or isinstance(A, ChunkedMatrix)
-        or n > _READABLE
-        or problem.assume == "pos"
-    ):
+    if A.stored or isinstance(A, ChunkedMatrix) or n > _READABLE or problem.assume == "pos":
         return None
     if problem.prober.spoilt:  # Columns would be no better than the probed entries were.
         return None

@@ -11,9 +11,9 @@ from randlin.preconditioners._base import Preconditioner
 _UNSTABLE = 1e4
 
 
-def stable(M: Preconditioner, problem: Problem, limit: float = _UNSTABLE) -> bool:
-    """Tell whether ``A M`` magnifies a random vector by at most `limit`."""
+def stable(M: Preconditioner, problem: Problem) -> bool:
+    """Tell whether ``A M`` magnifies a random vector by no more than a Krylov method can bear."""
     A = problem.known
     v = A.matvec(noise(problem.rng, A.shape[0], A.dtype))  # It has the units of the equations.
     with np.errstate(all="ignore"):
-        return norm(A.matvec(M._applied(v))) <= limit * norm(v)
+        return norm(A.matvec(M._applied(v))) <= _UNSTABLE * norm(v)

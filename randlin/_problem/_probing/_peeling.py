@@ -274,10 +274,8 @@ class Peeling:
         self._rounds = np.vstack([self._rounds, layout])
         places = np.full((len(self._places), 1), -1, np.int32)
         places[members, 0] = np.arange(len(members))
-        self._places, self._members = (
-            _joined(self._places, places),
-            np.append(self._members, members),
-        )
+        self._places = _joined(self._places, places)
+        self._members = np.append(self._members, members)
         self._sums = _joined(self._sums, sums.reshape(-1, count).T)
         variances = self._errors[self.open, None] ** 2
         self._variances = _joined(self._variances, np.broadcast_to(variances, (count, colours)))

@@ -64,9 +64,8 @@ class Products:
         """Return ``A x``."""
         self.require(1)
         self.taken += 1
-        return _finite(
-            (self.A.rmatvec if self.turned else self.A.matvec)(x.astype(self.dtype), out)
-        )
+        product = self.A.rmatvec if self.turned else self.A.matvec
+        return _finite(product(x.astype(self.dtype), out))
 
     def random(self, rng: np.random.Generator) -> Sample:
         """Return a random vector that probing has not seen, and its image. A shared one is free."""

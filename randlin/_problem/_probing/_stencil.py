@@ -57,10 +57,9 @@ class Stencil:
             return nodes[:, None] + shifts[:, 0]
         reached = np.zeros((len(nodes), len(self)), nodes.dtype)
         for axis, coordinates in enumerate(np.unravel_index(nodes, self.grid)):
-            reached *= self.grid[axis]
-            reached += (coordinates.astype(nodes.dtype)[:, None] + shifts[:, axis]) % self.grid[
-                axis
-            ]
+            side = self.grid[axis]
+            reached *= side
+            reached += (coordinates.astype(nodes.dtype)[:, None] + shifts[:, axis]) % side
         return reached
 
     def pattern(self, shape: tuple[int, int]) -> Sparse:

@@ -44,10 +44,8 @@ def with_zero_sums(product: Products, reading: Reading, rng: np.random.Generator
 
     in_row = MARGIN * noise_bound(misses, row_sizes(E))
     in_column = csr_array((np.ones(E.nnz), E.indices, E.indptr), E.shape).T @ in_row
-    by_rows, by_columns = (
-        throughout(abs(E @ ones) <= in_row),
-        throughout(abs(ones @ E) <= in_column),
-    )
+    by_rows = throughout(abs(E @ ones) <= in_row)
+    by_columns = throughout(abs(ones @ E) <= in_column)
     singular = by_rows | by_columns
     if singular.any():
         singular &= _unshifted(product, reading, label, in_row, rng)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from randlin import _checks
+from randlin._checks import UnsuitableError, within_memory
 from randlin._problem import Problem
 from randlin._problem._budget import LOOK, measured
 from randlin._problem._least_squares import LeastSquaresProblem
@@ -50,16 +50,12 @@ class NormalInverse(Preconditioner):
 
     _hermitian = True
 
-    def __init__(
-        self, candidate: Candidate, problem: LeastSquaresProblem, _: object = None
-    ) -> None:
+    def __init__(self, candidate: Candidate, problem: LeastSquaresProblem) -> None:
         if problem.wants_variance:
-            raise _checks.UnsuitableError(
-                f"precondition={candidate.name!r} cannot serve calc_var=True"
-            )
+            raise UnsuitableError(f"precondition={candidate.name!r} cannot serve calc_var=True")
         problem.require_entries(by_columns=True)
         normal = normal_matrix(problem)
-        _checks.within_memory(normal.bytes, "the normal matrix of A", problem.memory)
+        within_memory(normal.bytes, "the normal matrix of A", problem.memory)
         LinearOperator.__init__(self, normal.dtype, (normal.norms.size,) * 2)
         self._scale, self._left, exact = 1.0, normal.left, candidate.gives == "exact"
         part = _part(candidate, problem, normal)
@@ -93,7 +89,7 @@ class NormalInverse(Preconditioner):
         image = forward(first)
         second = self._inverse(back(image) + damp * damp * first)
         if not (0 <= (energy := inner(start, first)) < math.inf and norm(second) < math.inf):
-            raise _checks.UnsuitableError("the normal matrix has lost too much to rounding")
+            raise UnsuitableError("the normal matrix has lost too much to rounding")
         # This does not depend on how much of the worst direction the start happened to hold.
         ratio = norm(norms * first) ** 2 / (energy or 1.0)
         self.noise = 0.0 if regular else math.sqrt(energy + ratio)

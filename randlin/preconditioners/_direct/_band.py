@@ -30,7 +30,7 @@ class Band(NamedTuple):
 
     @property
     def method(self) -> Method:
-        """The same for a scaled A."""
+        """This band as a way to factor a scaled A."""
         return Method(
             "banded LU (LAPACK)",
             self.quote,
@@ -46,9 +46,11 @@ class Band(NamedTuple):
         rows = A.csr[orders[0]]
         rows = sparse.csr_array((rows.data, places[1].take(rows.indices), rows.indptr), A.shape)
         solve = _factor(SparseMatrix(rows, rescale=False))
-        return lambda B, adjoint: solve(B.take(orders[+adjoint], 0), adjoint).take(
-            places[1 - adjoint], 0
-        )
+
+        def in_order(B: Array, adjoint: bool) -> Array:
+            return solve(B.take(orders[int(adjoint)], 0), adjoint).take(places[1 - adjoint], 0)
+
+        return in_order
 
 
 def narrow_band(A: SparseMatrix, memory: float) -> Band | None:

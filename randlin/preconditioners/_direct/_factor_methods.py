@@ -92,9 +92,8 @@ def _symmetrising(problem: Problem) -> Array | float | None:
         return 1.0
     n, rounding = A.shape[0], epsilon(A.dtype) ** 0.7
     weights = np.zeros(n, np.promote_types(A.dtype, np.float64))
-    if not _kernels.graph.symmetrise(
-        *Compressed.of(A.csr), rounding, np.empty(n, np.intp), weights
-    ):
+    queue = np.empty(n, np.intp)
+    if not _kernels.graph.symmetrise(*Compressed.of(A.csr), rounding, queue, weights):
         return None
     problem.budget.charge(8 * A.work)
     if not abs(weights).max() < _SPAN * abs(weights).min():

@@ -57,10 +57,7 @@ def _factor(ordering: Ordering, weights: Array | float | None, S: Scaled) -> Sol
     if weighted := isinstance(weights, np.ndarray):
         right = abs(left := weights * S.columns / S.rows) ** -0.5
         left = left * right
-    scales = [
-        (S.rows * left).astype(dtype, copy=False),
-        (S.columns * right).astype(dtype, copy=False),
-    ]
+    scales = [scale.astype(dtype, copy=False) for scale in (S.rows * left, S.columns * right)]
     # The transpose of a symmetric matrix is its rows read as columns.
     sides = (S.A.csc, S.A.csr) if weights is None else (S.A.csr, S.A.csr)
     matrix = (

@@ -62,9 +62,8 @@ def _smoothed(A: Sparse, T: Sparse, limit: Limit, share: float = 0, faint: float
     """
     n, kernels = A.shape[0], _kernels.coarsening
     S = sparse.csr_array((np.empty_like(A.data), A.indices, A.indptr), shape=A.shape)
-    over_range(
-        kernels.relative, n, A.nnz, tuple(Compressed.of(A)), float(share), float(faint), S.data
-    )
+    rules = float(share), float(faint)
+    over_range(kernels.relative, n, A.nnz, tuple(Compressed.of(A)), *rules, S.data)
     root = np.sqrt(abs(A.diagonal()))
     v, w = noise(np.random.default_rng(0), n, A.dtype) * reciprocal(root), np.empty(n, A.dtype)
     for _ in range(_POWER_STEPS):

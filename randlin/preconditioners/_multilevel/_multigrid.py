@@ -167,9 +167,8 @@ class Multigrid(Preconditioner):
                 return
             self._levels[-1] = self._levels[-1]._replace(P=Compressed.of(P), R=Compressed.of(R))
             self._work += 2 * P.nnz + 6 * P.shape[0]
-            squares = sparse.csr_array(
-                ((R.data * R.data.conj()).real, R.indices, R.indptr), R.shape
-            )
+            sizes = (R.data * R.data.conj()).real
+            squares = sparse.csr_array((sizes, R.indices, R.indptr), R.shape)
             size, terms = size if B is None else B.shape[1], squares @ terms
 
     def _to_stored(self) -> State:

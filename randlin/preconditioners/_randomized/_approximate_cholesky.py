@@ -76,12 +76,9 @@ class ApproximateCholesky(Preconditioner):
         self._split = _checks.count(split, "split", least=1)
         problem = as_problem(A, rng, memory)
         dominance = problem.require_definite()
-        super().__init__(dominance.A)
+        super().__init__(entries := dominance.A)
         self._null_space = problem.null_space
-        # Duplicates are just parallel edges, unless some have the wrong sign and might cancel.
-        graph = (
-            Compressed.of(dominance.A.csr) if dominance.positive_couplings else dominance.A.arrays
-        )
+        graph = Compressed.of(entries.csr) if dominance.positive_couplings else entries.arrays
         self._scaling, excess, *_ = dominance.smoothed(problem.budget)
         surplus = np.maximum(excess, 0) * abs(dominance.diagonal)
         if spread(dominance.diagonal) > _CONTRAST / epsilon(self.dtype):
@@ -147,7 +144,7 @@ def _cost(split: int, problem: Problem) -> Quote | None:
     return Quote(split * setup, split * step, steps, (36 * split * degree + 80) * n, split**4)
 
 
-def _spec(name: str, title: str, split: int) -> Candidate:
+def _candidate(name: str, title: str, split: int) -> Candidate:
     def build(problem: Problem) -> Preconditioner:
         return ApproximateCholesky(problem, split=split)
 
@@ -155,5 +152,5 @@ def _spec(name: str, title: str, split: int) -> Candidate:
     return Candidate(name, title, "definite", cost, build, named=split == 1, reusable=True)
 
 
-APPROXIMATE_CHOLESKY = _spec("approximate_cholesky", "approximate Cholesky", 1)
-SPLIT_CHOLESKY = _spec("split_cholesky", "approximate Cholesky with split edges", 2)
+APPROXIMATE_CHOLESKY = _candidate("approximate_cholesky", "approximate Cholesky", 1)
+SPLIT_CHOLESKY = _candidate("split_cholesky", "approximate Cholesky with split edges", 2)

@@ -38,9 +38,10 @@ class NystromFactor(LowRankFactor):
     @classmethod
     def cost(cls, problem: Problem) -> Quote | None:
         sparse = problem.prober.is_sparse or SOME_ENTRIES in problem.cache
-        suits = problem.known.multiplies and problem.signed and not sparse
-        if not suits or (cost := super().cost(problem)) is None or cls.key in problem.cache:
-            return cost if suits else None
+        if not (problem.known.multiplies and problem.signed) or sparse:
+            return None
+        if (cost := super().cost(problem)) is None or cls.key in problem.cache:
+            return cost
         # What the shared products have shown goes before a gamble.
         shown = (
             ESTIMATE not in problem.cache
@@ -58,10 +59,8 @@ class NystromFactor(LowRankFactor):
         A, scaling = self.A, 1.0 if self.scaling is None else self.scaling[:, None]
         Omega = gaussian(self.rng, (A.shape[0], count - len(shared)), A.dtype)
         Y = scaling * A.matmat((scaling * Omega).astype(A.dtype)) if Omega.size else Omega
-        Omega, Y = (
-            np.column_stack([Omega, *(z for z, _ in shared)]),
-            np.column_stack([Y, *(y for _, y in shared)]),
-        )
+        Omega = np.column_stack([Omega, *(z for z, _ in shared)])
+        Y = np.column_stack([Y, *(y for _, y in shared)])
         return Omega, Y.astype(self.F.dtype)
 
     def _next_rows(self, F: Array, count: int) -> Array:

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from randlin import _checks
 from randlin._operators import ChunkedMatrix, DenseMatrix, Matrix, as_matrix
@@ -34,13 +34,13 @@ _ROOMY_BYTES, _ROOMY_SHARE, _ALWAYS_FINE = 2**27, 0.125, 2**22
 _FLOP, _ENTRY, _SENT = 0.025, 0.15, 4
 
 
-def sketch_bytes(A: Matrix, size: int) -> float:
+def _bytes(A: Matrix, size: int) -> float:
     """Return the memory that a sketch with `size` rows and its factors take."""
     n = min(A.shape)
     return (16.0 if A.dtype.kind == "c" else 8.0) * n * (size + 4 * n)
 
 
-def wide_sketch(A: Matrix, size: int, rng: np.random.Generator) -> Array:
+def _wide_sketch(A: Matrix, size: int, rng: np.random.Generator) -> Array:
     """Return ``S A^H``."""
     B = sketch(A, None, size, rng, transpose=True)[0]
     return np.conjugate(B, out=B)
@@ -109,10 +109,10 @@ class SparseSignSketch(Preconditioner):
         if size is None:
             size = _DEFAULT_RATIO * n + _SPARE_ROWS
         size = _checks.count(size, "size", least=n)
-        _checks.within_memory(sketch_bytes(matrix, size), f"a sketch of size {size}", memory)
+        _checks.within_memory(_bytes(matrix, size), f"a sketch of size {size}", memory)
         matrix.calibrate()
         if matrix.shape[0] < matrix.shape[1]:
-            B = wide_sketch(matrix, size, generator)
+            B = _wide_sketch(matrix, size, generator)
         else:
             B = sketch(matrix, None, size, generator)[0]
         self._factor = SketchFactor(B, damp * matrix.scale)
@@ -131,8 +131,6 @@ class SparseSignSketch(Preconditioner):
     @property
     def factor(self) -> LinearOperator:
         """P, where the preconditioner is ``P P^H``."""
-        from scipy.sparse.linalg import aslinearoperator
-
         return aslinearoperator(self._factor.W.conj().T * self._units)
 
     def _apply(self, r: Array, out: Array) -> None:
@@ -153,7 +151,7 @@ def _best(problem: LeastSquaresProblem) -> tuple[int, Quote] | None:
     step, options = _ENTRY * n * n, []
     for ratio in _RATIOS:
         size = math.ceil(ratio * n) + _SPARE_ROWS
-        if size > _LARGEST_SHARE * m or sketch_bytes(A, size) > problem.memory:
+        if size > _LARGEST_SHARE * m or _bytes(A, size) > problem.memory:
             break
         if ratio > 3 and size * n * max(A.dtype.itemsize, 8) > roomy:
             break
@@ -170,7 +168,7 @@ def _best(problem: LeastSquaresProblem) -> tuple[int, Quote] | None:
         # An operator's products are what counts, and its plain run may be about to speed up.
         wait = 5 if problem.known.multiplies else 3 if total > 300 * pass_work(A) else 1.5
         steps = min(rate * math.log(1e8), 2.0 * n)
-        options.append((total, size, Quote(setup, step, steps, sketch_bytes(A, size), wait)))
+        options.append((total, size, Quote(setup, step, steps, _bytes(A, size), wait)))
     return min(options)[1:] if options else None
 
 
@@ -193,10 +191,9 @@ def _build(problem: LeastSquaresProblem) -> SketchFactor:
             f"many rows as columns or the reverse, and at most {problem.memory:.2g} bytes of memory"
         )
     size, rng = best[0], problem.rng
-    B, c = (wide_sketch(A, size, rng), None) if wide else sketch(A, problem.equations.b, size, rng)
-    M = SketchFactor(
-        B, damp, problem.conlim, problem.may_weigh, 0.0 if wide else problem.negligible
-    )
+    B, c = (_wide_sketch(A, size, rng), None) if wide else sketch(A, problem.equations.b, size, rng)
+    negligible = 0.0 if wide else problem.negligible
+    M = SketchFactor(B, damp, problem.conlim, problem.may_weigh, negligible)
     M._left = wide
     only_damped = damp * M.inverse_norm > 0.5 and not problem.wants_variance
     if only_damped and epsilon(B.dtype) * norm(M.norms) ** 2 > problem.tolerance * damp**2:

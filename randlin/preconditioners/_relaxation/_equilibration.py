@@ -81,9 +81,8 @@ def _relative_squares(A: Block) -> tuple[Block, Array]:
     peaks[counts > 0] = np.maximum.reduceat(sizes, A.indptr[:-1][counts > 0])
     peaks[peaks == 0] = 1
     sizes /= np.repeat(peaks, counts)
-    return sparse.csr_array(
-        (np.square(sizes, out=sizes), A.indices, A.indptr), shape=A.shape
-    ), peaks
+    np.square(sizes, out=sizes)
+    return sparse.csr_array((sizes, A.indices, A.indptr), shape=A.shape), peaks
 
 
 class Equilibration(Preconditioner):

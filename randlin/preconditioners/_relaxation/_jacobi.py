@@ -83,9 +83,8 @@ def sparing_clusters(problem: Problem, cost: Quote) -> Quote:
     """Put off a set-up that would scale a dense matrix, unless its diagonal is very uneven."""
     if problem.dense is None or not DENSE_SPREAD < _spread(problem) <= 10 * DENSE_SPREAD:
         return cost
-    return cost._replace(
-        wait=max(cost.wait, _CLUSTER_PRODUCTS * problem.dense.work / cost.setup * 8)
-    )
+    wait = _CLUSTER_PRODUCTS * problem.dense.work / cost.setup * 8
+    return cost._replace(wait=max(cost.wait, wait))
 
 
 def _cost(problem: Problem) -> Quote | None:
@@ -99,12 +98,4 @@ def _cost(problem: Problem) -> Quote | None:
     return sparing_clusters(problem, Quote(2 * n + 20_000, 0.7 * n, bytes=8 * n))
 
 
-JACOBI = Candidate(
-    "jacobi",
-    "Jacobi",
-    "definite",
-    _cost,
-    Jacobi,
-    named=True,
-    cheap=True,
-)
+JACOBI = Candidate("jacobi", "Jacobi", "definite", _cost, Jacobi, named=True, cheap=True)

@@ -254,7 +254,7 @@ def _cost(growth: int, problem: Problem) -> Quote | None:
     )
 
 
-def _spec(name: str, growth: int) -> Candidate:
+def _candidate(name: str, growth: int) -> Candidate:
     def build(problem: Problem) -> KaczmarzSweep:
         size = _block_size(growth * _BLOCK_SIZE, problem)
         M = KaczmarzSweep(problem, block_size=size, sweeps=1)
@@ -266,5 +266,5 @@ def _spec(name: str, growth: int) -> Candidate:
     )
 
 
-KACZMARZ_SWEEP = _spec("kaczmarz_sweep", 1)
-LARGE_KACZMARZ_SWEEP = _spec("large_kaczmarz_sweep", 16)
+KACZMARZ_SWEEP = _candidate("kaczmarz_sweep", 1)
+LARGE_KACZMARZ_SWEEP = _candidate("large_kaczmarz_sweep", 16)

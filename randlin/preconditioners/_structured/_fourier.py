@@ -46,9 +46,8 @@ def _transform_work(n: int) -> float:
 
 def _multiplied(transform: Transform, factors: Array, x: Array) -> Array:
     if transform.real and x.dtype.kind == "c":
-        return _multiplied(transform, factors, x.real) + 1j * _multiplied(
-            transform, factors, x.imag
-        )
+        real, imaginary = (_multiplied(transform, factors, part) for part in (x.real, x.imag))
+        return real + 1j * imaginary
     return transform.backward(factors * transform.forward(x))
 
 

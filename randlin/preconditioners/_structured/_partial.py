@@ -3,13 +3,11 @@
 Those never stand in for A, as recovered entries do: every step takes the caller's product.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.sparse import diags_array
 
 from randlin._checks import UnsuitableError
-from randlin._operators import Matrix, SparseMatrix
+from randlin._operators import SparseMatrix
 from randlin._problem import Problem
 from randlin._problem._budget import LOOK
 from randlin._problem._dominance import BOTH_SIGNS
@@ -30,18 +28,16 @@ _SAMPLES = 6
 _PARTIAL_STEPS = 50
 
 
-def _sample_diagonal(
-    product: Callable[[Array], Array], A: Matrix, rng: np.random.Generator, count: int
-) -> tuple[Array, Array]:
-    """Return the mean of ``z * product(z)`` for random signs z, and the mean of its size."""
-    n = A.shape[1]
+def _missing_diagonal(problem: Problem, found: Sparse) -> tuple[Array, Array]:
+    """Return the mean of ``z * (A - found) z`` for random signs z, and the mean of its size."""
+    A, n = problem.A, problem.A.shape[1]
     total, size = np.zeros(n), np.zeros(n)
-    for _ in range(count):
-        z = (2 * rng.integers(2, size=n) - 1).astype(A.dtype)
-        y = z * product(z)
+    for _ in range(_SAMPLES):
+        z = (2 * problem.rng.integers(2, size=n) - 1).astype(A.dtype)
+        y = z * (A.matvec(z) - found @ z)
         total += y.real
         size += abs(y)
-    return total / count, size / count
+    return total / _SAMPLES, size / _SAMPLES
 
 
 def _partial_cost(problem: Problem) -> Quote | None:
@@ -55,9 +51,9 @@ def _partial_cost(problem: Problem) -> Quote | None:
 
 def _completed(problem: Problem) -> Sparse:
     """Return the entries found, with a diagonal that dominates each row that is still open."""
-    A, (found, rows) = problem.A, problem.prober.partial()
+    found, rows = problem.prober.partial()
     known = found.diagonal().real
-    mean, size = _sample_diagonal(lambda z: A.matvec(z) - found @ z, A, problem.rng, _SAMPLES)
+    mean, size = _missing_diagonal(problem, found)
     sign = np.sign(np.sign(known + mean).sum())
     others = abs(found).sum(axis=1) - abs(known)
     wanted = sign * np.maximum(sign * (known + mean), others + size / 2)

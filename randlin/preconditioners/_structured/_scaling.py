@@ -1,5 +1,7 @@
 """An operator whose rows differ much in size, as a Hessian's do where the features are counts."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from randlin._checks import UnsuitableError
@@ -152,8 +154,7 @@ def _build(problem: Problem) -> Preconditioner:
     return Jacobi._of(problem.A, diagonal)
 
 
-_TITLE = "an estimated diagonal"
-ESTIMATED = Candidate("estimated", _TITLE, "definite", _cost, _build, reusable=True, cheap=True)
-GENERAL_ESTIMATED = Candidate(
-    "estimated", _TITLE, "general", _cost, _build, reusable=True, cheap=True
+ESTIMATED = Candidate(
+    "estimated", "an estimated diagonal", "definite", _cost, _build, reusable=True, cheap=True
 )
+GENERAL_ESTIMATED = replace(ESTIMATED, gives="general")
