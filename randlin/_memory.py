@@ -13,7 +13,10 @@ USUAL = 2**31
 
 
 def default_cap() -> int:
-    """Return a quarter of the memory of the machine, the container or the address space."""
+    """Return a quarter of the memory of the machine, the container or the address space.
+
+    Where that is below `USUAL`, it is raised towards it, up to half.
+    """
     limits = [_installed(), memory_limit(Path("/proc/self")), _address_space()]
     total = min((limit for limit in limits if limit and limit > 0), default=4 * USUAL)
     return max(total // 4, min(USUAL, total // 2))

@@ -52,12 +52,14 @@ class Problem:
         the work of a step of the method that is running.
     null_space : NullSpace
         The null vectors found so far. Those of a square `A` are kept only if it is Hermitian.
+    null_complete : bool
+        Whether a factorization or the structure of `A` has shown that there are no others.
     indefinite, singular, inconsistent : bool
         Whether CG has failed on `A`; whether its factors have needed a shift; and whether even they
         have failed on the present ``b``.
     noise : float
         The relative error of probed entries, or 0 if there is only rounding.
-    adrift : bool
+    null_drift : bool
         Whether noisy entries have shown a null space that no orthogonal projection can deal with.
     regular : bool
         Whether a search has shown that noise hides no null vector, in this matrix or one before.

@@ -32,12 +32,12 @@ class LeastSquaresProblem(Problem):
         The rows of A with the present b.
     x0, centre : ndarray
         The centre of the damping, and the point from which the tests measure the norm of x.
-    damp, conlim, tolerance : float
-        `tolerance` is a relative accuracy that sums up the tests of success.
+    conlim : float
+        The caller's limit on the condition number.
     negligible : float
         With unit columns, a direction that A shrinks to this share is within its stated accuracy.
-    wants_variance : bool
-        Whether the caller asks for the diagonal of the inverse of the normal matrix.
+    use_lsmr, wants_variance : bool
+        Whether the caller asks for LSMR; and for the diagonal of the inverse of the normal matrix.
     beyond_limit : bool
         Whether that matrix has proved too ill-conditioned for `conlim`, or for the precision.
     regularising : bool

@@ -217,7 +217,7 @@ class LowRank(Preconditioner):
 
 
 def _invert(factor: LowRankFactor) -> tuple[Array, float]:
-    """Return delta and the inverse of the Cholesky factor of ``F F^H + delta I``."""
+    """Return the inverse of the Cholesky factor of ``F F^H + delta I``, and delta."""
     F = factor.F
     if not len(F):
         return np.empty((0, 0), F.dtype), 1.0

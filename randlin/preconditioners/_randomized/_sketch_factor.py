@@ -52,6 +52,8 @@ class SketchFactor(Preconditioner):
         The largest singular value that it removed, over the largest of all.
     norms : ndarray
         Of the columns of ``[B; damp I]``.
+    inverse_norm : float
+        The Frobenius norm of P, before `conlim` removed anything.
     unit_condition : float
         The condition number in the Frobenius norm, with unit columns.
     guess : ndarray or None

@@ -19,8 +19,8 @@ _LEAST_PIVOT = 1e-3
 class DiagonalILU(Preconditioner):
     """The inverse of ``(D + L) D^-1 (D + U)``, whose diagonal is that of ``A = L + diag + U``.
 
-    Only ``D`` is stored. This is D-ILU (Pommerell, 1992). With
-    `dominant`, ``D`` is raised until neither triangular solve can blow up.
+    Only ``D`` is stored. This is D-ILU (Pommerell, 1992). With `dominant`, ``D`` is raised until
+    neither triangular solve can blow up.
     """
 
     def __init__(self, A: SparseMatrix, *, dominant: bool = False) -> None:

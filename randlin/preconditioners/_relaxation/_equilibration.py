@@ -94,10 +94,10 @@ class Equilibration(Preconditioner):
 
     Parameters
     ----------
-    A : array, sparse array or LinearOperator
+    A : array, sparse matrix or operator
         A square matrix. The entries of an operator are recovered by probing, or else read at one
         product a column.
-    rng : int, Generator or None, optional
+    rng : seed or Generator, optional
         The seed for probing.
 
     Examples

@@ -44,22 +44,21 @@ class KaczmarzSweep(Preconditioner):
     ``A`` is equilibrated, and rows that are nearly parallel are gathered into blocks. A sweep
     projects onto the solutions of each block of ``A x = r`` in turn, first to last and back.
     ``M @ r`` is a few sweeps from zero. Whatever the spectrum of a nonsingular ``A``, the
-    eigenvalues of ``M A`` are real and positive.
-    ``M`` is not Hermitian: give it to ``gmres``, ``lgmres``,
-    ``gcrotmk`` or ``bicgstab``, not to ``cg``.
+    eigenvalues of ``M A`` are real and positive. ``M`` is not Hermitian: give it to ``gmres``,
+    ``lgmres``, ``gcrotmk`` or ``bicgstab``, not to ``cg``.
 
     Parameters
     ----------
-    A : array, sparse array or LinearOperator
+    A : array, sparse matrix or operator
         A square matrix. The entries of an operator are recovered by probing, or else read at one
         product a column.
     block_size : int, optional
-        The most rows in a block: by default 128, or a quarter of all rows if that is less. With 1,
-        this is Kaczmarz's own sweep.
+        The most rows in a block: by default 128, but no more than a quarter of all rows or than
+        `memory` allows. With 1, this is Kaczmarz's own sweep.
     sweeps : int, optional
         The sweeps in one product, combined by a fixed Chebyshev polynomial. More of them keep a
         restarted solver from stalling. One is the plain sweep.
-    rng : int, Generator or None, optional
+    rng : seed or Generator, optional
         The seed for probing.
     memory : float, optional
         The most bytes that the set-up may take, by default a share of the machine's.
