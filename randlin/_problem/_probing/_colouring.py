@@ -26,9 +26,7 @@ def as_pattern(pattern: Any, shape: tuple[int, int]) -> Sparse:
         pattern = _checks.array(pattern, "pattern")
     if pattern.shape != shape:
         raise ValueError(f"pattern has shape {pattern.shape}, but A has shape {shape}")
-    own = (SparseMatrix(pattern, "pattern").csr if issparse(pattern) else csr_array(pattern)).copy()
-    own.sum_duplicates()
-    return own
+    return SparseMatrix(pattern, "pattern").csr.copy() if issparse(pattern) else csr_array(pattern)
 
 
 def row_lengths(pattern: Sparse) -> Array:

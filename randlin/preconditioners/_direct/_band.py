@@ -30,7 +30,7 @@ class Band(NamedTuple):
 
     @property
     def method(self) -> Method:
-        """This band as a way to factor a scaled A."""
+        """The way to factor a scaled A in this band."""
         return Method(
             "banded LU (LAPACK)",
             self.quote,

@@ -8,7 +8,6 @@ import numpy as np
 
 from randlin import _checks, _kernels
 from randlin._lazy import lazy
-from randlin._operators import Compressed
 from randlin._problem import Problem, as_problem
 from randlin._problem._budget import out_of_cache
 from randlin._stored import State
@@ -76,9 +75,9 @@ class ApproximateCholesky(Preconditioner):
         self._split = _checks.count(split, "split", least=1)
         problem = as_problem(A, rng, memory)
         dominance = problem.require_definite()
-        super().__init__(entries := dominance.A)
+        super().__init__(dominance.A)
         self._null_space = problem.null_space
-        graph = Compressed.of(entries.csr) if dominance.positive_couplings else entries.arrays
+        graph = dominance.A.arrays
         self._scaling, excess, *_ = dominance.smoothed(problem.budget)
         surplus = np.maximum(excess, 0) * abs(dominance.diagonal)
         if spread(dominance.diagonal) > _CONTRAST / epsilon(self.dtype):
