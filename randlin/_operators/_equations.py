@@ -184,9 +184,8 @@ def _line_squares(A: Matrix, rows: bool) -> Array:
     across, count = A.shape[::-1] if rows else A.shape
     squares = np.zeros(count)
     if isinstance(A, SparseMatrix) and A.by_rows != rows:
-        if all(added_up(_kernels.passes.column_squares, across, A.work, squares, *A.arrays)):
-            return squares
-    elif isinstance(A, ImplicitMatrix) and _cheaper_across(A, rows):
+        return accumulate(_kernels.passes.column_squares, across, A.work, squares, *A.arrays)
+    if isinstance(A, ImplicitMatrix) and _cheaper_across(A, rows):
         for _, block in A.blocks(transposed=rows):
             squares += squared(block).sum(axis=0)
         return squares
