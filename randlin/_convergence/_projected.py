@@ -9,7 +9,7 @@ from randlin._convergence._box import Box
 from randlin._convergence._least_squares import hidden_gradient, ratio
 from randlin._convergence._residual import ResidualCriterion
 from randlin._lazy import lazy
-from randlin._operators._equations import line_norms
+from randlin._operators._line_norms import line_norms
 from randlin._problem._rounding import rounding
 from randlin._result import Result, Status
 from randlin._system import Point

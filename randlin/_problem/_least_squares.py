@@ -7,7 +7,8 @@ import numpy as np
 from randlin._lazy import lazy
 from randlin._operators import ImplicitMatrix, Matrix
 from randlin._operators._base import safe_scale
-from randlin._operators._equations import NORM_SAMPLES, Equations, line_norms, norms_are_estimated
+from randlin._operators._equations import Equations
+from randlin._operators._line_norms import NORM_SAMPLES, line_norms, norms_are_estimated
 from randlin._problem._base import Problem
 from randlin._problem._budget import LOOK
 from randlin._typing import Array

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from randlin._operators import Matrix
-from randlin._operators._equations import NORM_SAMPLES
+from randlin._operators._line_norms import NORM_SAMPLES
 from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._problem._rounding import rounding
 from randlin._problem._symmetry import is_hermitian
