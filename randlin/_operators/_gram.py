@@ -4,22 +4,22 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import diags_array, issparse
+from scipy.sparse import diags_array
 
 from randlin import _checks
 from randlin._lazy import lazy
-from randlin._operators._base import Matrix, batches
+from randlin._operators._base import Matrix, batches, densified
 from randlin._operators._convert import as_matrix
 from randlin._operators._dense import DenseMatrix
-from randlin._operators._sparse import SparseMatrix
-from randlin._operators._sparse_gram import sparse_gram
-from randlin._operators._stored import StoredOperator
-from randlin._operators._structured import (
+from randlin._operators._hermitian import (
     HermitianMatrix,
     HermitianOperator,
     checked_ridge,
     on_diagonal,
 )
+from randlin._operators._sparse import SparseMatrix
+from randlin._operators._sparse_gram import sparse_gram
+from randlin._operators._stored import StoredOperator
 from randlin._stored import State, pack, unpack
 from randlin._typing import Array, MatrixLike, Sparse
 from randlin._vectors import combine
@@ -61,8 +61,7 @@ class GramMatrix(HermitianMatrix):
         out = np.empty((len(indices), self.shape[1]), self.dtype)
         if self.X.has_columns:
             for part in batches(len(indices), self.X.shape[0] // 8):
-                U = self.X.columns(indices[part])
-                U = U.toarray() if issparse(U) else U
+                U = densified(self.X.columns(indices[part]))
                 U = U if self._weights is None else U * self._weights[:, None]
                 out[part] = self.X.rmatmat(U).T.conj()
         else:
@@ -145,9 +144,8 @@ class GramOperator(StoredOperator, HermitianOperator):
             values = _checks.vector(weights, m, "weights")
             if values.dtype.kind == "c":
                 raise TypeError(f"weights must be real, got dtype {values.dtype}")
-            self._weights = values.astype(
-                np.promote_types(values.dtype, np.finfo(self._X.dtype).dtype)
-            )
+            dtype = np.promote_types(values.dtype, np.finfo(self._X.dtype).dtype)
+            self._weights = values.astype(dtype)
         super().__init__(self._as_matrix().dtype, (n, n))
 
     @lazy

@@ -11,7 +11,7 @@ from scipy import sparse
 from randlin import _checks, _kernels
 from randlin._indices import check_before_conversion, check_compressed, unsigned
 from randlin._lazy import lazy
-from randlin._operators._base import Matrix, conjugated, read_only, safe_scale
+from randlin._operators._base import Matrix, conjugated, contiguous, read_only, safe_scale
 from randlin._threads import bound_to_range, over_range, piece_count, spread
 from randlin._typing import Array, Sparse
 from randlin._vectors import accumulate
@@ -31,7 +31,7 @@ class Compressed(NamedTuple):
     @classmethod
     def of(cls, matrix: Sparse) -> "Compressed":
         """View a CSR or CSC matrix whose indices are known to be valid."""
-        return cls(unsigned(matrix.indptr), unsigned(matrix.indices), _plain(matrix.data))
+        return cls(unsigned(matrix.indptr), unsigned(matrix.indices), contiguous(matrix.data))
 
 
 class SparseMatrix(Matrix):
@@ -61,7 +61,7 @@ class SparseMatrix(Matrix):
         self.work = float(len(arrays.data) + 2 * (len(arrays.indptr) - 1))
         self.scale = safe_scale(arrays.data) if rescale else 1.0
         if self.scale != 1:
-            arrays = arrays._replace(data=_plain(arrays.data * self.scale))
+            arrays = arrays._replace(data=contiguous(arrays.data * self.scale))
         self.arrays = arrays
 
     def _compress(self, matrix: Sparse) -> Compressed:
@@ -69,7 +69,7 @@ class SparseMatrix(Matrix):
             matrix = matrix.tocsr(copy=True)
         major, minor = self.shape if self.by_rows else self.shape[::-1]
         stored = check_compressed(matrix, major, minor, self.name)
-        data = _plain(matrix.data[:stored].astype(self.dtype, copy=False))
+        data = contiguous(matrix.data[:stored].astype(self.dtype, copy=False))
         arrays = Compressed(unsigned(matrix.indptr), unsigned(matrix.indices[:stored]), data)
         # Duplicates that cancel would leave their rounding in every product, and belie every fact.
         pattern, duplicates = arrays[:2], _kernels.duplicates
@@ -121,6 +121,17 @@ class SparseMatrix(Matrix):
         return self._canonical.tocsc()
 
     @lazy
+    def has_symmetric_pattern(self) -> bool:
+        """Whether each stored entry of a square matrix has a stored mirror image."""
+        indptr, indices, _ = Compressed.of(self.csr)
+        return bool(_kernels.symbolic.mirrored(indptr, indices, indptr.copy()))
+
+    @property
+    def transposed_pattern(self) -> Sparse:
+        """The entries by columns, or by rows if those have the same pattern and save a copy."""
+        return self.csr if self.has_symmetric_pattern else self.csc
+
+    @lazy
     def by_row_arrays(self) -> Compressed:
         """The entries by rows, in whatever order within a row."""
         return self.arrays if self.by_rows else Compressed.of(self.csr)
@@ -128,12 +139,11 @@ class SparseMatrix(Matrix):
     @lazy
     def _gather(self) -> Callable[[Array, Array], float]:
         if self._bands is not None:
-            bands = _plain(self._bands.offsets.astype(np.int64)), _plain(self._bands.data)
-            return partial(
-                bound_to_range(_kernels.sparse.gather_bands, self.shape[0], self.work), *bands
-            )
-        cuts = _balanced_cuts(self.arrays.indptr, self.work)
-        pieces = [partial(_kernels.sparse.gather, *cut, *self.arrays) for cut in cuts]
+            offsets, data = self._bands.offsets.astype(np.int64), self._bands.data
+            product = bound_to_range(_kernels.sparse.gather_bands, self.shape[0], self.work)
+            return partial(product, contiguous(offsets), contiguous(data))
+        cuts = balanced_cuts(self.arrays.indptr, piece_count(self.work))
+        pieces = [partial(_kernels.sparse.gather, *cut, *self.arrays) for cut in pairwise(cuts)]
         return pieces[0] if len(pieces) == 1 else partial(_sum_of_pieces, pieces)
 
     def _scatter(self, y: Array, out: Array) -> None:
@@ -246,14 +256,9 @@ def _sum_of_pieces(pieces: Sequence[Callable[..., float]], x: Array, out: Array)
     return sum(spread(lambda k: pieces[k](x, out), len(pieces)))
 
 
-def _plain(values: Array) -> Array:
-    return read_only(np.ascontiguousarray(values))
-
-
-def _balanced_cuts(indptr: Array, work: float) -> list[tuple[int, int]]:
-    """Cut the rows into runs with equally many entries, one for each piece of a product."""
-    count, size = piece_count(work), len(indptr) - 1
+def balanced_cuts(indptr: Array, count: int) -> list[int]:
+    """Return the ends of `count` runs of rows that have about equally many entries."""
     if count == 1:
-        return [(0, size)]
+        return [0, len(indptr) - 1]
     shares = np.linspace(0, indptr[-1], count + 1)[1:-1].astype(indptr.dtype)
-    return list(pairwise([0, *np.searchsorted(indptr, shares).tolist(), size]))
+    return [0, *np.searchsorted(indptr, shares).tolist(), len(indptr) - 1]

@@ -12,7 +12,7 @@ from randlin._lazy import lazy
 from randlin._operators import DenseMatrix, ImplicitMatrix, Matrix, SparseMatrix, as_square
 from randlin._problem._budget import LOOK, Budget
 from randlin._problem._cache import Key, SetupCache
-from randlin._problem._dominance import DominanceAnalysis, diagonal_sign
+from randlin._problem._dominance import BOTH_SIGNS, DominanceAnalysis, diagonal_sign
 from randlin._problem._null_space import NullSpace
 from randlin._problem._probing import Prober
 from randlin._problem._reading import read_entries
@@ -52,12 +52,14 @@ class Problem:
         the work of a step of the method that is running.
     null_space : NullSpace
         The null vectors found so far. Those of a square `A` are kept only if it is Hermitian.
+    null_complete : bool
+        Whether a factorization or the structure of `A` has shown that there are no others.
     indefinite, singular, inconsistent : bool
         Whether CG has failed on `A`; whether its factors have needed a shift; and whether even they
         have failed on the present ``b``.
     noise : float
         The relative error of probed entries, or 0 if there is only rounding.
-    adrift : bool
+    null_drift : bool
         Whether noisy entries have shown a null space that no orthogonal projection can deal with.
     regular : bool
         Whether a search has shown that noise hides no null vector, in this matrix or one before.
@@ -193,6 +195,14 @@ class Problem:
         self.known.require_finite()
         return self.known
 
+    def require_definite(self) -> DominanceAnalysis:
+        """Get sparse entries likewise, and return their dominance if the diagonal has one sign."""
+        self.require_entries()
+        if not self.dominance.sign:
+            raise _checks.UnsuitableError(BOTH_SIGNS)
+        self.null_known()  # It adds the null vectors that dominance shows.
+        return self.dominance
+
     # A square matrix
 
     @lazy
@@ -235,9 +245,8 @@ class Problem:
         """Whether `A` is Hermitian, within rounding or the noise of its products."""
         self.budget.charge(2 * self.sparse.work if self.sparse else 0)
         level = skewness(self.sparse) if self.sparse else self.asymmetry
-        return level <= max(
-            0.0 if self.A.stored else DIFFERENCE_NOISE, epsilon(self.A.dtype) ** 0.6
-        )
+        noise = 0.0 if self.A.stored else DIFFERENCE_NOISE
+        return level <= max(noise, epsilon(self.A.dtype) ** 0.6)
 
     @lazy
     def self_adjoint(self) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 from randlin._lazy import lazy
 from randlin._operators import ImplicitMatrix, Matrix
 from randlin._operators._base import safe_scale
-from randlin._operators._equations import NORM_SAMPLES, Equations, line_norms, norms_are_estimated
+from randlin._operators._equations import Equations
+from randlin._operators._line_norms import NORM_SAMPLES, line_norms, norms_are_estimated
 from randlin._problem._base import Problem
 from randlin._problem._budget import LOOK
 from randlin._typing import Array
@@ -32,12 +33,12 @@ class LeastSquaresProblem(Problem):
         The rows of A with the present b.
     x0, centre : ndarray
         The centre of the damping, and the point from which the tests measure the norm of x.
-    damp, conlim, tolerance : float
-        `tolerance` is a relative accuracy that sums up the tests of success.
+    conlim : float
+        The caller's limit on the condition number.
     negligible : float
         With unit columns, a direction that A shrinks to this share is within its stated accuracy.
-    wants_variance : bool
-        Whether the caller asks for the diagonal of the inverse of the normal matrix.
+    use_lsmr, wants_variance : bool
+        Whether the caller asks for LSMR; and for the diagonal of the inverse of the normal matrix.
     beyond_limit : bool
         Whether that matrix has proved too ill-conditioned for `conlim`, or for the precision.
     regularising : bool
@@ -47,7 +48,7 @@ class LeastSquaresProblem(Problem):
     equations: Equations
     x0: Array
     centre: Array
-    damp, conlim, tolerance, negligible = 0.0, math.inf, 0.0, 0.0
+    conlim, negligible = math.inf, 0.0
     use_lsmr = wants_variance = False
 
     def _begin(self, A: Matrix) -> None:

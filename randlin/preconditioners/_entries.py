@@ -10,7 +10,6 @@ from randlin._operators._sparse_gram import WORDS, gram_entries, gram_work, mult
 from randlin._problem import Problem, fact
 from randlin._problem._budget import LOOK
 from randlin._problem._cache import Key
-from randlin._problem._dominance import DominanceAnalysis
 from randlin._problem._probing._detection import MAX_WIDTH, long_column
 from randlin._problem._reading import sample_rows
 from randlin._vectors import epsilon, gaussian, norm
@@ -41,15 +40,6 @@ _FILL = 3
 # Present once the sparse part of an operator has been looked for, and once it is known.
 SEARCHED, SOME_ENTRIES = Key[bool](), Key[bool]()
 _EXPRESSION = Key[Expression | None]()
-
-
-def definite_dominance(problem: Problem) -> DominanceAnalysis:
-    """Return the dominance of the sparse entries, whose diagonal must have one sign."""
-    problem.require_entries()
-    if not problem.dominance.sign:
-        raise UnsuitableError("A is not definite: its diagonal has entries of both signs")
-    problem.null_known()
-    return problem.dominance
 
 
 def _forms_densely(A: GramMatrix) -> bool:
@@ -121,9 +111,8 @@ def _opening_cost(problem: Problem) -> Quote | None:
     if (found := _expression(problem)) is None:
         return None
     steps = STEPS_AFTER / 2  # Nothing is at risk, so it need not promise as much as a probe.
-    return Quote(
-        4 * problem.known.work + LOOK, 0, steps, 3 * found.entries * problem.A.dtype.itemsize
-    )
+    size = 3 * found.entries * problem.A.dtype.itemsize
+    return Quote(4 * problem.known.work + LOOK, 0, steps, size)
 
 
 def _open(problem: Problem) -> None:
@@ -206,12 +195,7 @@ def _probe(problem: Problem) -> None:
 
 def _reading_cost(problem: Problem) -> Quote | None:
     A, n = problem.known, problem.A.shape[1]
-    if (
-        problem.known.stored
-        or isinstance(A, ChunkedMatrix)
-        or n > _READABLE
-        or problem.assume == "pos"
-    ):
+    if A.stored or isinstance(A, ChunkedMatrix) or n > _READABLE or problem.assume == "pos":
         return None
     if problem.prober.spoilt:  # Columns would be no better than the probed entries were.
         return None

@@ -11,11 +11,9 @@ from randlin.preconditioners._base import Preconditioner
 _UNSTABLE = 1e4
 
 
-def stable(M: Preconditioner, problem: Problem, limit: float = _UNSTABLE) -> bool:
-    """Tell whether ``A M`` magnifies a random vector by at most `limit`."""
+def stable(M: Preconditioner, problem: Problem) -> bool:
+    """Tell whether ``A M`` magnifies a random vector by no more than a Krylov method can bear."""
     A = problem.known
     v = A.matvec(noise(problem.rng, A.shape[0], A.dtype))  # It has the units of the equations.
-    z = np.empty_like(v)
     with np.errstate(all="ignore"):
-        M._apply(v, z)
-        return norm(A.matvec(z)) <= limit * norm(v)
+        return norm(A.matvec(M._applied(v))) <= _UNSTABLE * norm(v)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from randlin import _checks
+from randlin._checks import UnsuitableError, within_memory
 from randlin._problem import Problem
 from randlin._problem._budget import LOOK, measured
 from randlin._problem._least_squares import LeastSquaresProblem
@@ -15,7 +15,7 @@ from randlin._problem._null_space import NullSpace
 from randlin._typing import Array
 from randlin._vectors import gaussian, inner, norm
 from randlin.preconditioners._base import Preconditioner
-from randlin.preconditioners._candidate import Candidate, Quote, serial_factor
+from randlin.preconditioners._candidate import Candidate, Quote
 from randlin.preconditioners._composed._bordered import Inverse, with_columns, with_rows
 from randlin.preconditioners._direct._factorization import Factorization
 
@@ -50,16 +50,12 @@ class NormalInverse(Preconditioner):
 
     _hermitian = True
 
-    def __init__(
-        self, candidate: Candidate, problem: LeastSquaresProblem, _: object = None
-    ) -> None:
+    def __init__(self, candidate: Candidate, problem: LeastSquaresProblem) -> None:
         if problem.wants_variance:
-            raise _checks.UnsuitableError(
-                f"precondition={candidate.name!r} cannot serve calc_var=True"
-            )
+            raise UnsuitableError(f"precondition={candidate.name!r} cannot serve calc_var=True")
         problem.require_entries(by_columns=True)
         normal = normal_matrix(problem)
-        _checks.within_memory(normal.bytes, "the normal matrix of A", problem.memory)
+        within_memory(normal.bytes, "the normal matrix of A", problem.memory)
         LinearOperator.__init__(self, normal.dtype, (normal.norms.size,) * 2)
         self._scale, self._left, exact = 1.0, normal.left, candidate.gives == "exact"
         part = _part(candidate, problem, normal)
@@ -93,7 +89,7 @@ class NormalInverse(Preconditioner):
         image = forward(first)
         second = self._inverse(back(image) + damp * damp * first)
         if not (0 <= (energy := inner(start, first)) < math.inf and norm(second) < math.inf):
-            raise _checks.UnsuitableError("the normal matrix has lost too much to rounding")
+            raise UnsuitableError("the normal matrix has lost too much to rounding")
         # This does not depend on how much of the worst direction the start happened to hold.
         ratio = norm(norms * first) ** 2 / (energy or 1.0)
         self.noise = 0.0 if regular else math.sqrt(energy + ratio)
@@ -120,7 +116,7 @@ def _along(norms: Array, x: Array) -> float:
 
 def _assembled(M: Preconditioner, normal: NormalMatrix, exact: bool) -> Inverse:
     """Undo what was done to the normal matrix before `M` was built from it."""
-    inverse: Inverse = partial(_product, M)
+    inverse: Inverse = M._applied
     graph = normal.graph
     if not exact and normal.reduced is not normal.whole:
         kept = normal.sparse_columns
@@ -130,12 +126,6 @@ def _assembled(M: Preconditioner, normal: NormalMatrix, exact: bool) -> Inverse:
     if not exact and normal.dense_columns.size:
         inverse = with_columns(inverse, normal.whole.dominance.A.csr, normal.dense_columns)
     return with_rows(inverse, normal.dense_block()) if normal.dense_rows.size else inverse
-
-
-def _product(M: Preconditioner, r: Array) -> Array:
-    out = np.empty_like(r)
-    M._apply(r, out)
-    return out
 
 
 def _embedded(inverse: Inverse, kept: Array, gain: Array | float, r: Array) -> Array:
@@ -181,12 +171,11 @@ def _cost(candidate: Candidate, problem: LeastSquaresProblem) -> Quote | None:
     normal = normal_matrix(problem)
     if (normal.factored and candidate.gives != "exact") or not normal.fits():
         return None
-    if (cost := candidate.quote(part := _part(candidate, problem, normal))) is None:
+    if (cost := candidate.calibrated(part := _part(candidate, problem, normal))) is None:
         return None
     slowing = 1 if candidate.gives == "exact" or part.dominance.near_m_matrix else _OFF_MESH
-    serial = serial_factor(part)  # That of A itself is applied to this quote.
-    step, aside = cost.step / serial + _added_work(candidate, normal), _aside(candidate, normal)
-    setup = cost.setup / serial + (aside + _ESTIMATING) * step + 3 * A.work + 2 * LOOK
+    step, aside = cost.step + _added_work(candidate, normal), _aside(candidate, normal)
+    setup = cost.setup + (aside + _ESTIMATING) * step + 3 * A.work + 2 * LOOK
     size = cost.bytes + 3 * normal.dtype.itemsize * aside * normal.norms.size
     wait = cost.wait * part.dominance.fill_factor
     return Quote(setup, step, slowing * cost.steps + _REFINING, size, wait, slowing * cost.share)

@@ -7,7 +7,7 @@ import numpy as np
 from randlin import _kernels
 from randlin._operators import Compressed
 from randlin._problem import Problem, fact
-from randlin._problem._ordering import least_bytes, least_work, ordering, transposed_pattern
+from randlin._problem._ordering import least_bytes, least_work, ordering
 from randlin._typing import Array
 from randlin._vectors import epsilon, noise, norm
 from randlin.preconditioners._direct import _rslab
@@ -92,9 +92,8 @@ def _symmetrising(problem: Problem) -> Array | float | None:
         return 1.0
     n, rounding = A.shape[0], epsilon(A.dtype) ** 0.7
     weights = np.zeros(n, np.promote_types(A.dtype, np.float64))
-    if not _kernels.graph.symmetrise(
-        *Compressed.of(A.csr), rounding, np.empty(n, np.intp), weights
-    ):
+    queue = np.empty(n, np.intp)
+    if not _kernels.graph.symmetrise(*Compressed.of(A.csr), rounding, queue, weights):
         return None
     problem.budget.charge(8 * A.work)
     if not abs(weights).max() < _SPAN * abs(weights).min():
@@ -110,7 +109,7 @@ def _diagonal_serves(problem: Problem) -> bool:
     """Tell whether each diagonal entry is there, or can be expected to fill in."""
     A = problem.sparse
     assert A is not None
-    if problem.hermitian or A.diagonal().all() or transposed_pattern(A) is A.csr:
+    if problem.hermitian or A.diagonal().all() or A.has_symmetric_pattern:
         return True
     problem.budget.charge(20 * A.work)
     pattern = A.csr.astype(bool)

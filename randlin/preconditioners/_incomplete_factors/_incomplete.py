@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from randlin import _checks, _kernels
+from randlin._fill import narrowing_order
 from randlin._operators import Compressed, Matrix
 from randlin._positions import require_positions
 from randlin._problem import Problem
@@ -30,23 +30,13 @@ _BATCH = 20_000_000
 _UPDATE, _READ = 3.0, 1.3
 
 
-def scaled(A: Sparse, rows: Array, columns: Array) -> Sparse:
-    """Return ``diag(rows) A diag(columns)`` in double precision. It shares A's indices."""
-    data = A.data * np.repeat(rows, np.diff(A.indptr))
-    data *= columns[A.indices]
-    return sparse.csr_array((data, A.indices, A.indptr), shape=A.shape)
-
-
 def banded_order(A: Sparse, *, symmetric: bool) -> Array:
     """Return an order of elimination in which neighbours follow each other closely."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
     n, filled = A.shape[0], np.flatnonzero(np.diff(A.indptr))
     widths = A.indices[A.indptr[filled + 1] - 1] - A.indices[A.indptr[filled]]
     if widths.sum(dtype=float) <= 2 * _BANDED * n * n:
         return np.arange(n, dtype=np.uint32)
-    graph = sparse.csr_array((np.ones(A.nnz, bool), A.indices, A.indptr), shape=A.shape)
-    return np.asarray(reverse_cuthill_mckee(graph, symmetric), np.uint32)
+    return narrowing_order(A, symmetric=symmetric).astype(np.uint32)
 
 
 class _Side(NamedTuple):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from randlin import _checks, _kernels
-from randlin._fill import narrowing_order
+from randlin._fill import dense_lines, narrowing_order
 from randlin._operators import Compressed
 from randlin._positions import require_positions
 from randlin._problem import Problem, as_problem
@@ -20,7 +20,6 @@ from randlin._threads import Spare, over_range, piece_count
 from randlin._typing import Array, MatrixLike, Seed, Sparse
 from randlin.preconditioners._base import Preconditioner, frozen
 from randlin.preconditioners._candidate import Candidate, Quote, serial_factor
-from randlin.preconditioners._entries import definite_dominance
 from randlin.preconditioners._multilevel import _coarsening
 from randlin.preconditioners._multilevel._level import Level, renumbered, slabs
 from randlin.preconditioners._multilevel._product import Limit, TooDenseError, product
@@ -101,7 +100,7 @@ class Multigrid(Preconditioner):
     ) -> None:
         _checks.choice(method, ["classical", "aggregation", None], "method")
         problem = as_problem(A, rng, memory)
-        dominance = definite_dominance(problem)
+        dominance = problem.require_definite()
         super().__init__(dominance.A)
         self._hermitian, self._null_space = problem.hermitian, problem.null_space
         self._nodes = _given_nodes(problem, block_size)
@@ -168,9 +167,8 @@ class Multigrid(Preconditioner):
                 return
             self._levels[-1] = self._levels[-1]._replace(P=Compressed.of(P), R=Compressed.of(R))
             self._work += 2 * P.nnz + 6 * P.shape[0]
-            squares = sparse.csr_array(
-                ((R.data * R.data.conj()).real, R.indices, R.indptr), R.shape
-            )
+            sizes = (R.data * R.data.conj()).real
+            squares = sparse.csr_array((sizes, R.indices, R.indptr), R.shape)
             size, terms = size if B is None else B.shape[1], squares @ terms
 
     def _to_stored(self) -> State:
@@ -257,13 +255,12 @@ def _local_order(A: Sparse, nodes: Nodes) -> Array | None:
     """Return an order that keeps neighbours near, for threads and the cache, if `A` needs one."""
     if piece_count(A.nnz) == 1 or len(slabs(A)) > 2:
         return None
-    if (order := narrowing_order(nodes.trace(A))) is None:
+    graph = nodes.trace(A)
+    if not graph.nnz or dense_lines(graph).any():  # A dense row would meet every slab.
         return None
-    unknowns = np.arange(A.shape[0])
-    by_node = (
-        unknowns.reshape(nodes.size, -1).T if nodes.stacked else unknowns.reshape(len(order), -1)
-    )
-    return np.asarray(by_node[order].ravel())
+    unknowns, size = np.arange(A.shape[0]), nodes.size
+    by_node = unknowns.reshape(size, -1).T if nodes.stacked else unknowns.reshape(-1, size)
+    return np.asarray(by_node[narrowing_order(graph)].ravel())
 
 
 def _pseudoinverse(A: Sparse, weights: Array, hermitian: bool) -> Array:
@@ -282,7 +279,8 @@ def _bytes(problem: Problem) -> float:
 
 def _quote(problem: Problem, steps: float, sides: float = 1, wait: float = 1) -> Quote:
     work, n = problem.known.work, problem.A.shape[0]
-    share = sides / serial_factor(problem)  # It takes threads, as products do.
+    # What grows with A takes threads, so only the fixed costs are to bear the serial factor.
+    share = sides / serial_factor(problem)
     setup, step = share * (60 * work + 500 * n) + 3e6, share * (2 * work + 25 * n) + 5e4
     return Quote(setup, step, min(steps, 300), sides * _bytes(problem), wait)
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from randlin import _checks, _kernels
 from randlin._lazy import lazy
-from randlin._operators import Compressed
 from randlin._problem import Problem, as_problem
 from randlin._problem._budget import out_of_cache
 from randlin._stored import State
@@ -16,7 +15,6 @@ from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import PANEL_WIDTH, epsilon
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._candidate import Candidate, Quote
-from randlin.preconditioners._entries import definite_dominance
 from randlin.preconditioners._randomized._elimination import Factor, factorize
 from randlin.preconditioners._relaxation._jacobi import spread
 
@@ -76,13 +74,10 @@ class ApproximateCholesky(Preconditioner):
     ) -> None:
         self._split = _checks.count(split, "split", least=1)
         problem = as_problem(A, rng, memory)
-        dominance = definite_dominance(problem)
+        dominance = problem.require_definite()
         super().__init__(dominance.A)
         self._null_space = problem.null_space
-        # Duplicates are just parallel edges, unless some have the wrong sign and might cancel.
-        graph = (
-            Compressed.of(dominance.A.csr) if dominance.positive_couplings else dominance.A.arrays
-        )
+        graph = dominance.A.arrays
         self._scaling, excess, *_ = dominance.smoothed(problem.budget)
         surplus = np.maximum(excess, 0) * abs(dominance.diagonal)
         if spread(dominance.diagonal) > _CONTRAST / epsilon(self.dtype):
@@ -148,7 +143,7 @@ def _cost(split: int, problem: Problem) -> Quote | None:
     return Quote(split * setup, split * step, steps, (36 * split * degree + 80) * n, split**4)
 
 
-def _spec(name: str, title: str, split: int) -> Candidate:
+def _candidate(name: str, title: str, split: int) -> Candidate:
     def build(problem: Problem) -> Preconditioner:
         return ApproximateCholesky(problem, split=split)
 
@@ -156,5 +151,5 @@ def _spec(name: str, title: str, split: int) -> Candidate:
     return Candidate(name, title, "definite", cost, build, named=split == 1, reusable=True)
 
 
-APPROXIMATE_CHOLESKY = _spec("approximate_cholesky", "approximate Cholesky", 1)
-SPLIT_CHOLESKY = _spec("split_cholesky", "approximate Cholesky with split edges", 2)
+APPROXIMATE_CHOLESKY = _candidate("approximate_cholesky", "approximate Cholesky", 1)
+SPLIT_CHOLESKY = _candidate("split_cholesky", "approximate Cholesky with split edges", 2)

@@ -182,13 +182,15 @@ class LowRank(Preconditioner):
 
     @staticmethod
     def _grown(factor: LowRankFactor, rank: int | None) -> LowRankFactor:
+        """Grow `factor` to the caller's `rank`, or as far as its spectrum decays."""
+        n = factor.A.shape[0]
+        row_bytes = _COPIES * factor.F.itemsize * n
         if rank is None:
-            _checks.within_memory(2 * factor.F.shape[1] * factor.F.itemsize, "A", factor.memory)
+            _checks.within_memory(row_bytes, "A", factor.memory)
             factor.grow_adaptively()
         else:
-            n = factor.A.shape[0]
             rank = min(_checks.count(rank, "rank", least=1), n)
-            _checks.within_memory(2 * rank * n * factor.F.itemsize, f"rank={rank}", factor.memory)
+            _checks.within_memory(rank * row_bytes, f"rank={rank}", factor.memory)
             factor.grow(rank)
         return factor
 
@@ -215,7 +217,7 @@ class LowRank(Preconditioner):
 
 
 def _invert(factor: LowRankFactor) -> tuple[Array, float]:
-    """Return delta and the inverse of the Cholesky factor of ``F F^H + delta I``."""
+    """Return the inverse of the Cholesky factor of ``F F^H + delta I``, and delta."""
     F = factor.F
     if not len(F):
         return np.empty((0, 0), F.dtype), 1.0

@@ -1,12 +1,12 @@
 """Randomly pivoted Cholesky: a low-rank approximation from a few rows."""
 
 import numpy as np
-from scipy.sparse import issparse
 
 from randlin import _checks
+from randlin._operators._base import densified
 from randlin._problem import Problem, as_problem
 from randlin._problem._cache import Key
-from randlin._problem._dominance import diagonal_sign
+from randlin._problem._dominance import BOTH_SIGNS, diagonal_sign
 from randlin._projection._pseudoinverse import lower_inverse
 from randlin._typing import Array, MatrixLike, Seed
 from randlin.preconditioners._candidate import Quote
@@ -41,9 +41,7 @@ class PivotedFactor(LowRankFactor):
         diagonal = problem.diagonal.astype(np.float64)
         self.sign = diagonal_sign(diagonal)
         if not self.sign:
-            raise _checks.UnsuitableError(
-                "A is not definite: its diagonal has entries of both signs"
-            )
+            raise _checks.UnsuitableError(BOTH_SIGNS)
         self._diagonal = abs(diagonal)
         self._sought = False
         ridge = 0.0
@@ -106,9 +104,7 @@ class PivotedFactor(LowRankFactor):
 
     def _rows(self, indices: Array) -> Array:
         rows = self.A.rows(indices) if self.A.has_rows else self.A.columns(indices).T.conj()
-        rows = np.multiply(
-            rows.toarray() if issparse(rows) else rows, self.sign, dtype=self.F.dtype
-        )
+        rows = np.multiply(densified(rows), self.sign, dtype=self.F.dtype)
         _checks.finite(rows, "A")
         if self.scaling is not None:
             rows *= self.scaling

@@ -18,7 +18,7 @@ from randlin._typing import Array, MatrixLike, Seed, Sparse
 from randlin._unpatched import unpatched
 from randlin.preconditioners._base import Preconditioner, frozen
 from randlin.preconditioners._candidate import Candidate, Quote
-from randlin.preconditioners._relaxation._equilibration import equilibrate
+from randlin.preconditioners._relaxation._equilibration import equilibrate, scaled
 
 # Rows in a block. Larger blocks save sweeps, but their factors fill in.
 _BLOCK_SIZE = 128
@@ -44,22 +44,21 @@ class KaczmarzSweep(Preconditioner):
     ``A`` is equilibrated, and rows that are nearly parallel are gathered into blocks. A sweep
     projects onto the solutions of each block of ``A x = r`` in turn, first to last and back.
     ``M @ r`` is a few sweeps from zero. Whatever the spectrum of a nonsingular ``A``, the
-    eigenvalues of ``M A`` are real and positive.
-    ``M`` is not Hermitian: give it to ``gmres``, ``lgmres``,
-    ``gcrotmk`` or ``bicgstab``, not to ``cg``.
+    eigenvalues of ``M A`` are real and positive. ``M`` is not Hermitian: give it to ``gmres``,
+    ``lgmres``, ``gcrotmk`` or ``bicgstab``, not to ``cg``.
 
     Parameters
     ----------
-    A : array, sparse array or LinearOperator
+    A : array, sparse matrix or operator
         A square matrix. The entries of an operator are recovered by probing, or else read at one
         product a column.
     block_size : int, optional
-        The most rows in a block: by default 128, or a quarter of all rows if that is less. With 1,
-        this is Kaczmarz's own sweep.
+        The most rows in a block: by default 128, but no more than a quarter of all rows or than
+        `memory` allows. With 1, this is Kaczmarz's own sweep.
     sweeps : int, optional
         The sweeps in one product, combined by a fixed Chebyshev polynomial. More of them keep a
         restarted solver from stalling. One is the plain sweep.
-    rng : int, Generator or None, optional
+    rng : seed or Generator, optional
         The seed for probing.
     memory : float, optional
         The most bytes that the set-up may take, by default a share of the machine's.
@@ -106,9 +105,7 @@ class KaczmarzSweep(Preconditioner):
         _checks.within_memory(12 * n * self._block_size, "block_size", problem.memory)
         entries = problem.require_entries(by_columns=True)
         rows, self._columns = equilibrate(entries)
-        B = entries.csr
-        data = B.data * np.repeat(rows, np.diff(B.indptr)) * self._columns[B.indices]
-        B = sparse.csr_array((data, B.indices, B.indptr), shape=B.shape)
+        B = scaled(entries.csr, rows, self._columns)
 
         label = _coupled_rows(B, self._block_size, problem.memory)
         self._order, lower, pivots = _factor_blocks(B, label, problem.memory)
@@ -256,7 +253,7 @@ def _cost(growth: int, problem: Problem) -> Quote | None:
     )
 
 
-def _spec(name: str, growth: int) -> Candidate:
+def _candidate(name: str, growth: int) -> Candidate:
     def build(problem: Problem) -> KaczmarzSweep:
         size = _block_size(growth * _BLOCK_SIZE, problem)
         M = KaczmarzSweep(problem, block_size=size, sweeps=1)
@@ -268,5 +265,5 @@ def _spec(name: str, growth: int) -> Candidate:
     )
 
 
-KACZMARZ_SWEEP = _spec("kaczmarz_sweep", 1)
-LARGE_KACZMARZ_SWEEP = _spec("large_kaczmarz_sweep", 16)
+KACZMARZ_SWEEP = _candidate("kaczmarz_sweep", 1)
+LARGE_KACZMARZ_SWEEP = _candidate("large_kaczmarz_sweep", 16)
