@@ -184,13 +184,14 @@ class LowRank(Preconditioner):
     def _grown(factor: LowRankFactor, rank: int | None) -> LowRankFactor:
         """Grow `factor` to the caller's `rank`, or as far as its spectrum decays."""
         n = factor.A.shape[0]
-        row_bytes = _COPIES * factor.F.itemsize * n
+        row_bytes = 2 * factor.F.itemsize * n
         if rank is None:
             _checks.within_memory(row_bytes, "A", factor.memory)
             factor.grow_adaptively()
         else:
             rank = min(_checks.count(rank, "rank", least=1), n)
             _checks.within_memory(rank * row_bytes, f"rank={rank}", factor.memory)
+            factor.limit = rank  # Grown in one go, it keeps no copy of earlier rows.
             factor.grow(rank)
         return factor
 
