@@ -260,3 +260,11 @@ def test_a_prober_reuses_its_colouring_until_the_stencil_changes():
         costs.append(operator.products)
     assert costs[1] <= 7
     assert costs[3] <= 12
+
+
+def test_more_memory_lifts_the_cap_on_a_stencil(monkeypatch):
+    monkeypatch.setattr("randlin._problem._probing.MEMORY_CAP", 1000)
+    A, b = gallery.poisson((40, 40)), np.ones(1600)
+    with pytest.raises(TypeError, match="probing does not recover"):
+        randlin.cg(Counted(A), b, precondition="multigrid", memory=1000)
+    assert randlin.cg(Counted(A), b, precondition="multigrid", memory=np.inf).converged

@@ -44,6 +44,8 @@ _ATTEMPTS = 5
 _COLOURS_PER_ENTRY = 1.2
 # The work of laying out and colouring an entry of a stencil.
 _STENCIL_ENTRY = 10
+# Bytes of the recovered matrix for each entry.
+_ENTRY_BYTES = 12
 
 _log = logging.getLogger("randlin")
 
@@ -223,7 +225,11 @@ class Prober:
         detector.survey()
         for attempts_left in reversed(range(_ATTEMPTS)):
             product.require(detector.width + 1)
-            self._work.charge(_STENCIL_ENTRY * product.shape[0] * len(detector.stencil))
+            entries = product.shape[0] * len(detector.stencil)
+            self._work.charge(_STENCIL_ENTRY * entries)
+            # The entries stand for A, which a small cap does not count.
+            if _ENTRY_BYTES * entries > max(self._memory, MEMORY_CAP):
+                raise ProbingError("its entries would take more memory than the cap allows")
             colouring = Colouring(detector.stencil.pattern(product.shape))
             reading = read(product, colouring, rng, leaks=detector.leaks)
             if not reading.failed.size:

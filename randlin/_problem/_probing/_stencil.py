@@ -7,8 +7,6 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
-from randlin._checks import MEMORY_CAP
-from randlin._problem._probing._products import ProbingError
 from randlin._typing import Array, Sparse
 
 # Three axes in space, and one for the fields.
@@ -17,8 +15,6 @@ _MAX_AXES = 4
 _STRIDE_SLACK = 8
 # The price of a shift and of an axis, in the bits by which grids are compared.
 _SHIFT_BITS, _AXIS_BITS = 3.0, 0.5
-# Bytes of the recovered matrix for each entry.
-_ENTRY_BYTES = 12
 
 
 @dataclass(frozen=True)
@@ -65,8 +61,6 @@ class Stencil:
     def pattern(self, shape: tuple[int, int]) -> Sparse:
         """Return the stencil's entries in a matrix of this shape."""
         m, n = shape
-        if _ENTRY_BYTES * m * len(self) > MEMORY_CAP:
-            raise ProbingError("its entries would take more memory than the cap allows")
         index_type = np.int32 if m + n < 2**31 else np.int64
         columns = self.move(np.arange(m, dtype=index_type))
         inside = (columns >= 0) & (columns < n)
