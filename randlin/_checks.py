@@ -3,6 +3,7 @@
 import math
 import numbers
 import sys
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -22,6 +23,14 @@ WORKSPACE = min(MEMORY_CAP, _memory.USUAL)
 
 class UnsuitableError(ValueError):
     """A method cannot serve this matrix. The automatic choice catches it and goes on without."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the caller's line, which is the first outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("randlin."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def floating(dtype: DTypeLike, name: str) -> np.dtype[Any]:

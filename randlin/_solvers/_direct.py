@@ -1,7 +1,6 @@
 """The drop-ins for SciPy's ``spsolve`` and ``factorized``."""
 
 import threading
-import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -112,11 +111,11 @@ def solve_directly(
     except np.linalg.LinAlgError as error:
         if several or kind is not Inverse:
             raise RuntimeError("Factor is exactly singular") from error
-        warnings.warn("Matrix is exactly singular", MatrixRankWarning, stacklevel=3)
+        _checks.warn("Matrix is exactly singular", MatrixRankWarning)
         x = np.full(b.shape, np.nan, dtype)
     else:
         if inverse.doubt:
-            warnings.warn(*inverse.doubt, stacklevel=3)
+            _checks.warn(*inverse.doubt)
     if several:
         x = (type(A) if A.format in ("csr", "csc") else sparse.csc_array)(x)
         return wrap(x) if wrap else x
@@ -244,7 +243,7 @@ class Factorized(Stored):
                 raise RuntimeError("Factor is exactly singular") from error
             doubt = inverse.doubt
         if doubt and doubt != warned:
-            warnings.warn(*doubt, stacklevel=3)
+            _checks.warn(*doubt)
         return x
 
     def __call__(self, rhs: ArrayLike, trans: str = "N") -> Array:

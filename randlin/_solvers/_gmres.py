@@ -1,7 +1,5 @@
 """The drop-in for SciPy's ``gmres``."""
 
-import warnings
-
 from numpy.typing import ArrayLike
 
 from randlin import _checks, _distributed
@@ -106,12 +104,11 @@ def gmres(
     with _distributed.checking(A):
         _checks.choice(callback_type, ("x", "pr_norm", "legacy", None), "callback_type")
         if _checks.function(callback, "callback") is not None and callback_type is None:
-            warnings.warn(
+            _checks.warn(
                 "gmres called without specifying `callback_type`. As in SciPy it is 'legacy', "
                 "under which maxiter counts steps instead of cycles. "
                 "Pass 'pr_norm', 'x' or 'legacy'.",
                 DeprecationWarning,
-                stacklevel=2,
             )
             callback_type = "legacy"
         restart = None if restart is None else _checks.count(restart, "restart", least=1)

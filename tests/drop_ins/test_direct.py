@@ -270,6 +270,18 @@ def test_a_singular_matrix_is_never_silent(name, consistent):
             randlin.factorized(A)
 
 
+@pytest.mark.parametrize("name", ["spsolve", "factorized", "splu"])
+def test_a_warning_names_the_callers_line(name):
+    A, b = laplacian(0.1 * MATRICES["definite"]()), np.ones(4096)
+    with pytest.warns(sla.MatrixRankWarning) as seen:
+        if name == "spsolve":
+            randlin.spsolve(A, b)
+        else:  # The set-up warns, and so does that of the transpose.
+            solver = getattr(randlin, name)(A)
+            getattr(solver, "solve", solver)(b, "T")
+    assert [each.filename for each in seen] == [__file__] * (1 if name == "spsolve" else 2)
+
+
 def test_a_singular_band_without_a_small_pivot():
     up, down = np.random.default_rng(0).uniform(1, 2, (2, 99))
     for rates in ([up, 3 * down], [3 * up, down]):
