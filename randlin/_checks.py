@@ -182,6 +182,11 @@ def generator(rng: Seed) -> np.random.Generator:
         raise type(error)(f"rng must be a seed, a Generator or None: {error}") from error
 
 
+def seed(rng: Seed) -> Seed:
+    """Check `rng`, but leave a plain seed as it is. A generator adds a third to a small solve."""
+    return rng if type(rng) is int and rng >= 0 else generator(rng)
+
+
 def memory(value: Any) -> float:
     """Return the cap on set-up that the argument ``memory`` stands for, in bytes."""
     return MEMORY_CAP if value is None else min(nonnegative(value, "memory"), 2.0**62)

@@ -103,22 +103,20 @@ class Inverse:
             entries.data = times_two_to(rows[entries.row] + columns[entries.col], entries.data)
             self.A = SparseMatrix(entries, rescale=False)
             self._error = BackwardError(self.A)
-        # A band needs no generator, and making one would add a third to the time of a small one.
-        self._rng = rng if type(rng) is int and rng >= 0 else _checks.generator(rng)
-        self.solves, self._memory = solves, memory
+        self.solves, self._rng, self._memory = solves, _checks.seed(rng), memory
         self.doubt: tuple[str, type[Warning]] | None = None
         self._factors: Callable[[Array], Array] | None = None
         self._plan: Driver | None = None
         self._regular = self._final = False
         self._earlier = None if earlier is None or earlier._final else earlier._plan
         self._bytes = 0.0
-        if not self._factor_by_structure():
+        if not self._factor_by_structure(_checks.memory(memory)):
             self._fall_back()
 
-    def _factor_by_structure(self) -> bool:
+    def _factor_by_structure(self, cap: float) -> bool:
         if (solve := triangular_solve(self.A)) is not None:
             self._final = True  # Nothing is more accurate.
-        elif (band := narrow_band(self.A, _checks.memory(self._memory))) is None:
+        elif (band := narrow_band(self.A, cap)) is None:
             return False
         else:
             try:

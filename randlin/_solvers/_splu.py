@@ -72,9 +72,7 @@ def splu(
     """
     hints = [permc_spec, diag_pivot_thresh, relax, panel_size, options and dict(options)]
     _checks.memory(memory)
-    lu = LU(
-        _copied(A), hints, rng if type(rng) is int and rng >= 0 else _checks.generator(rng), memory
-    )
+    lu = LU(_copied(A), hints, _checks.seed(rng), memory)
     lu._solve  # noqa: B018  It sets up.
     return lu
 

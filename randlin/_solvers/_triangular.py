@@ -54,7 +54,6 @@ def spsolve_triangular(
     A, B = square_entries(A), _checks.array(b, "b")
     if B.ndim not in (1, 2) or len(B) != A.shape[0]:
         raise ValueError(f"b has shape {B.shape}; expected ({A.shape[0]},) or ({A.shape[0]}, k)")
-    _checks.finite(B, "b")
     matrix = SparseMatrix(A, rescale=False)
     dtype = answer_type(matrix.dtype, given_type(b))
     matrix.require_finite()

@@ -305,6 +305,13 @@ def test_it_iterates_where_no_factors_fit():
     assert_allclose(randlin.factorized(A, memory=1e5)(A @ np.ones(4096)), 1, atol=1e-13)
 
 
+def test_memory_is_checked_for_a_triangle_too():
+    with pytest.raises(ValueError, match="memory"):
+        randlin.spsolve(np.tri(3), np.ones(3), memory=-1)
+    with pytest.raises(ValueError, match="memory"):
+        randlin.factorized(np.tri(3), memory="all")
+
+
 def test_empty_systems():
     assert randlin.spsolve(sp.csr_array((0, 0)), np.zeros(0)).shape == (0,)
     assert randlin.spsolve(sp.eye_array(2), np.zeros((2, 0))).shape == (2, 0)
