@@ -85,7 +85,12 @@ class Monitor:
 
     @property
     def info(self) -> int:
-        """What a failure reports as ``info``."""
+        """SciPy's ``info``, once the solve has ended."""
+        if self.status is Status.CONVERGED:
+            return 0
+        return -1 if self.status is Status.NONFINITE else max(self._failure_count(), 1)
+
+    def _failure_count(self) -> int:
         return self.iterations
 
     def room(self) -> int:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from randlin._convergence._base import Monitor
-from randlin._result import Result, Status
+from randlin._result import Result
 from randlin._system import Point
 from randlin._typing import Array
 
@@ -40,9 +40,3 @@ class Criterion(ABC):
     @abstractmethod
     def finish(self, point: Point, method: str) -> Result:
         """Return SciPy's tuple for `point`, or for the accepted point if there is one."""
-
-    def _info(self) -> int:
-        status = self.monitor.status
-        if status is Status.CONVERGED:
-            return 0
-        return -1 if status is Status.NONFINITE else max(self.monitor.info, 1)

@@ -38,8 +38,7 @@ class CycleMonitor(Monitor):
         self._on_step = None if callback_type == "x" else callback
         self.watched |= self._on_step is not None
 
-    @property
-    def info(self) -> int:
+    def _failure_count(self) -> int:
         return self._limit if self.status is Status.MAX_ITERATIONS else self.iterations
 
     def room(self) -> int:

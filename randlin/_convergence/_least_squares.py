@@ -228,7 +228,7 @@ class NormalCriterion(LeastSquaresCriterion):
 
     def finish(self, point: Point, method: str) -> Result:
         point = self._final(point)
-        entries = {"x": self._answer(point.x), "info": self._info()}
+        entries = {"x": self._answer(point.x), "info": self.monitor.info}
         return self.monitor.result(entries, method, point.residual_norm)
 
 

@@ -148,7 +148,7 @@ class ResidualCriterion(Criterion):
             answer, point = self._in_range(point if math.isfinite(size) else self.best)
         if self.accepted:
             monitor.stop(Status.CONVERGED, self._success())
-        entries = {"x": self._rounded(answer), "info": self._info()}
+        entries = {"x": self._rounded(answer), "info": monitor.info}
         return monitor.result(entries, method, point.residual_norm, sweep)
 
     def _in_range(self, point: Point) -> tuple[Array, Point]:

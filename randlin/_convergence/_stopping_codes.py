@@ -188,5 +188,5 @@ class CodeCriterion(LeastSquaresCriterion):
                 with np.errstate(over="ignore"):
                     entries["var"] = self.variance * a * a
         result = self.monitor.result(entries, method, point.residual_norm)
-        result.info = self._info()
+        result.info = self.monitor.info
         return result

@@ -107,7 +107,7 @@ class Calls(Plan):
         found, self._counted = entries(equations, point, monitor), self.A.products
         method = ", then ".join(climb.methods or [self.name])
         result = monitor.result(found, method, equations.undamped(point))
-        result.info = _info(monitor)
+        result.info = monitor.info
         return result
 
 
@@ -133,14 +133,8 @@ class _Watcher:
             raise StopIteration
 
 
-def _info(monitor: Monitor) -> int:
-    if monitor.status is Status.CONVERGED:
-        return 0
-    return -1 if monitor.status is Status.NONFINITE else max(monitor.info, 1)
-
-
 def _pair(equations: Equations, point: Point, monitor: Monitor) -> dict[str, Any]:
-    return {"x": equations.to_caller(point.x), "info": _info(monitor)}
+    return {"x": equations.to_caller(point.x), "info": monitor.info}
 
 
 def _ten(equations: Equations, point: Point, monitor: Monitor) -> dict[str, Any]:
