@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -161,3 +161,18 @@ class Monitor:
             "sweep": sweep,
         }
         return Result(entries, details)
+
+
+class Request(NamedTuple):
+    """The caller's arguments on when to stop and what to show, still unchecked."""
+
+    rtol: float
+    atol: float
+    maxiter: int | None
+    callback: Callback | None
+    progress: bool
+
+    def monitor(self, system: System, default: int) -> Monitor:
+        """Return the monitor for one right-hand side, given the `default` limit."""
+        limit = default if self.maxiter is None else self.maxiter
+        return Monitor(system, maxiter=limit, callback=self.callback, progress=self.progress)

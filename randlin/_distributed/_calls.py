@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from randlin import _checks
-from randlin._convergence import Monitor
+from randlin._convergence import Monitor, Request
 from randlin._convergence._cycles import CycleMonitor
 from randlin._distributed._climb import Climb
 from randlin._distributed._equations import Equations, Goal, Point
@@ -30,11 +30,7 @@ class Calls(Plan):
         self,
         b: Any,
         x0: Any,
-        rtol: float,
-        atol: float,
-        maxiter: int | None,
-        callback: Callback | None,
-        progress: bool,
+        request: Request,
         *,
         damp: Any = 0.0,
         square: bool = False,
@@ -42,7 +38,7 @@ class Calls(Plan):
         **unhonoured: Any,
     ) -> Result:
         """Serve ``solve``; ``cg``, if A must be `square`; or ``gmres``, given its `cycles`."""
-        m, n = self.A.shape
+        (m, n), (rtol, atol, maxiter, callback, progress) = self.A.shape, request
         with together(self.comm):
             refuse(**unhonoured)
             rtol, atol = _checks.nonnegative(rtol, "rtol"), _checks.nonnegative(atol, "atol")

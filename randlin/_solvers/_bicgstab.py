@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from randlin._convergence import Monitor
+from randlin._convergence import Request
 from randlin._krylov._bicgstab import BiCGSTAB
 from randlin._result import Result
 from randlin._solvers._named import starting_with
@@ -63,7 +63,5 @@ def bicgstab(
     (0, True)
     """
     with starting_with(BiCGSTAB, A, b, x0, M, precondition, rng, memory) as call:
-        system = call.system
-        limit = 10 * len(system.b) if maxiter is None else maxiter
-        monitor = Monitor(system, maxiter=limit, callback=callback, progress=progress)
-        return call.solve(monitor, rtol, atol)
+        request = Request(rtol, atol, maxiter, callback, progress)
+        return call.solve(request.monitor(call.system, 10 * len(call.system.b)), rtol, atol)

@@ -3,15 +3,14 @@
 from numpy.typing import ArrayLike
 
 from randlin import _checks, _distributed
-from randlin._convergence import Monitor, ResidualCriterion
+from randlin._convergence import Request
 from randlin._krylov._cg import CG
 from randlin._krylov._gmres import GMRES
 from randlin._krylov._truncated_cg import DescendingCG, TruncatedCG
 from randlin._operators import as_square
 from randlin._result import Result
-from randlin._solvers._named import leased_driver
+from randlin._solvers._named import Call, leased_driver
 from randlin._solvers._reuse import lease, unpreconditioned
-from randlin._stopping._residual import ResidualTest
 from randlin._typing import Callback, MatrixLike, Seed
 from randlin._vectors import norm
 
@@ -93,10 +92,11 @@ def cg(
     >>> result.converged, result.iterations < 100
     (True, True)
     """
+    request = Request(rtol, atol, maxiter, callback, progress)
     if _distributed.is_distributed(A):
         given = {"M": M, "radius": radius, "memory": memory}
         plan = _distributed.plan(A, assume=None, precondition=precondition, rng=rng, **given)
-        return plan.solve(b, x0, rtol, atol, maxiter, callback, progress, square=True)
+        return plan.solve(b, x0, request, square=True)
     kind = "cg", str(precondition), radius is None, unpreconditioned(A, M)
     with lease(A, as_square, kind, memory) as held:
         system = held.system(b, x0, M)
@@ -108,7 +108,5 @@ def cg(
                 raise ValueError("x0 lies outside the trust region that radius gives")
         free, named = ((CG, GMRES), CG) if radius is None else ((DescendingCG,), TruncatedCG)
         driver = leased_driver(held, rng, memory, "pos", free, precondition, (named,))
-        limit = 10 * len(system.b) if maxiter is None else maxiter
-        with Monitor(system, maxiter=limit, callback=callback, progress=progress) as monitor:
-            criterion = ResidualCriterion(monitor, rtol=rtol, atol=atol)
-            return driver.solve(ResidualTest(criterion, driver.problem), held.solves)
+        monitor = request.monitor(system, 10 * len(system.b))
+        return Call(system, driver, held.solves).solve(monitor, rtol, atol)

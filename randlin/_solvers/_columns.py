@@ -1,11 +1,11 @@
 """One or several right-hand sides on one plan, and the result that joins them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from randlin import _checks
-from randlin._convergence import Monitor, ResidualCriterion
+from randlin._convergence import Request, ResidualCriterion
 from randlin._driver._plan import Driver
 from randlin._krylov._cg import CG
 from randlin._krylov._panel import advance_together
@@ -13,9 +13,9 @@ from randlin._operators import Matrix
 from randlin._result import Result
 from randlin._solvers._recurrences import choose_first
 from randlin._stopping._residual import ResidualTest
-from randlin._system import System, make_system
+from randlin._system import make_system
 from randlin._threads import spread
-from randlin._typing import Array, Callback, MatrixLike
+from randlin._typing import Array, MatrixLike
 from randlin._vectors import PANEL_WIDTH
 
 Column = tuple[Any, Any]  # A right-hand side and its starting point.
@@ -24,21 +24,6 @@ Column = tuple[Any, Any]  # A right-hand side and its starting point.
 _PANELS = 4
 # The default limit, in iterations for each unknown. It leaves room for restarted GMRES.
 _ITERATIONS = 200
-
-
-class Request(NamedTuple):
-    """The arguments that hold for every column."""
-
-    rtol: float
-    atol: float
-    maxiter: int | None
-    callback: Callback | None
-    progress: bool
-
-    def monitor(self, system: System, default: int) -> Monitor:
-        """Return the monitor for one column, given the `default` limit."""
-        limit = default if self.maxiter is None else self.maxiter
-        return Monitor(system, maxiter=limit, callback=self.callback, progress=self.progress)
 
 
 def split_columns(b: Any, x0: Any, shape: tuple[int, int]) -> list[Column]:

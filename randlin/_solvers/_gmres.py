@@ -3,6 +3,7 @@
 from numpy.typing import ArrayLike
 
 from randlin import _checks, _distributed
+from randlin._convergence import Request
 from randlin._convergence._cycles import CycleMonitor
 from randlin._krylov._gmres import GMRES, RESTART
 from randlin._result import Result
@@ -115,8 +116,8 @@ def gmres(
     if _distributed.is_distributed(A):
         given = {"M": M, "memory": memory}
         plan = _distributed.plan(A, assume=None, precondition=precondition, rng=rng, **given)
-        request = rtol, atol, maxiter, callback, progress
-        return plan.solve(b, x0, *request, square=True, cycles=(restart, callback_type))
+        request = Request(rtol, atol, maxiter, callback, progress)
+        return plan.solve(b, x0, request, square=True, cycles=(restart, callback_type))
     with starting_with(GMRES, A, b, x0, M, precondition, rng, memory) as call:
         system = call.system
         n, system.restart = len(system.b), restart

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from randlin import _checks
-from randlin._convergence import Monitor
+from randlin._convergence import Request
 from randlin._krylov._minres import NamedMINRES
 from randlin._operators import DenseMatrix, Matrix, SparseMatrix, as_square
 from randlin._operators._operator import Operator
@@ -104,10 +104,8 @@ def minres(
                 raise ValueError(
                     "M is a non-symmetric preconditioner; minres needs a Hermitian one"
                 )
-        if (limit := _checks.limit(maxiter, "maxiter")) is None:
-            limit = 5 * len(system.b)
-        monitor = Monitor(system, maxiter=limit, callback=callback, progress=progress)
-        result = call.solve(monitor, rtol, 0.0, single)
+        request = Request(rtol, 0.0, _checks.limit(maxiter, "maxiter"), callback, progress)
+        result = call.solve(request.monitor(system, 5 * len(system.b)), rtol, 0.0, single)
         if show:
             print(
                 f"minres: n = {len(system.b)}, shift = {shift:g}, rtol = {rtol:g}", result, sep="\n"

@@ -1,4 +1,4 @@
-"""What ``gmres``, ``bicgstab``, ``minres``, ``lgmres`` and ``gcrotmk`` share."""
+"""What ``cg``, ``gmres`` and the other drop-ins that name a method for square systems share."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from randlin._convergence import Request
 from randlin._convergence._least_squares import NormalCriterion
 from randlin._driver._plan import Driver
 from randlin._lazy import lazy
@@ -13,7 +14,7 @@ from randlin._operators._chunks import with_known_chunks
 from randlin._problem import Problem
 from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._result import Result
-from randlin._solvers._columns import Column, Request, merged, solve_square, split_columns
+from randlin._solvers._columns import Column, merged, solve_square, split_columns
 from randlin._solvers._least_squares import least_squares_driver, least_squares_system
 from randlin._solvers._recurrences import square_driver
 from randlin._stopping._least_squares import LeastSquaresTest

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._convergence import Monitor
+from randlin._convergence import Monitor, Request
 from randlin._convergence._projected import ProjectedCriterion
 from randlin._operators import Matrix, MissingAccessError
 from randlin._operators._algebra import Product
@@ -60,7 +60,7 @@ class Job:
     relaxation: float
     accelerate: bool
     sweep: int | None
-    stopping: dict[str, Any]
+    request: Request
     rule: Rule = PLAIN
     reuses: bool = False
     acceleration: str = ""
@@ -97,13 +97,7 @@ class Job:
             float(relaxation),
             _checks.flag(accelerate, "accelerate"),
             None if sweep is None else _checks.count(sweep, "sweep", least=1),
-            {
-                "rtol": rtol,
-                "atol": atol,
-                "maxiter": maxiter,
-                "callback": callback,
-                "progress": progress,
-            },
+            Request(rtol, atol, maxiter, callback, progress),
         )
 
     @property
@@ -162,21 +156,20 @@ class Job:
     def _run(
         self, prepare: Callable[[ProjectedCriterion], Steps], block_size: int, normal: bool
     ) -> Result:
-        system, A = self.system, self.system.A
+        system, A, request = self.system, self.system.A, self.request
         length = self.round_length(block_size)
         sweep = self.sweep or length
         if self.reuses:  # x moves only once in a sweep out and back, which counts as a round.
             sweep = math.ceil(sweep / length) * length
-        budget, stopping = None, dict(self.stopping)
-        if stopping["maxiter"] is None:
-            budget = max(_DEFAULT_ROUNDS, 10 * max(A.shape)) * length
-            stopping["maxiter"] = math.ceil(budget / sweep)
+        allowed = max(_DEFAULT_ROUNDS, 10 * max(A.shape)) * length  # Projections, by default.
+        budget = allowed if request.maxiter is None else None
         check_cost = 1.0 + normal
         if normal and min(A.shape) and not A.has_adjoint():
             system, check_cost = replace(system, A=WithAdjoint(A)), 1.0 + A.shape[1]
-        rtol, atol = stopping.pop("rtol"), stopping.pop("atol")
-        with Monitor(system, **stopping) as monitor:
-            criterion = self.rule.criterion(monitor, self.geometry, rtol, atol, normal)
+        with request.monitor(system, math.ceil(allowed / sweep)) as monitor:
+            criterion = self.rule.criterion(
+                monitor, self.geometry, request.rtol, request.atol, normal
+            )
             start = criterion.start()
             x, r = start.x.copy(), start.r.copy()
             if criterion.accepted:

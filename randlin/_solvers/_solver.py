@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks, _distributed
+from randlin._convergence import Request
 from randlin._lazy import lazy
 from randlin._operators import as_matrix
 from randlin._result import Result
-from randlin._solvers._columns import Request
 from randlin._solvers._least_squares import checked_damp
 from randlin._solvers._plans import Options, Plans
 from randlin._solvers._reuse import lease, unpreconditioned
@@ -196,20 +196,19 @@ class Solver(Stored):
         (array([[1.  , 0.  ],
                [0.  , 0.25]]), array([ True,  True]))
         """
+        request = Request(rtol, atol, maxiter, callback, progress)
         if self._ranks:
-            request = Request(rtol, atol, maxiter, callback, progress)
-            return self._ranks.solve(b, x0, *request, damp=damp, trans=trans not in ("N", "n"))
-        arguments = Request(rtol, atol, maxiter, callback, progress), checked_damp(damp)
-        trans = _checks.transposition(trans)
+            return self._ranks.solve(b, x0, request, damp=damp, trans=trans not in ("N", "n"))
+        damp, trans = checked_damp(damp), _checks.transposition(trans)
         with self._lock:
             plans = self._plans
             if trans == "N":
-                return plans.solve(b, x0, *arguments)
+                return plans.solve(b, x0, request, damp)
             if trans == "H" or plans.A.dtype.kind != "c":
-                return plans.solve_adjoint(b, x0, *arguments)
-            given = (v if v is None or isinstance(v, str) else np.conj(v) for v in (b, x0))
-            request = arguments[0]._replace(callback=_on_conjugates(callback))
-            result = plans.solve_adjoint(next(given), next(given), request, arguments[1])
+                return plans.solve_adjoint(b, x0, request, damp)
+            rhs, start = (v if v is None or isinstance(v, str) else np.conj(v) for v in (b, x0))
+            request = request._replace(callback=_on_conjugates(callback))
+            result = plans.solve_adjoint(rhs, start, request, damp)
             np.conjugate(result.x, out=result.x)
             return result
 
@@ -266,14 +265,14 @@ def solve(
     """
     with _distributed.checking(A):
         options = _options(assume, M, precondition, pattern, rng, memory)
+    request = Request(rtol, atol, maxiter, callback, progress)
     if _distributed.is_distributed(A):
-        plan = _distributed.plan(A, **options._asdict())
-        return plan.solve(b, x0, rtol, atol, maxiter, callback, progress, damp=damp)
-    arguments = Request(rtol, atol, maxiter, callback, progress), checked_damp(damp)
+        return _distributed.plan(A, **options._asdict()).solve(b, x0, request, damp=damp)
+    damp = checked_damp(damp)
     kind = "solve", assume, str(precondition), unpreconditioned(A, M), id(pattern)
     with lease(A, as_matrix, kind, memory) as held:
         plans = held.obtain(lambda: Plans(held.A, options))
         plans.options, matching = options, held.A.products - held.products_before
-        result: Result = plans.solve(b, x0, *arguments)
+        result: Result = plans.solve(b, x0, request, damp)
         result.products += matching * held.shared
         return result
