@@ -125,6 +125,11 @@ def nonnegative(value: Any, name: str, *, finite: bool = False) -> float:
     return float(value)
 
 
+def damping(damp: Any) -> float:
+    """Check the argument ``damp``. Only its square counts, and SciPy takes either sign."""
+    return nonnegative(abs(damp) if isinstance(damp, numbers.Real) else damp, "damp", finite=True)
+
+
 def positive(value: Any, name: str) -> float:
     """Return a finite real number above zero."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:

@@ -42,7 +42,7 @@ class Calls(Plan):
         with together(self.comm):
             refuse(**unhonoured)
             rtol, atol = _checks.nonnegative(rtol, "rtol"), _checks.nonnegative(atol, "atol")
-            damp = _checks.nonnegative(damp, "damp", finite=True)
+            damp = _checks.damping(damp)
             if square and m != n:
                 raise ValueError(f"A must be square, got shape {(m, n)}; lsqr takes any shape")
         make_monitor: Callable[..., Monitor] = Monitor
@@ -66,7 +66,7 @@ class Calls(Plan):
             conlim = None if tests["conlim"] in (0, 1e8, math.inf) else tests["conlim"]
             refuse(conlim=conlim, calc_var=bool(tests["calc_var"]), show=bool(reports["show"]))
             atol, btol = (_checks.nonnegative(tests[name], name) for name in ("atol", "btol"))
-            damp = _checks.nonnegative(damp, "damp", finite=True)
+            damp = _checks.damping(damp)
         limit = 10 * self.A.shape[1] + 1000 if limit is None else limit
         make_monitor = partial(Monitor, maxiter=limit, progress=reports["progress"])
         goal = Goal(btol, along=atol, across=atol)

@@ -1,6 +1,5 @@
 """The drop-ins for `scipy.sparse.linalg.lsqr` and `scipy.sparse.linalg.lsmr`."""
 
-import numbers
 from typing import Any
 
 import numpy as np
@@ -209,7 +208,7 @@ def _solve(
         return plan.lsqr(b, x0, damp, limit, tests, reports)
     if isinstance(x0, str):
         raise ValueError(f"x0 must be a vector, got {x0!r}")
-    damp = checked_damp(damp)
+    damp = _checks.damping(damp)
     # What is learnt of an ill-posed problem holds only for these.
     kind = "lsqr", use_lsmr, damp, str(precondition), repr(tests)
     with lease(A, as_matrix, kind, memory) as held:
@@ -235,12 +234,6 @@ def _solve(
             if isinstance(monitor, TableMonitor):
                 monitor.head(criterion)
             return driver.solve(LeastSquaresTest(criterion, problem), held.solves)
-
-
-def checked_damp(damp: Any) -> float:
-    """Check `damp`. Only its square counts, and SciPy takes either sign."""
-    damp = abs(damp) if isinstance(damp, numbers.Real) else damp
-    return _checks.nonnegative(damp, "damp", finite=True)
 
 
 def least_squares_driver(

@@ -11,7 +11,6 @@ from randlin._convergence import Request
 from randlin._lazy import lazy
 from randlin._operators import as_matrix
 from randlin._result import Result
-from randlin._solvers._least_squares import checked_damp
 from randlin._solvers._plans import Options, Plans
 from randlin._solvers._reuse import lease, unpreconditioned
 from randlin._stored import State, Stored, pack, unpack
@@ -199,7 +198,7 @@ class Solver(Stored):
         request = Request(rtol, atol, maxiter, callback, progress)
         if self._ranks:
             return self._ranks.solve(b, x0, request, damp=damp, trans=trans not in ("N", "n"))
-        damp, trans = checked_damp(damp), _checks.transposition(trans)
+        damp, trans = _checks.damping(damp), _checks.transposition(trans)
         with self._lock:
             plans = self._plans
             if trans == "N":
@@ -268,7 +267,7 @@ def solve(
     request = Request(rtol, atol, maxiter, callback, progress)
     if _distributed.is_distributed(A):
         return _distributed.plan(A, **options._asdict()).solve(b, x0, request, damp=damp)
-    damp = checked_damp(damp)
+    damp = _checks.damping(damp)
     kind = "solve", assume, str(precondition), unpreconditioned(A, M), id(pattern)
     with lease(A, as_matrix, kind, memory) as held:
         plans = held.obtain(lambda: Plans(held.A, options))

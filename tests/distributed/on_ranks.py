@@ -184,7 +184,7 @@ def check_least_squares():
     tall = sp.csr_array(gallery.tall_sparse(900, 120, per_row=4, condition=1e4))
     steps = sp.eye_array(599, 600) - sp.eye_array(599, 600, k=1)
     deficient = sp.vstack([steps, 3 * steps], format="csr")
-    for A, damp in (tall, 0), (tall, 0.3), (sp.csr_array(steps), 0), (deficient, 0):
+    for A, damp in (tall, 0), (tall, 0.3), (tall, -0.3), (sp.csr_array(steps), 0), (deficient, 0):
         b, (m, n), matrix = gaussian(A.shape[0]), A.shape, from_rows(mine(A))
         exact = np.linalg.lstsq(np.vstack([A.toarray(), damp * np.eye(n)]), np.r_[b, np.zeros(n)])[
             0
