@@ -19,6 +19,8 @@ from randlin._vectors import magnitude
 MEMORY_CAP = _memory.default_cap()
 # Those that a method which takes no ``memory=`` may fill.
 WORKSPACE = min(MEMORY_CAP, _memory.USUAL)
+# A caller who allows no more steps than this may be stopping early on purpose, as to regularise.
+EARLY_STOP = 100
 
 
 class UnsuitableError(ValueError):

@@ -13,14 +13,13 @@ from randlin._convergence import Monitor, Request
 from randlin._convergence._cycles import CycleMonitor
 from randlin._distributed._climb import Climb
 from randlin._distributed._equations import Equations, Goal, Point
-from randlin._distributed._plan import RESTART, Plan
+from randlin._distributed._plan import Plan
 from randlin._distributed._ranks import largest, refuse, require_alike, share, together
+from randlin._krylov._gmres import PRECONDITIONED_RESTART, RESTART
+from randlin._problem._least_squares import DEFAULT_CONLIM
 from randlin._result import Result, Status
 from randlin._system import System
 from randlin._typing import Callback
-
-# The length of the cycle by which ``gmres`` counts.
-_CYCLE = 20
 
 
 class Calls(Plan):
@@ -48,9 +47,9 @@ class Calls(Plan):
         make_monitor: Callable[..., Monitor] = Monitor
         if cycles is not None:
             require_alike(self.comm, restart=cycles[0], callback_type=cycles[1])
-            self._restart = max(min(cycles[0] or RESTART, n), 1)
+            self._restart = max(min(cycles[0] or PRECONDITIONED_RESTART, n), 1)
             make_monitor = partial(
-                CycleMonitor, restart=cycles[0] or _CYCLE, callback_type=cycles[1]
+                CycleMonitor, restart=cycles[0] or RESTART, callback_type=cycles[1]
             )
         fits, limit = m != n or damp > 0, 10 * n + 1000 if maxiter is None else maxiter
         goal = Goal(rtol, atol, slope=rtol * fits)
@@ -63,7 +62,7 @@ class Calls(Plan):
         """Serve ``lsqr``, with its `tests` and `reports` by name."""
         with together(self.comm):
             # PETSc keeps no estimate of the condition number.
-            conlim = None if tests["conlim"] in (0, 1e8, math.inf) else tests["conlim"]
+            conlim = None if tests["conlim"] in (0, DEFAULT_CONLIM, math.inf) else tests["conlim"]
             refuse(conlim=conlim, calc_var=bool(tests["calc_var"]), show=bool(reports["show"]))
             atol, btol = (_checks.nonnegative(tests[name], name) for name in ("atol", "btol"))
             damp = _checks.damping(damp)

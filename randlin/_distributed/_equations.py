@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from randlin import _checks
+from randlin._convergence._least_squares import ratio
 from randlin._distributed._operator import EPSILON, Operator
 from randlin._distributed._ranks import scalars, together
 from randlin._typing import Array
@@ -69,7 +70,7 @@ class Equations:
         size, gradient = r.norm(), A.times(r, adjoint=True).norm() if self.fits else math.inf
         reach = goal.along and goal.along * A.size * x.norm()
         flat = self._flat + max(goal.across, EPSILON) * A.size * size
-        misses = _ratio(size, self.target + reach), _ratio(gradient, flat)
+        misses = ratio(size, self.target + reach), ratio(gradient, flat)
         return Point(x, r, size, gradient, misses)
 
     def undamped(self, point: Point) -> float:
@@ -99,9 +100,3 @@ def _part(v: Any, size: int, name: str) -> Array:
         v.array_r if isinstance(v, PETSc.Vec) else v, size, f"this rank's {name}"
     )
     return scalars(values, name)
-
-
-def _ratio(value: float, bound: float) -> float:
-    if not math.isfinite(value):
-        return math.inf
-    return value / bound if bound else math.inf if value else 0.0

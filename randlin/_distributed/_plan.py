@@ -7,6 +7,7 @@ from randlin._distributed import _ladder, is_distributed
 from randlin._distributed._ladder import PLAIN, Rung
 from randlin._distributed._operator import Operator
 from randlin._distributed._ranks import refuse, require_alike, together
+from randlin._krylov._gmres import PRECONDITIONED_RESTART
 from randlin._typing import Seed
 
 _NAMES = (
@@ -18,8 +19,6 @@ _NAMES = (
     "incomplete_lu",
     "factorization",
 )
-# The length of a cycle of GMRES.
-RESTART = 30
 
 
 class Plan:
@@ -51,7 +50,11 @@ class Plan:
             _checks.choice(precondition, _NAMES, "on a distributed matrix, precondition")
             self._rng = _checks.generator(rng)
         require_alike(self.comm, assume=assume, precondition=precondition)
-        self._assume, self._precondition, self._restart = assume, precondition, RESTART
+        self._assume, self._precondition, self._restart = (
+            assume,
+            precondition,
+            PRECONDITIONED_RESTART,
+        )
         self._kind: tuple[bool, float] | None = None
         self.ksp: Any = None
         self.method, self.place, self.steps = "", 0, 0

@@ -16,7 +16,7 @@ from randlin.preconditioners._candidate import Kind
 
 # SciPy's default length of a cycle, and ours under a preconditioner. Longer cycles take fewer
 # steps, each dearer.
-RESTART, _PRECONDITIONED_RESTART = 20, 30
+RESTART, PRECONDITIONED_RESTART = 20, 30
 # The cost of orthogonalising against one entry of the basis, which is read in order.
 BASIS_ENTRY = 0.4
 # Restarting has stalled after this many cycles that together gain less than this fraction.
@@ -49,7 +49,7 @@ class GMRES(Recurrence):
         self._cycles = 0
 
     def _make_cycle(self) -> Arnoldi:
-        default = _PRECONDITIONED_RESTART if self._right else RESTART
+        default = PRECONDITIONED_RESTART if self._right else RESTART
         length = max(min(self.system.restart or default, len(self.system.b)), 1)
         self.name, self.stagnation_window = f"GMRES({length})", _IDLE_CYCLES * length
         return self._arnoldi(length, flexible=self._right is not None)

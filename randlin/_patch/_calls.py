@@ -17,8 +17,6 @@ from randlin._indices import check_indices
 # The least that can repay loading Numba: the unknowns or equations of an iteration, the entries of
 # a dense matrix and of a triangle, and the condition number.
 LEAST = {"size": 4000, "dense": 2e6, "triangle": 5e6, "condition": 100}
-# A caller with a limit of this many steps or fewer may be stopping early on purpose.
-_EARLY_STOP = 100
 _SMALL = "too small"
 
 # Each is told the function, whether the call was taken, what ran or why not, and the seconds.
@@ -88,6 +86,8 @@ def _is_quick(A: Any) -> bool:
 
 
 def _iterate(name: str, given: Arguments) -> tuple[Any, str]:
+    from randlin._checks import EARLY_STOP
+
     A, M = given["A"], given.get("M")
     dense = isinstance(A, np.ndarray)
     _require(max(A.shape) >= LEAST["size"] and (not dense or A.size >= LEAST["dense"]), _SMALL)
@@ -96,7 +96,7 @@ def _iterate(name: str, given: Arguments) -> tuple[Any, str]:
     _require(given.get("outer_v") is None and given.get("CU") is None, "it recycles vectors")
     _require(not given.get("calc_var"), "it asks for variances")
     limit = given.get("maxiter", given.get("iter_lim"))
-    _require(limit is None or limit > _EARLY_STOP, "it has a short limit")
+    _require(limit is None or limit > EARLY_STOP, "it has a short limit")
     _require("numba" in sys.modules or not _is_quick(A), "too easy")
     result = getattr(randlin, name)(**given)
     # SciPy trusts its estimates, so its program may have relied on a success that we cannot verify.

@@ -19,8 +19,6 @@ from randlin._stopping._least_squares import LeastSquaresTest
 from randlin._system import System, make_system
 from randlin._typing import Callback, MatrixLike, Seed
 
-# A caller who allows no more steps than this may be stopping early in order to regularise.
-_EARLY_STOP = 100
 # The steps that a solve is taken to need before any has been seen. A few let Kaczmarz's method go
 # first on a very tall A. Where every pass is precious, more let a sketch do so.
 _EXPECTED, _EXPECTED_IF_CHUNKED = 2, 150
@@ -201,7 +199,7 @@ def _solve(
     tests: dict[str, Any],
     reports: dict[str, Any],
 ) -> Result:
-    if limit is not None and limit <= _EARLY_STOP and str(precondition) == "auto":
+    if limit is not None and limit <= _checks.EARLY_STOP and str(precondition) == "auto":
         precondition = None
     if _distributed.is_distributed(A) and not use_lsmr:
         plan = _distributed.plan(A, assume=None, precondition=precondition, rng=rng, memory=memory)
