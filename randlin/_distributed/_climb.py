@@ -56,12 +56,12 @@ class Climb:
             if plan.ksp is None and not self._build():
                 continue
             point, claimed = self._correct(best, may_leave and plan.may_leave)
+            self.A.require_finite()
             # A run of CG that is cut short has its least error at its last step.
             last = plan.method == "cg" and not monitor.running and point.miss < math.inf
             if last or point.residual_norm < best.residual_norm or point.miss < best.miss:
                 best = point
             in_range = best if plan.rung is PLAIN else in_range
-            self.A.require_finite()
             if (after := self._level(best)) <= 1 and plan.unproved:
                 if self._found_null_space():
                     self._project(step := best.x - self.equations.x0)
@@ -162,7 +162,6 @@ class Climb:
         plan.ksp.setTolerances(max_it=min(monitor.maxiter, 2**31 - 2) + 1)
         plan.ksp.solve(r, step)
         plan.ksp.setConvergenceTest(None)
-        self.A.require_finite()
         plan.steps = plan.steps if plan.lagged else len(lows)
         if (name := plan.name) not in self.methods[-1:]:
             self.methods.append(name)

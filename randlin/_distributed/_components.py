@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from scipy.sparse.csgraph import connected_components
 
 from randlin._distributed._ranks import largest
-from randlin._distributed._rows import local_rows
+from randlin._distributed._rows import local_magnitudes
 from randlin._typing import Array
 
 
@@ -39,12 +39,12 @@ class Components:
 
 def _labels(A: Any) -> Array:
     """Return the least unknown in the component of each of this rank's."""
-    rows, (first, last) = local_rows(A), A.getOwnershipRange()
+    rows, (first, last) = local_magnitudes(A), A.getOwnershipRange()
     rows.eliminate_zeros()
     outside = np.flatnonzero((rows.indices < first) | (rows.indices >= last))
     sources, targets = np.searchsorted(rows.indptr, outside, "right") - 1, rows.indices[outside]
     rows.indices[outside] = sources + first  # An edge that leaves this rank becomes a loop.
-    inside = type(rows)((abs(rows.data), rows.indices - first, rows.indptr), (last - first,) * 2)
+    inside = type(rows)((rows.data, rows.indices - first, rows.indptr), (last - first,) * 2)
     count, piece = connected_components(inside, directed=False)
     least = np.full(count, np.inf)
     np.minimum.at(least, piece, np.arange(first, last))

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from randlin._distributed._components import Components
 from randlin._distributed._ranks import largest, share
-from randlin._distributed._rows import local_rows
+from randlin._distributed._rows import local_magnitudes
 from randlin._lazy import lazy
 from randlin._typing import Array
 from randlin._vectors import epsilon
@@ -164,7 +164,7 @@ class Operator:
         if not self.stored:
             return False
         (sums, rounding), diagonal = self._sums, np.asarray(self.diagonal)
-        margins = 2 * abs(diagonal) - abs(local_rows(self.entries)).sum(axis=1)
+        margins = 2 * abs(diagonal) - local_magnitudes(self.entries).sum(axis=1)
         grid = abs(margins - abs(sums)) <= rounding
         return not all(largest(self.comm, not rows.all()) for rows in (grid, margins > rounding))
 

@@ -49,6 +49,8 @@ def _checked(rows: MatrixLike) -> Sparse:
     return block
 
 
-def local_rows(A: Any) -> Sparse:
-    """Return a copy of this rank's rows of an AIJ matrix."""
-    return sparse.csr_array(A.getValuesCSR()[::-1], shape=(A.getLocalSize()[0], A.getSize()[1]))
+def local_magnitudes(A: Any) -> Sparse:
+    """Return the absolute values of this rank's rows of an AIJ matrix, in arrays of their own."""
+    starts, columns, values = A.getValuesCSR()
+    shape = A.getLocalSize()[0], A.getSize()[1]
+    return sparse.csr_array((abs(values), columns, starts), shape=shape)
