@@ -41,16 +41,14 @@ def combine(a: complex, x: Array, b: complex, y: Array) -> float:
     return sum(over_range(_kernels.vector.combine, x.size, 2 * x.size, a, x, b, y))
 
 
-def entrywise(ufunc: Any, x: Array, y: Array | float, out: Array) -> Array:
-    """Do ``ufunc(x, y, out=out)`` on threads, which share the first touches of `out` too."""
+def multiply(a: float, x: Array, out: Array) -> None:
+    """Set ``out = a x`` on threads, which share the first touches of `out` too."""
 
     def piece(start: int, stop: int) -> None:
         with np.errstate(all="ignore"):
-            other = y[start:stop] if isinstance(y, np.ndarray) else y
-            ufunc(x[start:stop], other, out=out[start:stop])
+            np.multiply(x[start:stop], a, out=out[start:stop])
 
     over_range(piece, x.size, 2 * x.size)
-    return out
 
 
 def accumulate(

@@ -9,7 +9,7 @@ import numpy as np
 from randlin import _kernels
 from randlin._threads import over_range, piece_count
 from randlin._typing import Apply, Array
-from randlin._vectors import combine, entrywise, epsilon, norm, unit_scale
+from randlin._vectors import combine, epsilon, multiply, norm, unit_scale
 
 # The rounding error of a product, as a multiple of epsilon times the norms of its factors.
 _ROUNDING = 10
@@ -38,7 +38,8 @@ def enlarged(array: Array, *shape: int) -> Array:
 def orthonormalize(V: Array, j: int, w: Array, h: Array, noise: float) -> float:
     """Do as `randlin._kernels.arnoldi.orthonormalize`, on threads if a pass over `w` pays for them.
 
-    It may overwrite `w`.
+    Each pass is a job for the pool, so the loop over them cannot be the kernel's. It may
+    overwrite `w`.
     """
     if piece_count(work := w.nbytes / 4) == 1:
         return float(_kernels.arnoldi.orthonormalize(V, 0, j, w, h, noise))
@@ -51,7 +52,7 @@ def orthonormalize(V: Array, j: int, w: Array, h: Array, noise: float) -> float:
         length = math.sqrt(combine(-along.item(), V[j - 1], 1.0, w))
         size = math.hypot(length, *abs(h[:j]))
         h[j] = length = length * (length > noise * size)
-        entrywise(np.multiply, w, 1 / length if length else 0.0, V[j])
+        multiply(1 / length if length else 0.0, w, V[j])
     return size
 
 

@@ -8,9 +8,12 @@ from enum import Enum, auto
 from types import MethodType
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from randlin._problem import Problem
 from randlin._system import Point, System
 from randlin._typing import Array
+from randlin._vectors import magnitude
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._candidate import Candidate, Kind
 
@@ -134,6 +137,11 @@ def weakly(method: Any) -> Callable[..., Any]:
     preconditioner until the cycle collector happened to run.
     """
     return MethodType(method.__func__, weakref.proxy(method.__self__))
+
+
+def is_sound(x: Array) -> bool:
+    """Tell whether `x` is finite, and has not run off so far that a product could overflow."""
+    return magnitude(x) < float(np.finfo(x.dtype).max) ** 0.75
 
 
 def vector_work(problem: Problem, passes: float) -> float:

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from randlin import _kernels
-from randlin._krylov._base import End, Progress, Recurrence, vector_work
+from randlin._krylov._base import End, Progress, Recurrence, is_sound, vector_work
 from randlin._problem import Problem
 from randlin._system import Point
 from randlin._typing import Array
-from randlin._vectors import epsilon, magnitude, norm
+from randlin._vectors import epsilon, norm
 
 
 class BiCGSTAB(Recurrence):
@@ -81,5 +81,4 @@ class BiCGSTAB(Recurrence):
         return Progress(sizes, End.STEPS)
 
     def iterate(self) -> Array:
-        sound = magnitude(self._x) < float(np.finfo(self._x.dtype).max) ** 0.75
-        return self._x.copy() if sound else self._origin.copy()
+        return self._x.copy() if is_sound(self._x) else self._origin.copy()

@@ -213,16 +213,18 @@ class Bidiagonal(Recurrence):
             np.conjugate(v, out=self._basis[k])
 
 
-def _basis_cost(problem: LeastSquaresProblem) -> Quote | None:
-    size, n = min(problem.A.shape), problem.A.shape[1]
+def _basis_bytes(problem: LeastSquaresProblem) -> int:
+    return 16 * min(problem.A.shape) * problem.A.shape[1]
+
+
+def _basis_cost(problem: LeastSquaresProblem) -> Quote:
     # Its steps do not depend on the tolerance, so they count as set-up.
-    total = size * Reorthogonalised.plain_work(problem)
-    return Quote(total, 0, 0, 16 * size * n, wait=3)
+    total = min(problem.A.shape) * Reorthogonalised.plain_work(problem)
+    return Quote(total, 0, 0, _basis_bytes(problem), wait=3)
 
 
 def _require_room(problem: LeastSquaresProblem) -> None:
-    size = 16 * min(problem.A.shape) * problem.A.shape[1]
-    _checks.within_memory(size, "precondition='reorthogonalise'", problem.memory)
+    _checks.within_memory(_basis_bytes(problem), "precondition='reorthogonalise'", problem.memory)
 
 
 class Reorthogonalised(Bidiagonal):

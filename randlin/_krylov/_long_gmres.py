@@ -61,7 +61,7 @@ class LongGMRES(GMRES):
     takes: ClassVar[tuple[Kind, ...]] = ("weak",)
     _recurred = 0.0
     alone = Candidate("long_cycles", "", "steps", _cost, preserves_range=True)
-    gain = 0.96
+    gain, midway = 0.96, False
     _priced_length = math.inf
 
     def _make_cycle(self) -> Arnoldi:
@@ -80,10 +80,6 @@ class LongGMRES(GMRES):
     def plain_work(problem: Problem) -> float:
         length = min(problem.A.shape[0], _LONG, problem.steps)
         return problem.known.work + vector_work(problem, BASIS_ENTRY * (length / 4 + 4))
-
-    @property
-    def midway(self) -> bool:
-        return False
 
     def most_steps(self, taken: int) -> float:
         return 2 * super().most_steps(taken)  # The later steps are the dearer.

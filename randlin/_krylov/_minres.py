@@ -5,12 +5,12 @@ from collections.abc import Generator
 
 import numpy as np
 
-from randlin._krylov._base import End, Progress, Recurrence, weakly
+from randlin._krylov._base import End, Progress, Recurrence, is_sound, weakly
 from randlin._krylov._smoothed import PLATEAU, Smoothed
 from randlin._problem import Problem
 from randlin._system import Point
 from randlin._typing import Array
-from randlin._vectors import combine, epsilon, inner, magnitude, norm
+from randlin._vectors import combine, epsilon, inner, norm
 from randlin.preconditioners._candidate import Candidate, Quote
 
 # Steps past a least-squares solution count only if they leave less than this share of its residual.
@@ -34,6 +34,7 @@ class MINRES(Recurrence):
     alone = Candidate("minres", "", "steps", _cost, preserves_range=True)
     first_look = Smoothed.first_look
     plain_work = staticmethod(Smoothed.plain_work)
+    _plateau: float = PLATEAU
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -43,10 +44,7 @@ class MINRES(Recurrence):
         self._start, self._d = point, np.zeros_like(point.x)
         self._least_squares: tuple[Array, float] | None = None
         self._steps = weakly(self._lanczos)(point.r.copy())
-        self.stagnation_window = self._stagnation_window(len(point.x))
-
-    def _stagnation_window(self, n: int) -> float:
-        return PLATEAU * math.sqrt(n)
+        self.stagnation_window = self._plateau * math.sqrt(len(point.x))
 
     def _orthogonal_enough(self) -> float:
         """Return the ``norm(A r) / (norm(A) norm(r))`` at which A is taken to be singular."""
@@ -122,7 +120,7 @@ class MINRES(Recurrence):
 
     def iterate(self) -> Array:
         x, d = self._start.x, self._d
-        sound = magnitude(d) < float(np.finfo(x.dtype).max) ** 0.75
+        sound = is_sound(d)
         if self._least_squares is not None:
             shorter, size = self._least_squares
             if not (sound and norm(self._start.r - self.A.matvec(d)) < _BETTER * size):
@@ -133,8 +131,7 @@ class MINRES(Recurrence):
 class NamedMINRES(MINRES):
     """The MINRES that the caller asked for, which gives up no sooner than SciPy's."""
 
-    def _stagnation_window(self, n: int) -> float:
-        return math.inf
+    _plateau = math.inf
 
     def _orthogonal_enough(self) -> float:
         tolerance = max(self._goal / self.system.b_norm, epsilon(self._d.dtype))

@@ -33,7 +33,10 @@ def _cost(problem: LeastSquaresProblem) -> Quote | None:
 
 
 class Projections(Recurrence):
-    """A step is a round. They end as soon as one gains little."""
+    """A step is a round. They end as soon as one gains little.
+
+    They report a breakdown at the goal too, since their first verdict is also their last.
+    """
 
     name = "kaczmarz"
     alone = Candidate("kaczmarz", "", "sketch", _cost, preserves_range=True)
@@ -56,10 +59,8 @@ class Projections(Recurrence):
     def advance(self, steps: int, goal: Array) -> Progress:
         from randlin._projection._steps import Halt
 
-        target, sizes = (
-            max(goal[at.R] / 10, 10 * epsilon(float) * self.system.b_norm),
-            list[float](),
-        )
+        target = max(goal[at.R] / 10, 10 * epsilon(float) * self.system.b_norm)
+        sizes: list[float] = []
         for _ in range(steps):
             x = self._x.copy()
             try:

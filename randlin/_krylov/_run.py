@@ -41,10 +41,8 @@ class Method(NamedTuple):
     @property
     def title(self) -> str:
         """What to call its preconditioner."""
-        title = (self.M._title if self.M is not None else "") or (
-            self.candidate and self.candidate.title
-        )
-        return (title or "") + " (reused)" * (self.lagged and self.M is not None)
+        title = self.candidate.title if self.candidate else ""
+        return title if self.M is None else (self.M._title or title) + " (reused)" * self.lagged
 
     @property
     def diagonal(self) -> bool:
@@ -77,8 +75,8 @@ class Run:
     ----------
     lows : list
         The least level that the recurrence had estimated at its start and after each step.
-    target : float
-        The level that it has to reach.
+    target, floor : float
+        The level that it has to reach, and the norm of the part of the residual that it cannot.
     tightening : float
         The factor, at most one, by which its goal has been lowered.
     misses : list
@@ -93,6 +91,8 @@ class Run:
         Whether its iterates are known to stay where plain ones do; and whether that was tested.
     deferred : bool
         Whether its answer is wanted only if the paused runs fail.
+    notes : object
+        The test's own: the residual norm at the last restart, or a round of refinement.
     """
 
     def __init__(self, method: Method, recurrence: Recurrence) -> None:
@@ -104,7 +104,7 @@ class Run:
         self.tightening, self.steps_ahead, self.last_step = 1.0, 0.0, math.inf
         self.started = self.failed = self.deferred = self.checked = False
         self.preserves_range = True
-        self.notes: Any = None  # The test's own.
+        self.notes: Any = None
 
     @property
     def plain(self) -> bool:
@@ -152,11 +152,8 @@ class Run:
 
     def stalled(self, stagnation_window: float) -> bool:
         """Tell whether it has gained nothing in so many steps, nor in the later half of all."""
-        return stalled(
-            self.lows,
-            max(stagnation_window, len(self.lows) / 2),
-            0.5 if self.method.exact else self.recurrence.gain,
-        )
+        gain = 0.5 if self.method.exact else self.recurrence.gain
+        return stalled(self.lows, max(stagnation_window, len(self.lows) / 2), gain)
 
     @property
     def left(self) -> float:

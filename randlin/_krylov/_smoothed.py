@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from randlin import _kernels
-from randlin._krylov._base import End, Progress, Recurrence, vector_work, weakly
+from randlin._krylov._base import End, Progress, Recurrence, is_sound, vector_work, weakly
 from randlin._krylov._cg import ConjugateGradient
 from randlin._problem import Problem
 from randlin._projection._conjugate import ConjugateSweeps
 from randlin._system import Point
 from randlin._typing import Array
-from randlin._vectors import combine, epsilon, inner, magnitude, norm
+from randlin._vectors import combine, epsilon, inner, norm
 from randlin.preconditioners._candidate import Candidate, Quote
 
 # CG has nothing left to gain once its own residual has fallen to this many epsilons.
@@ -62,9 +62,7 @@ class Smoothed(Recurrence):
         return Progress(sizes, End.SPENT)
 
     def iterate(self) -> Array:
-        # A direction can run off along the null space until its product overflows.
-        sound = magnitude(self._correction) < float(np.finfo(self._x.dtype).max) ** 0.75
-        return self._x + self._correction if sound else self._x.copy()
+        return self._x + self._correction if is_sound(self._correction) else self._x.copy()
 
 
 class SweptCG(Smoothed):
@@ -100,9 +98,8 @@ class NormalCG(Smoothed):
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        return (
-            problem.known.stored and problem.general
-        )  # An operator is never asked for its adjoint.
+        # An operator is never asked for its adjoint.
+        return problem.known.stored and problem.general
 
     def _source(self, r: Array) -> Source:
         A, s = self.A, r.astype(np.promote_types(r.dtype, np.float64))
