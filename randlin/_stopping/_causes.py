@@ -4,15 +4,11 @@ import math
 
 import numpy as np
 
-from randlin._convergence import Monitor, ResidualCriterion
+from randlin._convergence import ResidualCriterion
 from randlin._krylov._cg import ConjugateGradient
 from randlin._problem import Problem, _rounding
-from randlin._problem._symmetry import DIFFERENCE_NOISE, is_hermitian
-from randlin._result import Status
-from randlin._system import Point
 from randlin._typing import Array
 from randlin._vectors import epsilon, evening, gaussian, inner, noise, norm
-from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._relaxation._equilibration import equilibrate
 
 # A relative asymmetry beyond this is neither rounding nor the noise of finite differences.
@@ -25,9 +21,6 @@ _ORTHOGONAL = 10
 _COPIES = 32
 # Rows count as they are up to this many times a small one.
 _EVEN = 10
-
-_LEVEL = "The relative residual stagnated"
-SINGULAR_M = "M is singular or indefinite. Try without it."
 
 
 def rounding(problem: Problem, x: Array) -> float:
@@ -67,14 +60,6 @@ def asymmetry_met(problem: Problem, cg: ConjugateGradient) -> float:
     return problem.asymmetry if not defect <= ASYMMETRIC**2 else 0.0
 
 
-def lower_under(M: Preconditioner, point: Point, other: Point) -> bool:
-    """Tell whether `point` has the lower residual after a product with `M`."""
-    images = np.empty((2, len(point.r)), point.r.dtype)
-    M._apply(point.r, images[0])
-    M._apply(other.r, images[1])
-    return norm(images[0]) <= norm(images[1])
-
-
 def unreachable(problem: Problem, floor: float, criterion: ResidualCriterion) -> bool:
     """Tell whether the part of b in the null space is beyond the tolerance, rounding and noise."""
     system = criterion.system
@@ -107,57 +92,3 @@ def not_definite(problem: Problem) -> str:
     if problem.indefinite:
         return "A is indefinite, and CG needs a positive definite matrix. Use gmres."
     return ""
-
-
-def note_asymmetric_m(monitor: Monitor) -> None:
-    """Name the caller's M as the cause of a failure, if it lacks the symmetry that is needed."""
-    M, slow = monitor.system.M, monitor.status in (Status.MAX_ITERATIONS, Status.STAGNATED)
-    if M is not None and slow and monitor.iterations and not is_hermitian(M, DIFFERENCE_NOISE):
-        monitor.note("M is not symmetric (Hermitian), which this method needs. Use gmres.")
-
-
-def fill_in_level(monitor: Monitor, point: Point) -> None:
-    """Make the message quote the residual of the point that is returned."""
-    relative = point.residual_norm / (monitor.system.b_norm or 1.0)
-    monitor.reason = monitor.reason.replace(_LEVEL, f"{_LEVEL} at {relative:.1e}")
-
-
-def stop_at_floor(criterion: ResidualCriterion) -> None:
-    """End a solve that rounding or noise holds up."""
-    criterion.monitor.stop(
-        Status.STAGNATED,
-        f"{_LEVEL}, the floor set by the precision of {criterion.system.dtype} or by "
-        "noise in the products. Loosen the tolerance, or compute more precisely.",
-    )
-
-
-def stop_inconsistent(problem: Problem, criterion: ResidualCriterion) -> None:
-    """End a solve that has reached the least residual, unless an earlier x did clearly better."""
-    best = criterion.best
-    # Rounding lets an x that has run off along the null space seem a little better.
-    if criterion.latest.norm > (1 + 1e-4) * best.norm + rounding(problem, best.x):
-        stop_at_floor(criterion)
-    else:
-        criterion.best = criterion.latest
-    criterion.monitor.stop(
-        Status.INCONSISTENT,
-        "The system is inconsistent: A is singular and b has a part in its null space. "
-        "x is the least-squares solution.",
-    )
-
-
-def explain(problem: Problem, criterion: ResidualCriterion, floor: float, automatic: bool) -> None:
-    """Stop a solve that no method can take further, with the most likely cause."""
-    monitor = criterion.monitor
-    if at_floor(problem, criterion):
-        stop_at_floor(criterion)
-    elif problem.assume == "pos" and (cause := not_definite(problem)):
-        monitor.stop(Status.BREAKDOWN, cause)
-    elif unreachable(problem, floor, criterion) or is_orthogonal(problem, criterion.best.r):
-        monitor.stop(Status.INCONSISTENT)
-    else:
-        advice = "Pass a preconditioner as M" if automatic else "Use precondition='auto' without M"
-        monitor.stop(
-            Status.STAGNATED,
-            f"{_LEVEL}. {advice}. If A is singular the system may be inconsistent: use lsqr.",
-        )

@@ -3,30 +3,25 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from randlin._convergence import ResidualCriterion
 from randlin._convergence._stall import stalled
 from randlin._krylov._base import End, Progress
 from randlin._krylov._cg import CG
-from randlin._krylov._gmres import GMRES
 from randlin._krylov._minres import MINRES
 from randlin._krylov._run import Run, Verdict
 from randlin._problem import Problem
 from randlin._problem._base import MILD_ASYMMETRY
-from randlin._problem._null_space import NullSpace, ObliqueNullSpace
 from randlin._result import Status
 from randlin._safeguards._error_estimate import excess_under_preconditioner
 from randlin._safeguards._hidden_rows import hiding_rows
 from randlin._safeguards._homogeneous import Square
 from randlin._safeguards._noisy_entries import hides_nothing
 from randlin._safeguards._null_space import lies_in_range
-from randlin._stopping import _causes
+from randlin._stopping import _causes, _failure
 from randlin._stopping._base import ConvergenceTest
+from randlin._stopping._reach import Reach, shown_by_factors
 from randlin._system import Point
-from randlin._typing import Array
-from randlin._vectors import combine, epsilon, norm
-from randlin.preconditioners._direct._factorization import Factorization
+from randlin._vectors import epsilon
 
 # Verifications that show a residual gap without halving the residual, after which a run has ended.
 # More of them squeeze out a last fraction of a digit.
@@ -41,8 +36,6 @@ _CREDIBLE_FLOOR = 0.05
 _GAP = 10
 # An estimate this many times smaller than the rounding in a product means nothing.
 _HOPELESS_GAP = 300
-# Null vectors that are found by breakdown, at one CG run each, before giving up.
-_MOST_VECTORS = 8
 
 _STOPS = {
     End.BOUNDARY: (Status.BOUNDARY, "Stopped at the boundary of the trust region."),
@@ -51,17 +44,17 @@ _STOPS = {
 
 
 class ResidualTest(ConvergenceTest):
-    """Steers by the residual, and goes on where a small one could hide a poor x.
-
-    The part of a residual in a known null space is out of reach, so a run goes without it. Its
-    norm is `Run.floor`.
-    """
+    """Steers by the residual, and goes on where a small one could hide a poor x."""
 
     criterion: ResidualCriterion
     problem: Problem
-    _tried_constant = _looked_at_rows = False
-    _best_step: Point | None = None
+    _looked_at_rows = False
+    _best_step: Point | None = None  # The best point other than zero.
     _misled: Run | None = None  # One whose preconditioner inverts noise.
+
+    def __init__(self, criterion: ResidualCriterion, problem: Problem) -> None:
+        super().__init__(criterion, problem)
+        self._reach = Reach(criterion, problem)
 
     def start(self) -> Point | None:
         # The columns of a panel come with their first steps taken.
@@ -87,44 +80,14 @@ class ResidualTest(ConvergenceTest):
         self._restart(run, start(), afresh=True)
 
     def _restart(self, run: Run, point: Point, afresh: bool = False) -> None:
-        point, run.floor = self._reachable(run, point)
+        point, run.floor = self._reach.split(run, point)
         run.recurrence.restart(point)
         run.notes, run.recurrence.released = point.norm, False
         if afresh:
             run.lows, run.misses = [point.norm], []
 
-    def _bounded(self, run: Run) -> bool:
-        """Tell whether a trust region bounds the drift of plain steps along a null space."""
-        return run.plain and self.criterion.system.radius < math.inf
-
-    def _null_space(self, run: Run) -> NullSpace:
-        """Return what takes the null part out of this run's residuals and steps."""
-        if self._bounded(run):
-            return NullSpace()
-        return (self.problem.null_drift and _shown_by_factors(run)) or self.problem.null_space
-
-    def _reachable(self, run: Run, point: Point) -> tuple[Point, float]:
-        if not (null := self._null_space(run)):
-            return point, 0.0
-        r = point.r.copy()
-        null.remove(r)
-        floor = math.sqrt(combine(-1.0, r, 1.0, point.r.copy()))
-        if floor > self.criterion.trigger:
-            null.remove(r)  # One pass leaves the rounding of a large part.
-        return point._replace(r=r, norm=norm(r)), floor
-
-    def _nearest(self, run: Run) -> Array:
-        x, null = run.recurrence.iterate(), self._null_space(run)
-        return self.criterion.system.nearest(x, null.nearest) if null else x
-
     def _goal(self, run: Run) -> float:
-        trigger, floor, system = self.criterion.trigger, run.floor, self.criterion.system
-        if 0 < floor < trigger:
-            trigger = math.sqrt(trigger**2 - floor**2)
-        elif floor:  # Least squares: measure against the part of b that can be reached.
-            reachable = math.sqrt(max(1 - (floor / system.b_norm) ** 2, 0))
-            trigger = max(trigger * reachable, 10 * epsilon(system.dtype) * floor)
-        return trigger * run.tightening
+        return self._reach.trigger(run) * run.tightening
 
     def _barred(self, run: Run) -> bool:
         """Tell whether it would drift. Noise may end a solve before any check could show that."""
@@ -136,7 +99,7 @@ class ResidualTest(ConvergenceTest):
 
     def step(self, run: Run, steps: int) -> Progress:
         if run.recurrence.released:
-            self._restart(run, self.criterion.verify(self._nearest(run)))
+            self._restart(run, self.criterion.verify(self._reach.iterate(run)))
         recurrence, monitor, run.target = run.recurrence, self.monitor, self._goal(run)
         # The inverse takes a step even from a point that passes, whose error may still be large.
         done = run.notes <= (0.0 if run.method.exact else run.target) and len(run.lows) == 1
@@ -147,7 +110,7 @@ class ResidualTest(ConvergenceTest):
         if run.plain and run.method.M is not None:
             monitor.weight = getattr(recurrence, "weight", 1.0) / run.method.M.matrix.scale
         shown = [math.hypot(size, run.floor) for size in sizes] if run.floor else sizes
-        monitor.record(shown, lambda: self._nearest(run))
+        monitor.record(shown, lambda: self._reach.iterate(run))
         if run.plain and progress.end in (End.CYCLE, End.SPENT):
             monitor.end_cycle(recurrence.iterate)
         return progress
@@ -168,7 +131,7 @@ class ResidualTest(ConvergenceTest):
                 return verdict
         elif end is End.STEPS and monitor.running:
             return self._idle(run)
-        point = self.criterion.verify(self._nearest(run))
+        point = self.criterion.verify(self._reach.iterate(run))
         if point.norm < (self._best_step.norm if self._best_step else math.inf) and point.x.any():
             self._best_step = point
         if point is self.criterion.accepted:
@@ -246,11 +209,11 @@ class ResidualTest(ConvergenceTest):
     def _missed(self, run: Run, point: Point, end: End, estimate: float) -> Verdict:
         """Go on from a point that is no success, unless the estimates keep being wrong."""
         criterion, recurrence, before = self.criterion, run.recurrence, run.notes
-        reached = self._reachable(run, point)[0].norm
+        reached = self._reach.split(run, point)[0].norm
         if _causes.unreachable(self.problem, run.floor, criterion) and (
             reached <= 2 * run.target or len(run.misses) >= _STRIKES
         ):
-            _causes.stop_inconsistent(self.problem, criterion)
+            _failure.stop_inconsistent(self.problem, criterion)
             return Verdict.OVER
         if reached <= 2 * estimate and end is End.GOAL:  # A near miss needs no fresh start.
             run.tightening *= min(estimate / run.target, 1.0) * 0.7
@@ -289,7 +252,7 @@ class ResidualTest(ConvergenceTest):
             self.monitor.stop(Status.INCONSISTENT)
             return Verdict.OVER
         if at_floor or self._at_floor():
-            _causes.stop_at_floor(criterion)
+            _failure.stop_at_floor(criterion)
             return Verdict.OVER
         self.problem.inconsistent |= run.method.exact
         return Verdict.FAILED
@@ -310,7 +273,9 @@ class ResidualTest(ConvergenceTest):
         if self.criterion.huge_rows is not None or not level < rounding:
             return False
         return (
-            level / 10 < self.criterion.verify(self._nearest(run)).norm < _HOPELESS_GAP * rounding
+            level / 10
+            < self.criterion.verify(self._reach.iterate(run)).norm
+            < _HOPELESS_GAP * rounding
         )
 
     def _idle(self, run: Run) -> Verdict:
@@ -333,7 +298,7 @@ class ResidualTest(ConvergenceTest):
             hopeless |= _causes.asymmetry_met(problem, recurrence.state) > MILD_ASYMMETRY
         if not (hopeless or floored):
             return Verdict.GO_ON
-        self.criterion.verify(self._nearest(run))
+        self.criterion.verify(self._reach.iterate(run))
         problem.indefinite |= isinstance(recurrence, CG) and not floored and problem.assume != "pos"
         return self._failed(run, at_floor=floored)
 
@@ -366,26 +331,7 @@ class ResidualTest(ConvergenceTest):
 
     def _found_null_vector(self, run: Run, last_chance: bool) -> bool:
         """Look for what has led CG astray, and if it is a null vector start again without it."""
-        problem, recurrence, null = self.problem, run.recurrence, self.problem.null_space
-        assert isinstance(recurrence, CG)
-        if self._bounded(run):
-            return False
-        if problem.asymmetry > _causes.ASYMMETRIC or len(null.vectors) >= _MOST_VECTORS:
-            return False
-        problem.null_known()
-        tried, self._tried_constant = self._tried_constant, True
-        direction = recurrence.state.p.copy()
-        for _ in range(2 * run.method.exact):  # Inverse iteration leaves only the null part.
-            assert recurrence.M is not None
-            recurrence.M._apply(direction / (norm(direction) or 1.0), direction)
-        found = (
-            (bool(null) and not run.floor and not tried)
-            or (
-                not tried and null.consider(problem.A, np.ones_like(recurrence.state.p), exact=True)
-            )
-            or null.consider(problem.A, direction, lenient=last_chance and run.steps > 0)
-        )
-        if found:
+        if found := self._reach.find_null_vector(run, last_chance):
             self._restart(run, self.criterion.best, afresh=True)
         return found
 
@@ -395,50 +341,13 @@ class ResidualTest(ConvergenceTest):
             if criterion.huge_rows is not None and criterion.best.residual_norm <= criterion.target:
                 criterion.accepted = criterion.best
             # Shifted factors magnify their own rounding in the null space, past a tight tolerance.
-            if not self._null_space(run) and (null := _shown_by_factors(run)):
+            if not self._reach.null_space(run) and (null := shown_by_factors(run)):
                 criterion.verify(null.nearest(criterion.accepted.x, criterion.system.start()))
             return criterion.accepted
         if monitor.running:
-            _causes.explain(self.problem, criterion, run.floor, automatic=self.careful)
+            _failure.explain(self.problem, criterion, run.floor, automatic=self.careful)
         if run.plain and isinstance(run.recurrence, (CG, MINRES)):
-            _causes.note_asymmetric_m(monitor)
-        point = self._best_failure(run)
-        _causes.fill_in_level(monitor, point)
+            _failure.note_asymmetric_m(monitor)
+        point = _failure.best_point(self.problem, criterion, run, self._best_step, self.noisy)
+        _failure.fill_in_level(monitor, point)
         return point
-
-    def _best_failure(self, run: Run) -> Point:
-        """Return the best point of a solve that has failed, in its method's own measure."""
-        problem, status, M = self.problem, self.monitor.status, run.method.M
-        latest, best = self.criterion.latest, self.criterion.best
-        if status in (Status.BOUNDARY, Status.NEGATIVE_CURVATURE):
-            return latest
-        if status is Status.INCONSISTENT and latest.norm <= (1 + 1e-4) * best.norm:
-            return latest  # The least-squares solution, which is the shorter.
-        is_cg = isinstance(run.recurrence, CG)
-        if status is Status.MAX_ITERATIONS and is_cg and (problem.indefinite or run.stalled(5)):
-            if cause := _causes.not_definite(problem):
-                self.monitor.note(cause)
-            is_cg = not cause
-        # The last iterate should be the best in the norm that a definite A or the given M defines.
-        cut_short = status in (Status.MAX_ITERATIONS, Status.CALLBACK) and latest is not best
-        given = M if run.plain else None
-        if (
-            cut_short and given and isinstance(run.recurrence, GMRES)
-        ):  # An M that varies can spoil it.
-            cut_short = _causes.lower_under(given, latest, best)
-        if cut_short and (is_cg or given):
-            return latest
-        # Noise can make every step look worse than none, and Newton's method cannot use none.
-        step = self._best_step
-        if step is None or best.x.any() or problem.A.stored or status is Status.BREAKDOWN:
-            return best
-        noisy = _causes.nonlinearity(problem, step.x) > _GAP * _causes.rounding(problem, step.x)
-        return step if self.noisy or noisy else best
-
-
-def _shown_by_factors(run: Run) -> NullSpace | None:
-    """Return the null space, if the run runs under the factors of a singular A and a shift."""
-    M = run.method.M
-    if run.method.exact and isinstance(M, Factorization) and M._singular:
-        return ObliqueNullSpace(M._apply, M._shift)
-    return None
