@@ -186,9 +186,8 @@ class NormalCriterion(LeastSquaresCriterion):
     def _hiding(self) -> float:
         """The factor by which the largest row or column could hide a typical one from the tests."""
         problem, factor = self.problem, 1.0
-        for norms in [problem.norms] + (
-            [] if type(problem.A) is ChunkedMatrix else [problem.row_norms]
-        ):
+        chunked = type(problem.A) is ChunkedMatrix
+        for norms in [problem.norms] if chunked else [problem.norms, problem.row_norms]:
             if (sizes := norms[norms > 0]).size and not problem.rough:
                 factor = max(factor, float(sizes.max() / np.median(sizes)) / _EVEN)
         return factor

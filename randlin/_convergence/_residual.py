@@ -102,10 +102,8 @@ class ResidualCriterion(Criterion):
         if self.huge_rows is None:
             return point
         terms = np.maximum(self.huge_rows * magnitude(point.x), abs(self.system.b))
-        settled = (self.huge_rows > 0) & (
-            abs(point.r) <= _ROUNDINGS * epsilon(point.r.dtype) * terms
-        )
-        r = np.where(settled, 0, point.r)
+        rounding = _ROUNDINGS * epsilon(point.r.dtype) * terms
+        r = np.where((self.huge_rows > 0) & (abs(point.r) <= rounding), 0, point.r)
         return point._replace(r=r, norm=norm(r))
 
     def _rounded(self, x: Array) -> Array:

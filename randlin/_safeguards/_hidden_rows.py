@@ -24,9 +24,8 @@ def huge_rows(problem: Problem) -> tuple[Array, float]:
     else:
         sizes = abs(A.matvec(noise(problem.rng, n, A.dtype))).astype(np.float64)
     typical = float(np.median(sizes[:: 1 + n // 1024]))
-    return np.where(
-        (sizes > _HUGE * typical) & (sizes < math.inf) & (typical > 0), sizes, 0
-    ), typical
+    huge = (sizes > _HUGE * typical) & (sizes < math.inf) & (typical > 0)
+    return np.where(huge, sizes, 0), typical
 
 
 def hiding_rows(problem: Problem, system: System) -> tuple[Array, float] | None:

@@ -54,9 +54,8 @@ class NoiseGuard:
             searched = self.criterion.A_norm * math.sqrt(recurrence.state[at.INVERSE_SQUARE])
             self._plain_condition = max(self._plain_condition, searched)
         if run.plain and isinstance(recurrence, Bidiagonal):
-            self._mark(
-                run.steps, float(recurrence.state[at.X_NORM]), float(recurrence.state[at.R_NORM])
-            )
+            state = recurrence.state
+            self._mark(run.steps, float(state[at.X_NORM]), float(state[at.R_NORM]))
         if not isinstance(M, NormalInverse):
             return None
         inverse, (m, n) = max(self._inverse_norm(recurrence), M.unit_inverse), problem.A.shape

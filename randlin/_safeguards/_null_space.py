@@ -78,6 +78,7 @@ class _Probe:
         self.deep = max(_DEEP, 100 * epsilon(equations.problem.A.dtype))
         self._trail = [(self.depth, self.size)]
         self._moves = self._restarted = self.broken = False
+        self._lagged = run.method.lagged
 
     @property
     def goes_on(self) -> bool:
@@ -141,6 +142,11 @@ class _Probe:
         return self._moves and self.depth <= min(tolerance, _SHALLOW / 10)
 
     @property
+    def misled(self) -> bool:
+        """Whether it broke down under what served another matrix, which may hide a null vector."""
+        return self._lagged and self.broken and self.size > UNSEEN
+
+    @property
     def blurred(self) -> bool:
         """Whether it saw no gap, and yet a good part of the point has outlasted the residual."""
         return self.gap == 1 and self.depth <= _SHALLOW and self.size > _PART * self._trail[0][1]
@@ -191,8 +197,8 @@ def needed_tightening(equations: Homogeneous, run: Run, alternative: float) -> f
         probe = _Probe(equations, run)
         while probe.goes_on and not probe.settles(equations.criterion.tolerance):
             probe.advance()
-        if run.method.lagged and probe.broken and probe.size > UNSEEN:
-            return 0.0  # What was built for another singular matrix may hide a new null vector.
+        if probe.misled:
+            return 0.0
         if probe.size <= UNSEEN or probe.gap > probe.deep:
             chosen = run.method.diagonal and alternative < math.inf  # Not asked for by name.
             gap = _BLURRED if chosen and probe.blurred else probe.gap

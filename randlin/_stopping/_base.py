@@ -92,8 +92,12 @@ class ConvergenceTest(ABC):
         monitor, factor = self.monitor, needed_tightening(self.homogeneous, run, alternative)
         if factor == 1 or not (monitor.running or monitor.status is Status.MAX_ITERATIONS):
             return Verdict.SOLVED
-        monitor.note(f"A has directions that the residual hardly sees under {run.method.title}.")
+        self._note_drift(run)
         return self._tighten(run, factor) if factor else Verdict.FAILED
+
+    def _note_drift(self, run: Run) -> None:
+        title = run.method.title
+        self.monitor.note(f"A has directions that the residual hardly sees under {title}.")
 
     @property
     @abstractmethod

@@ -82,13 +82,8 @@ class LeastSquaresTest(ConvergenceTest):
         return max(super().logarithms(point) + math.log(min(max(gained, _EPSILON), 1.0)), 0.0)
 
     def begin(self, run: Run, start: Callable[[], Point]) -> None:
-        criterion, problem, M, recurrence = (
-            self.criterion,
-            self.problem,
-            run.method.M,
-            run.recurrence,
-        )
-        sketch, point = _sketch(run), None if recurrence.from_x0 else self.homogeneous.projected
+        criterion, problem, M, sketch = self.criterion, self.problem, run.method.M, _sketch(run)
+        point = None if run.recurrence.from_x0 else self.homogeneous.projected
         gain = None if M is None else _SKETCH_GAIN if sketch else 1.0
         wish = criterion.goal(gain)
         if M is not None:
@@ -107,9 +102,8 @@ class LeastSquaresTest(ConvergenceTest):
                 criterion.forget()
             if sketch.guess is not None:
                 point, sketch.guess = criterion.verify(sketch.guess), None
-                point = (
-                    point if sketch.truncated or point.norm <= self.monitor.history[-1] else None
-                )
+                if not (sketch.truncated or point.norm <= self.monitor.history[-1]):
+                    point = None
             elif sketch.truncated:
                 point = criterion.verify(problem.x0)
         run.notes = _Round(wish, 1.0 if sketch else 0.0)
@@ -151,7 +145,7 @@ class LeastSquaresTest(ConvergenceTest):
         recurrence, notes = run.recurrence, run.notes
         # Where rounding will end plain steps early, the forecast still counts the digits that were
         # asked for. At that floor x is far more accurate under a preconditioner.
-        short = ratio(notes.floor[at.G_R] * run.notes.start.norm, notes.wish[at.G] or math.inf)
+        short = ratio(notes.floor[at.G_R] * notes.start.norm, notes.wish[at.G] or math.inf)
         weak = run.method.M is None or run.method.diagonal
         run.target = run.tightening / (min(max(short, 1.0), _FEW_DIGITS) if weak else 1.0)
         steps = int(min(steps, run.last_step - run.steps))
@@ -181,14 +175,8 @@ class LeastSquaresTest(ConvergenceTest):
             np.maximum(criterion.variance, recurrence.variance, out=criterion.variance)
 
     def check(self, run: Run, progress: Progress) -> Verdict:
-        criterion, monitor, recurrence, notes = (
-            self.criterion,
-            self.monitor,
-            run.recurrence,
-            run.notes,
-        )
-        end, sketch = progress.end, _sketch(run)
-        criterion.regularised = sketch is not None and sketch.dropped > criterion.tolerance
+        monitor, recurrence, end, sketch = self.monitor, run.recurrence, progress.end, _sketch(run)
+        self.criterion.regularised = bool(sketch and sketch.dropped > self.criterion.tolerance)
         if end is End.NONFINITE:
             monitor.stop(Status.NONFINITE, overrule=True)
             return Verdict.OVER
@@ -198,40 +186,50 @@ class LeastSquaresTest(ConvergenceTest):
             return Verdict.GO_ON
         if not isinstance(recurrence, Bidiagonal):
             return self._judge_projections(run)
+        return self._judge_claim(run, recurrence, end)
+
+    def _judge_claim(self, run: Run, recurrence: Bidiagonal, end: End) -> Verdict:
+        """Let a run whose x is in doubt go past the tolerance, for a while. Otherwise verify it."""
+        criterion, notes = self.criterion, run.notes
         notes.ill_conditioned = ill = end is End.ILL_CONDITIONED
         spent = end is End.SPENT or recurrence.distance(notes.floor) <= 2
         notes.floored |= spent and not ill
-        miss = self._doubt(run, recurrence) if monitor.running and not (spent or ill) else 0.0
-        if miss > 1 and run.last_step == math.inf:
-            if (short := criterion.judge(criterion.verify(recurrence.iterate()))) > 1:
-                return self._aim_lower(run, short)
+        doubt = self._doubt(run, recurrence) if self.monitor.running and not (spent or ill) else 0.0
+        if doubt > 1 and run.last_step == math.inf:
+            if (miss := criterion.judge(criterion.verify(recurrence.iterate()))) > 1:
+                return self._aim_lower(run, miss)
             run.last_step, notes.claimed_tightening = 2 * notes.first_claim + 1, run.tightening
-        if miss <= 1:
-            if run.last_step < math.inf:
-                run.last_step, run.tightening = math.inf, notes.claimed_tightening
-                if criterion.accepted and self.noise_guard.outgrows(
-                    recurrence.iterate(), criterion.accepted.x
-                ):
-                    return Verdict.SOLVED
-            point = criterion.verify(recurrence.iterate())
-            if ill and notes.polishing:
-                return self._refine(run, recurrence, point)
-            if ill and notes.count:  # Refinement has fitted rounding errors.
-                return self._settle(run, self._take_back(run))
-            if (miss := criterion.judge(point)) <= 1:
+        if not doubt <= 1:
+            return self._aim_lower(run, doubt)
+        if run.last_step < math.inf:
+            run.last_step, run.tightening = math.inf, notes.claimed_tightening
+            claimed = criterion.accepted
+            if claimed and self.noise_guard.outgrows(recurrence.iterate(), claimed.x):
                 return Verdict.SOLVED
-            if not monitor.running:
-                settled = notes.floored and monitor.status is Status.MAX_ITERATIONS
-                if settled and not (self.careful and monitor.extensible and run.plain):
-                    return self._settle(run, point)
-                return Verdict.OVER if self.noise_guard.has_last_word(run, point) else Verdict.GO_ON
-            if ill:
-                return self._failed(run)
-            if spent and criterion.rounding_dominates(recurrence.iterate(), point):
-                return Verdict.SOLVED if criterion.judge(point, settled=True) <= 1 else Verdict.OVER
-            if spent:
-                return self._refine(run, recurrence, point)
-        return self._aim_lower(run, miss)
+        return self._judge_point(run, recurrence, spent)
+
+    def _judge_point(self, run: Run, recurrence: Bidiagonal, spent: bool) -> Verdict:
+        """Verify the run's x. If that misses, aim lower, or refine once the run is `spent`."""
+        criterion, monitor, notes = self.criterion, self.monitor, run.notes
+        point = criterion.verify(recurrence.iterate())
+        if notes.ill_conditioned and notes.polishing:
+            return self._refine(run, recurrence, point)
+        if notes.ill_conditioned and notes.count:  # Refinement has fitted rounding errors.
+            return self._settle(run, self._take_back(run))
+        if (miss := criterion.judge(point)) <= 1:
+            return Verdict.SOLVED
+        if not monitor.running:
+            settled = notes.floored and monitor.status is Status.MAX_ITERATIONS
+            if settled and not (self.careful and monitor.extensible and run.plain):
+                return self._settle(run, point)
+            return Verdict.OVER if self.noise_guard.has_last_word(run, point) else Verdict.GO_ON
+        if notes.ill_conditioned:
+            return self._failed(run)
+        if not spent:
+            return self._aim_lower(run, miss)
+        if criterion.rounding_dominates(recurrence.iterate(), point):
+            return Verdict.SOLVED if criterion.judge(point, settled=True) <= 1 else Verdict.OVER
+        return self._refine(run, recurrence, point)
 
     def _aim_lower(self, run: Run, miss: float) -> Verdict:
         distance = max(run.lows[-1] / run.tightening if run.lows else 1.0, _EPSILON)

@@ -67,9 +67,8 @@ class NewtonTest(ResidualTest):
         if problem.regular and not problem.known.stored:
             return Verdict.SOLVED
         verdict = super().check_range(run, alternative)
-        problem.regular |= problem.null_complete and not (
-            problem.null_space or problem.known.stored
-        )
+        if problem.null_complete and not (problem.null_space or problem.known.stored):
+            problem.regular = True
         return verdict
 
     def conclude(self, run: Run) -> Point:

@@ -158,9 +158,7 @@ class ResidualTest(ConvergenceTest):
             return super().check_range(run, alternative)
         if inside or not self.monitor.running:
             return Verdict.SOLVED
-        self.monitor.note(
-            f"A has directions that the residual hardly sees under {run.method.title}."
-        )
+        self._note_drift(run)
         return Verdict.FAILED
 
     @property
@@ -229,11 +227,8 @@ class ResidualTest(ConvergenceTest):
             end is End.SPENT or (end is End.CYCLE and not run.plain)
         ):
             return self._failed(run)
-        if (
-            recurrence.A is not self.problem.A
-            and not recurrence.from_x0
-            and stalled(run.misses, 1, 0.5)
-        ):
+        on_entries = recurrence.A is not self.problem.A and not recurrence.from_x0
+        if on_entries and stalled(run.misses, 1, 0.5):
             recurrence.A = self.problem.A  # The entries can take it no further.
         elif stalled(run.misses, _STRIKES - 1, 0.5):
             return self._failed(run)
@@ -266,17 +261,12 @@ class ResidualTest(ConvergenceTest):
         """Tell whether CG's estimates have left the true residual far behind, at its floor."""
         if run.plain or not isinstance(run.recurrence, CG) or run.steps <= _IDLE:
             return False
-        level, rounding = (
-            _HOPELESS_GAP * run.lows[-1],
-            _causes.rounding(self.problem, run.recurrence.iterate()),
-        )
+        level = _HOPELESS_GAP * run.lows[-1]
+        rounding = _causes.rounding(self.problem, run.recurrence.iterate())
         if self.criterion.huge_rows is not None or not level < rounding:
             return False
-        return (
-            level / 10
-            < self.criterion.verify(self._reach.iterate(run)).norm
-            < _HOPELESS_GAP * rounding
-        )
+        true = self.criterion.verify(self._reach.iterate(run)).norm
+        return level / 10 < true < _HOPELESS_GAP * rounding
 
     def _idle(self, run: Run) -> Verdict:
         """End a run that has stalled for good."""
@@ -286,10 +276,8 @@ class ResidualTest(ConvergenceTest):
                 return self._failed(run, at_floor=True)
             return Verdict.GO_ON
         # As in SciPy, the CG that the caller asked for runs on through any plateau.
-        hopeless = run.stalled(run.stagnation_window) and not (
-            run.plain and problem.assume == "pos"
-        )
-        floored = False
+        asked_for = run.plain and problem.assume == "pos"
+        hopeless, floored = run.stalled(run.stagnation_window) and not asked_for, False
         if isinstance(recurrence, CG):
             if self._found_null_vector(run, last_chance=False):
                 return Verdict.GO_ON
@@ -308,15 +296,11 @@ class ResidualTest(ConvergenceTest):
         if end is End.NONFINITE:
             return Verdict.FAILED
         if not isinstance(recurrence, CG):
-            if run.plain:
-                self.monitor.stop(Status.BREAKDOWN, _causes.SINGULAR_M)
-            return Verdict.OVER if run.plain else Verdict.FAILED
+            return self._blame_m(run)
         state, last_chance = recurrence.state, end is End.BREAKDOWN or recurrence.growth > 1
         unsound = run.method.M is not None and not state.rho * (state.pq or 1) > 0
         if unsound and last_chance and (state.rho == 0 or not run.plain):
-            if run.plain:
-                self.monitor.stop(Status.BREAKDOWN, _causes.SINGULAR_M)
-            return Verdict.OVER if run.plain else Verdict.FAILED
+            return self._blame_m(run)
         if self._found_null_vector(run, last_chance):
             return Verdict.GO_ON
         scaling = end is End.DIVERGENCE and (
@@ -328,6 +312,13 @@ class ResidualTest(ConvergenceTest):
         # As in SciPy, the CG that the caller asked for goes on through indefinite curvature.
         asked_for = problem.assume == "pos" and (run.plain or not self.careful)
         return Verdict.GO_ON if end is End.SIGN_CHANGE and asked_for else Verdict.FAILED
+
+    def _blame_m(self, run: Run) -> Verdict:
+        """End a run whose preconditioner has broken it. If that is the caller's, end the solve."""
+        if not run.plain:
+            return Verdict.FAILED
+        self.monitor.stop(Status.BREAKDOWN, "M is singular or indefinite. Try without it.")
+        return Verdict.OVER
 
     def _found_null_vector(self, run: Run, last_chance: bool) -> bool:
         """Look for what has led CG astray, and if it is a null vector start again without it."""
