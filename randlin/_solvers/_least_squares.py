@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from randlin import _checks, _distributed
 from randlin._convergence import Monitor
-from randlin._convergence._stopping_codes import CodeCriterion, TableMonitor
+from randlin._convergence._stopping_codes import CodeCriterion
+from randlin._convergence._table import TableMonitor
 from randlin._driver._plan import Driver
 from randlin._krylov._bidiagonal import Bidiagonal, Reorthogonalised
 from randlin._krylov._projections import Projections

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
@@ -19,7 +18,7 @@ from randlin._solvers._recurrences import GENERAL, GMRES_FIRST
 from randlin._solvers._reuse import Lease, lease, unpreconditioned
 from randlin._stopping._residual import ResidualTest
 from randlin._system import System
-from randlin._typing import Array, MatrixLike, Seed
+from randlin._typing import MatrixLike, Seed
 
 
 def leased_driver(
@@ -79,24 +78,3 @@ def starting_with(
         system = held.system(b, x0, M, calibrate=builds)
         driver = leased_driver(held, rng, memory, "gen", (first, *others), precondition, GENERAL)
         yield Call(system, driver, held.solves)
-
-
-def recycled(pairs: Any, name: str, system: System, optional: int) -> list[Any]:
-    """Check a caller's list of pairs of vectors, of which entry `optional` may be None."""
-    if pairs is None:
-        return []
-    if not isinstance(pairs, list):
-        raise TypeError(f"{name} must be a list, which is updated in place, got {pairs!r:.40}")
-
-    def vector(value: Any) -> Array:
-        values = _checks.vector(value, len(system.b), f"a vector in {name}")
-        if not np.can_cast(values.dtype, system.dtype, "same_kind"):
-            raise TypeError(f"{name} holds complex vectors, but the system is real")
-        return values.astype(system.dtype)
-
-    if not all(isinstance(pair, (tuple, list)) and len(pair) == 2 for pair in pairs):
-        raise ValueError(f"each entry of {name} must be a pair of vectors")
-    return [
-        tuple(None if v is None and i == optional else vector(v) for i, v in enumerate(pair))
-        for pair in pairs
-    ]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
@@ -9,7 +10,7 @@ from randlin._convergence._cycles import OuterMonitor
 from randlin._krylov._gcrot import GCROT, RECYCLING, Recycling
 from randlin._krylov._lgmres import AUGMENTATION, LGMRES, Augmentation
 from randlin._result import Result
-from randlin._solvers._named import recycled, starting_with
+from randlin._solvers._named import starting_with
 from randlin._system import System
 from randlin._typing import Array, Callback, MatrixLike, Seed
 
@@ -91,7 +92,7 @@ def lgmres(
             _checks.count(outer_k, "outer_k"),
             _checks.flag(prepend_outer_v, "prepend_outer_v"),
             _checks.flag(store_outer_Av, "store_outer_Av"),
-            [(v, _times(image, scale)) for v, image in recycled(outer_v, "outer_v", system, 1)],
+            [(v, _times(image, scale)) for v, image in _recycled(outer_v, "outer_v", system, 1)],
         )
         monitor = OuterMonitor(
             system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
@@ -181,7 +182,7 @@ def gcrotmk(
             min(m, n),
             min(m if k is None else _checks.count(k, "k"), n),
             _checks.choice(truncate, ("oldest", "smallest"), "truncate") == "oldest",
-            [(None if discard else c, u / scale) for c, u in recycled(CU, "CU", system, 0)],
+            [(None if discard else c, u / scale) for c, u in _recycled(CU, "CU", system, 0)],
         )
         monitor = OuterMonitor(
             system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
@@ -201,6 +202,27 @@ def gcrotmk(
                 (None, x.copy()),
             ]
         return result
+
+
+def _recycled(pairs: Any, name: str, system: System, optional: int) -> list[Any]:
+    """Check a caller's list of pairs of vectors, of which entry `optional` may be None."""
+    if pairs is None:
+        return []
+    if not isinstance(pairs, list):
+        raise TypeError(f"{name} must be a list, which is updated in place, got {pairs!r:.40}")
+
+    def vector(value: Any) -> Array:
+        values = _checks.vector(value, len(system.b), f"a vector in {name}")
+        if not np.can_cast(values.dtype, system.dtype, "same_kind"):
+            raise TypeError(f"{name} holds complex vectors, but the system is real")
+        return values.astype(system.dtype)
+
+    if not all(isinstance(pair, (tuple, list)) and len(pair) == 2 for pair in pairs):
+        raise ValueError(f"each entry of {name} must be a pair of vectors")
+    return [
+        tuple(None if v is None and i == optional else vector(v) for i, v in enumerate(pair))
+        for pair in pairs
+    ]
 
 
 def _multiply_start(system: System, x0: object) -> None:
