@@ -7,14 +7,7 @@ from randlin._convergence._base import logger
 from randlin._driver._forecast import forecast
 from randlin._driver._market import Demand, Pair, pairs
 from randlin._driver._report import Built, Left, Recovered, describe
-from randlin._driver._selector import (
-    Build,
-    Contender,
-    Observations,
-    Price,
-    Step,
-    select,
-)
+from randlin._driver._selector import Build, Contender, Observations, Price, Step, select
 from randlin._krylov._run import QUOTED, Method, Run, Verdict
 from randlin._problem._budget import LOOK
 from randlin._result import Status
@@ -56,6 +49,10 @@ class Solve:
         The one that is stepped, and in the end has the answer.
     turns : list of Run
         Those that have led, in order.
+    origin : Point
+        The verified x0, which the driver sets.
+    limit : int
+        The steps that the plain run would have had alone.
     """
 
     origin: Point
@@ -127,11 +124,8 @@ class Solve:
             return Observations(runs, own)
         if own is not None and leader.method.cheap:
             # During a second look at a cheap method, a set-up has to beat the paused dear ones.
-            dear = (
-                c.ahead
-                for c in runs
-                if c.key.started and not (c.key.method.cheap or c.key.deferred)
-            )
+            begun = (each for each in runs if each.key.started and not each.key.deferred)
+            dear = (each.ahead for each in begun if not each.key.method.cheap)
             demand = demand._replace(ahead=min([demand.ahead, *dear]))
         stake = market.stake(demand)
         # A solve that is nearly over leaves it to the next to weigh what the sequence has cost.
@@ -294,7 +288,8 @@ class Solve:
             self.market.forget_quotes()
 
     def _after_failure(self, run: Run) -> None:
-        problem, driver, run.steps_ahead = self.problem, self.driver, math.inf
+        problem, driver = self.problem, self.driver
+        run.steps_ahead = math.inf
         self.market.forget_quotes()
         if run.plain and self.monitor.status is Status.MAX_ITERATIONS:
             problem.steps = max(problem.steps, run.steps)

@@ -91,9 +91,12 @@ class Market:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.earlier_work = self.earlier_gain = self.earlier_solves = self.looked_at = 0.0
         self.paces: dict[Candidate, float] = {}
+        self._begin_sequence()
         self.begin_matrix()
+
+    def _begin_sequence(self) -> None:
+        self.earlier_work = self.earlier_gain = self.earlier_solves = self.looked_at = 0.0
 
     def begin_matrix(self) -> None:
         """Make every candidate untried."""
@@ -106,7 +109,8 @@ class Market:
         """Let a failure fall back on any candidate, tried or not."""
         self.tried_now: set[Candidate] = set()
         self.capped: Capped | None = None
-        self._open = not self.problem.known.stored  # The caller's products may cost anything.
+        # Whether dear candidates are asked too. Beside the caller's products that costs nothing.
+        self._open = not self.problem.known.stored
         self.forget_quotes()
 
     def forget_quotes(self) -> None:
@@ -128,7 +132,8 @@ class Market:
 
         Even to ask those that are not cheap takes time, so one inquiry stands for them at first.
         """
-        offers, stake, self._opening = [], self.stake(demand), _ASKING * len(listed)
+        offers, stake = [], self.stake(demand)
+        self._opening = _ASKING * len(listed)
         inquiries = [] if self._open else [Inquiry(None, self._opening, 0.0)]
         failed = demand.ahead == math.inf
         closed = self.tried_now if failed else {each for each in self.tried if not each.repeats}
@@ -237,9 +242,8 @@ class Market:
             return None, 0.0
         try:
             with problem.budget.lend(limit, stake):
-                method = self.build(pair)._replace(
-                    steps=self._steps(candidate, quote), bytes=quote.bytes
-                )
+                method = self.build(pair)
+            method = method._replace(steps=self._steps(candidate, quote), bytes=quote.bytes)
         except OverBudgetError as overrun:
             self._overruns[candidate] = max(overrun.work, 2 * limit)
             note(Skipped(candidate.title, str(overrun)))
@@ -259,7 +263,7 @@ class Market:
         if method is not None and candidate.gives == "entries":
             self.tried, self.tried_now = {candidate}, {candidate}
         else:
-            self.earlier_work = self.earlier_gain = self.earlier_solves = self.looked_at = 0.0
+            self._begin_sequence()
         return method, max(quote.setup, problem.budget.spent)
 
     def build(self, pair: Pair) -> Method:

@@ -22,6 +22,7 @@ def make_up(solve: Solve, verdict: Verdict) -> Run:
         return run
     if not plain.started or (plain.failed and plain.steps < solve.limit):
         return run
+    guard = test.noise_guard
 
     def unused() -> int:
         return 0 if plain.failed else solve.limit - plain.steps
@@ -29,7 +30,6 @@ def make_up(solve: Solve, verdict: Verdict) -> Run:
     def suspect() -> bool:
         return guard is not None and guard.suspects(run, plain)
 
-    guard = test.noise_guard
     steps = guard.second_opinion(run, plain, unused()) if guard else 0
     cut_short = verdict is not Verdict.SOLVED or (run.tightening < 1 and not run.preserves_range)
     if monitor.status is Status.MAX_ITERATIONS and monitor.extensible:
@@ -53,7 +53,8 @@ def make_up(solve: Solve, verdict: Verdict) -> Run:
 def _solves_alone(test: ConvergenceTest, plain: Run, steps: int) -> bool:
     if steps <= 0:
         return False
-    criterion, monitor, test.careful = test.criterion, test.monitor, False
+    criterion, monitor = test.criterion, test.monitor
+    test.careful = False
     criterion.monitor = Monitor(monitor.system, maxiter=steps)
     while (verdict := test.follow(plain)) is Verdict.GO_ON and criterion.monitor.running:
         pass

@@ -33,12 +33,8 @@ _BYTES = 16
 
 def names(recurrences: Recurrences) -> list[str | None]:
     """List what ``precondition=`` takes where these recurrences may run it."""
-    listed = pairs(recurrences)
-    return [
-        "auto",
-        None,
-        *dict.fromkeys(candidate.name for candidate, _ in listed if candidate.named),
-    ]
+    named = (candidate.name for candidate, _ in pairs(recurrences) if candidate.named)
+    return ["auto", None, *dict.fromkeys(named)]
 
 
 class Driver:
@@ -53,8 +49,8 @@ class Driver:
     ----------
     kept : Method or None
         What solved the last system, unless that was the caller's own method.
-    steps : int
-        Those that it took.
+    method, steps : str, int
+        The words for all that ran in the last solve, and the steps of its last run.
     put_off : bool
         Whether probing this matrix has been put off, since what served a regular one still pays.
     """
@@ -71,13 +67,17 @@ class Driver:
     ) -> None:
         self.problem, self.recurrences, self.expected = problem, recurrences, expected
         self.precondition, self.named_under = precondition, named_under or recurrences
-        if not (precondition is None or (type(precondition) is str and precondition == "auto")):
+        usual = precondition is None or (type(precondition) is str and precondition == "auto")
+        if not usual:  # Listing the names takes time.
             _checks.choice(precondition, names(self.named_under), "precondition")
-        self.market, self._updated_kept, self._fresh = Market(problem), False, False
+        self.market = Market(problem)
         self.kept: Method | None = None
         self.guess = Guess(problem) if learns else None
-        self.method, self.steps, self._plain_pace = "", 0, math.inf
+        self.method, self.steps = "", 0
         self._probe_first, self.put_off = problem.pattern is not None, False
+        self._plain_pace = math.inf  # The work for a logarithm, when plain steps last solved.
+        self._updated_kept = False  # Whether something was kept when the matrix last changed.
+        self._fresh = False  # Whether the last solve ran under a set-up for its own matrix.
 
     def prepare(self) -> None:
         """Probe an operator at once if it has a pattern, or if the last one was probed."""
@@ -89,12 +89,9 @@ class Driver:
         """Go on to a new matrix. What was built stays on trial, if it can serve another."""
         problem, kept = self.problem, self.kept
         # An old preconditioner pays while a solve under it takes fewer products than a reading.
-        lasts = (
-            kept is not None
-            and kept.M is not None
-            and bool(kept.candidate and kept.candidate.reusable)
-        )
-        lasts = lasts and not problem.null_space and (self.put_off or problem.null_known())
+        reusable = kept is not None and kept.candidate is not None and kept.candidate.reusable
+        lasts = reusable and kept is not None and kept.M is not None and not problem.null_space
+        lasts = lasts and (self.put_off or problem.null_known())
         steps = self.steps * (1 if kept and kept.lagged else _LAG)
         pays = lasts and steps + _CHECKS < problem.prober.needs < math.inf
         probed = problem.origin == PROBED.title or problem.pattern is not None or self.put_off
@@ -106,7 +103,7 @@ class Driver:
         self._updated_kept, self.kept = kept is not None, None
         if kept is not None and kept.candidate is not None:
             self.expected = max(self.expected, min(problem.steps, A.shape[1]))
-            if kept.candidate.reusable or kept.M is None:
+            if reusable or kept.M is None:
                 self.kept = kept._replace(lagged=True)
 
     def footprint(self) -> float:
@@ -115,9 +112,8 @@ class Driver:
         built = 0.0 if kept is None or kept.M is None else kept.bytes or _BYTES * kept.M._work
         # Facts about sparse entries, such as an ordering, take about as much again as those do.
         copies = (problem.known is not problem.A) + (problem.sparse is not None)
-        return (
-            built + copies * _BYTES * problem.known.work + (self.guess.bytes if self.guess else 0)
-        )
+        guess = self.guess.bytes if self.guess else 0
+        return built + copies * _BYTES * problem.known.work + guess
 
     @property
     def experienced(self) -> bool:
@@ -127,7 +123,7 @@ class Driver:
     def solve(self, test: ConvergenceTest, solves: int = 1) -> Result:
         """Solve the test's system, which is the first of `solves` that are known to come."""
         solve = Solve(self, test, solves)
-        test.careful, run = solve.free, solve.plain
+        test.careful, run, guess = solve.free, solve.plain, None
         self.market.begin_solve()
         if (origin := test.start()) is None:
             self.method = self.method or describe([run], self.precondition)
@@ -135,27 +131,35 @@ class Driver:
             solve.origin = origin
             if solve.free:
                 self.prepare()
-            wanted = test.guessable and self.precondition is not None
-            # Newton's plain cycles search along the earlier steps by themselves.
-            if guess := self.guess if wanted and (self.kept or not test.noisy) else None:
+            if guess := self._guess_for(test):
                 guess.start(test, origin, solve.free and bool(self.kept and self.kept.exact))
             if solve.free:
                 self._open(solve)
             run = make_up(solve, solve.run())
             self._remember(run, solve.turns)
         point = test.conclude(run)
-        if origin is not None and guess and (test.criterion.accepted or test.noisy) and solve.turns:
-            guess.learn(test, origin, point, list(dict.fromkeys(solve.turns[::-1]))[::-1])
+        if guess and (test.criterion.accepted or test.noisy) and solve.turns:
+            guess.learn(test, solve.origin, point, list(dict.fromkeys(solve.turns[::-1]))[::-1])
         test.monitor.end_cycle(lambda: point.x)
         result: Result = test.criterion.finish(point, self.method)
         return result
 
+    def _guess_for(self, test: ConvergenceTest) -> Guess | None:
+        """Return what improves the start of this solve, if anything may."""
+        wanted = test.guessable and self.precondition is not None
+        # Newton's plain cycles search along the earlier steps by themselves.
+        return self.guess if wanted and (self.kept or not test.noisy) else None
+
+    def _may_lag(self, method: Method, limit: int) -> bool:
+        """Tell whether what served an earlier matrix may go first in a solve of `limit` steps."""
+        # A short limit is one that a named preconditioner meets only while it is new.
+        pressed = self.precondition != "auto" and limit <= _SHORT_LIMIT
+        return not pressed and method.recurrence.suits(self.problem)
+
     def _open(self, solve: Solve) -> None:
         """Let what was kept or named go first, and say how many steps are expected of it."""
         problem, kept, market = self.problem, self.kept, self.market
-        # A short limit is one that a named preconditioner meets only while it is new.
-        pressed = self.precondition != "auto" and solve.limit <= _SHORT_LIMIT
-        if kept is not None and kept.lagged and (pressed or not kept.recurrence.suits(problem)):
+        if kept is not None and kept.lagged and not self._may_lag(kept, solve.limit):
             kept = self.kept = None
         if (first := kept or self.named(solve.monitor)) is not None:
             solve.leader, solve.plain.steps_ahead = solve.add(first), math.inf
@@ -165,7 +169,7 @@ class Driver:
         # Like checkpoints, looks at what the sequence has cost grow rarer.
         if market.earlier_gain and market.earlier_work < _FURTHER * market.looked_at:
             ahead = 0.0
-        elif market.earlier_gain and not (kept and kept.lagged and not self.problem.known.stored):
+        elif market.earlier_gain and not (kept and kept.lagged and not problem.known.stored):
             # An old preconditioner shows what it still does before an operator is read again.
             market.looked_at = market.earlier_work
             digits = solve.test.logarithms(solve.test.criterion.best)
@@ -188,16 +192,10 @@ class Driver:
         market.earlier_gain += run.gained
         market.earlier_solves += run.steps > 0
         for other in turns:  # What lost its trial would lose the next one too.
-            if (
-                other is not run
-                and other.method.candidate
-                and other.steps
-                and not other.method.lagged
-            ):
+            loser = other.method.candidate
+            if other is not run and loser and other.steps and not other.method.lagged:
                 ahead = other.steps + min(other.steps_ahead, max(self.problem.A.shape))
-                market.paces[other.method.candidate] = (
-                    ahead * QUOTED / max(other.gained + other.left, 1)
-                )
+                market.paces[loser] = ahead * QUOTED / max(other.gained + other.left, 1)
         # A new set-up would lag too from the next matrix on, so its first lagged solve counts.
         if method.candidate is not None and run.gained > 1 and (self._fresh or not method.lagged):
             market.paces[method.candidate] = run.steps * QUOTED / run.gained
