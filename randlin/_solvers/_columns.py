@@ -1,4 +1,4 @@
-"""One or several right-hand sides on one plan, and the result that joins them."""
+"""One or several right-hand sides on one driver, and the result that joins them."""
 
 from typing import Any
 
@@ -40,10 +40,10 @@ def split_columns(b: Any, x0: Any, shape: tuple[int, int]) -> list[Column]:
 
 
 def solve_square(
-    plan: Driver, columns: list[Column], M: MatrixLike, request: Request
+    driver: Driver, columns: list[Column], M: MatrixLike, request: Request
 ) -> list[Result]:
     """Solve for each column. Once one has settled the set-up, CG takes the rest in panels."""
-    problem, results, steps = plan.problem, list[Result](), 0
+    problem, results, steps = driver.problem, list[Result](), 0
 
     def criterion_for(column: Column) -> ResidualCriterion:
         system = make_system(problem.A, *column, M)
@@ -51,42 +51,41 @@ def solve_square(
         return ResidualCriterion(monitor, rtol=request.rtol, atol=request.atol)
 
     def finish(criterion: ResidualCriterion) -> None:
-        choose_first(plan)
+        choose_first(driver)
         with criterion.monitor:
             results.append(
-                plan.solve(ResidualTest(criterion, problem), len(columns) - len(results))
+                driver.solve(ResidualTest(criterion, problem), len(columns) - len(results))
             )
 
     while left := columns[len(results) :]:
         if steps and len(left) > PANEL_WIDTH // 2 and request.callback is None:
             criteria = [criterion_for(column) for column in left[: _PANELS * PANEL_WIDTH]]
-            _in_panels(plan, criteria, steps)
+            _in_panels(driver, criteria, steps)
         else:
             criteria = [criterion_for(left[0])]
         for criterion in criteria:
             finish(criterion)
         if len(criteria) == 1 and results[-1].converged and criterion.system.M is None:
-            steps = 2 * results[-1].iterations * _suits_panels(plan)
+            steps = 2 * results[-1].iterations * _suits_panels(driver)
     return results
 
 
-def _suits_panels(plan: Driver) -> bool:
+def _suits_panels(driver: Driver) -> bool:
     """Tell whether CG is in use, on a matrix with fast block products."""
-    recurrence = plan.recurrences[0] if plan.kept is None else plan.kept.recurrence
-    return recurrence is CG and plan.problem.known.multiplies_blocks
+    recurrence = driver.recurrences[0] if driver.kept is None else driver.kept.recurrence
+    return recurrence is CG and driver.problem.known.multiplies_blocks
 
 
-def _in_panels(plan: Driver, criteria: list[ResidualCriterion], steps: int) -> None:
+def _in_panels(driver: Driver, criteria: list[ResidualCriterion], steps: int) -> None:
     """Take up to so many steps for all columns, and verify where each has got to."""
+    M = driver.kept and driver.kept.M
     panels = [slice(k, k + PANEL_WIDTH) for k in range(0, len(criteria), PANEL_WIDTH)]
     starts = [criterion.start() for criterion in criteria]  # The caller's A may not be thread-safe.
 
     def advance(k: int) -> list[Array | None]:
-        return advance_together(
-            plan.problem, plan.kept and plan.kept.M, criteria[panels[k]], starts[panels[k]], steps
-        )
+        return advance_together(driver.problem, M, criteria[panels[k]], starts[panels[k]], steps)
 
-    if (A := plan.problem.sparse) is None:
+    if (A := driver.problem.sparse) is None:
         parts = [advance(k) for k in range(len(panels))]
     else:
         before, parts = A.products, spread(advance, len(panels))

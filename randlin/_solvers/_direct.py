@@ -104,9 +104,7 @@ def solve_directly(
     columns = b.shape[1] if b.ndim == 2 else 1
     try:
         with np.errstate(all="ignore"), lease(A, _in_double, kind.__name__, memory) as held:
-            inverse: Inverse = held.obtain(lambda: _Latest(kind)).inverse(
-                held, columns, rng, memory
-            )
+            inverse: Inverse = held.obtain(_Latest).inverse(kind, held, columns, rng, memory)
             x = _solve_sparse(inverse, b, dtype) if several else _solve_dense(inverse, b, dtype)
     except np.linalg.LinAlgError as error:
         if several or kind is not Inverse:
@@ -123,17 +121,16 @@ def solve_directly(
 
 
 class _Latest:
-    """What `reuse` keeps for `spsolve`: the last inverse, and whether it is that of this matrix."""
+    """What `reuse` keeps for `spsolve`: the last inverse, from which the next one goes on."""
 
     _inverse: Inverse | None = None
 
-    def __init__(self, kind: type[Inverse]) -> None:
-        self._kind = kind
-
-    def inverse(self, held: Lease[Any], columns: int, rng: Seed, memory: float | None) -> Inverse:
+    def inverse(
+        self, kind: type[Inverse], held: Lease[Any], columns: int, rng: Seed, memory: float | None
+    ) -> Inverse:
         if self._inverse is None or not held.repeats:
             assert isinstance(held.A, SparseMatrix)
-            self._inverse = self._kind(held.A, columns, rng, memory, self._inverse)
+            self._inverse = kind(held.A, columns, rng, memory, self._inverse)
         self._inverse.solves = columns * held.solves
         return self._inverse
 

@@ -3,7 +3,7 @@
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._projection._sketched import Geometry, SketchedSteps
+from randlin._projection._sketched import SketchedSteps
 from randlin._result import Result
 from randlin._solvers._projecting import Job
 from randlin._typing import Callback, MatrixLike, Seed
@@ -64,7 +64,7 @@ def gaussian_kaczmarz(
     """
     problem = A, b, x0, rtol, atol, maxiter, M, callback
     job = Job.of("gaussian_kaczmarz", "I", *problem, sweep, relaxation, accelerate, rng, progress)
-    return _run(job, "I", block_size)
+    return _run(job, block_size)
 
 
 def gaussian_ls(
@@ -123,7 +123,7 @@ def gaussian_ls(
     """
     problem = A, b, x0, rtol, atol, maxiter, M, callback
     job = Job.of("gaussian_ls", "A^H A", *problem, sweep, relaxation, accelerate, rng, progress)
-    return _run(job, "A^H A", block_size)
+    return _run(job, block_size)
 
 
 def gaussian_pd(
@@ -179,10 +179,10 @@ def gaussian_pd(
     """
     problem = A, b, x0, rtol, atol, maxiter, M, callback
     job = Job.of("gaussian_pd", "A", *problem, sweep, relaxation, accelerate, rng, progress)
-    return _run(job, "A", block_size)
+    return _run(job, block_size)
 
 
-def _run(job: Job, geometry: Geometry, block_size: int) -> Result:
+def _run(job: Job, block_size: int) -> Result:
     sketch = Gaussian(_checks.count(block_size, "block_size", least=1))
-    options = job.rng, sketch, geometry, job.relaxation
+    options = job.rng, sketch, job.geometry, job.relaxation
     return job.run(lambda system: SketchedSteps(system, *options), sketch.size)

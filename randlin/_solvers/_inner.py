@@ -129,34 +129,31 @@ class InnerSolver(Stored):
         """
         matrix = as_square(A)
         maxiter = _checks.count(maxiter, "maxiter", least=1)
-        plan, system = self._plan, make_system(matrix, b, None, M)
-        if plan is None or (plan.problem.A.shape, plan.problem.A.dtype) != (
-            matrix.shape,
-            matrix.dtype,
-        ):
+        driver, system = self._plan, make_system(matrix, b, None, M)
+        form = matrix.shape, matrix.dtype
+        if driver is None or (driver.problem.A.shape, driver.problem.A.dtype) != form:
             given = {"memory": self._memory, "assume": self._assume, "pattern": self._pattern}
-            plan = self._plan = Driver(
-                Problem(matrix, self._rng, **given), (NewtonLGMRES, *CG_FIRST), learns=True
-            )
+            problem = Problem(matrix, self._rng, **given)
+            driver = self._plan = Driver(problem, (NewtonLGMRES, *CG_FIRST), learns=True)
             self._last, self._noisy_above = None, math.inf
         else:
-            plan.update(matrix)
+            driver.update(matrix)
         monitor = Monitor(system, maxiter=_FREE_ITERATIONS * maxiter)
         b = system.b / system.b_scale
         # A new loop, which comes with a new operator, starts afresh.
         waiting = norm(b) > self._noisy_above and self._operator() is A
-        test = NewtonTest(ResidualCriterion(monitor, rtol=rtol, atol=0.0), plan.problem, waiting)
+        test = NewtonTest(ResidualCriterion(monitor, rtol=rtol, atol=0.0), driver.problem, waiting)
         test.cycles, test.share = maxiter, self._share(A, b)
-        cycles = plan.problem.cache.obtain(AUGMENTATION, Augmentation)
-        earlier, result = cycles.vectors, plan.solve(test, _STEPS_AHEAD)
+        cycles = driver.problem.cache.obtain(AUGMENTATION, Augmentation)
+        earlier, result = cycles.vectors, driver.solve(test, _STEPS_AHEAD)
         cycles.keep(earlier, result.x, None)  # The whole step, whichever methods have found it.
         if not waiting:
-            calmer = _CALMER ** min(plan.problem.prober.spoilt, 8)
+            calmer = _CALMER ** min(driver.problem.prober.spoilt, 8)
             calm = norm(b) / calmer if magnitude(b) > 1 else 0.0
             self._noisy_above = calm if test.plain_only else math.inf
             self._operator = _weakly(A)
         # Without the noise of finite differences, the same b again need not come from Newton.
-        self._last = (A, b, test.share) if plan.problem.prober.noise and b.any() else None
+        self._last = (A, b, test.share) if driver.problem.prober.noise and b.any() else None
         return result
 
     def _share(self, A: MatrixLike, b: Array) -> float:

@@ -106,9 +106,10 @@ class Inverse:
         self.solves, self._rng, self._memory = solves, _checks.seed(rng), memory
         self.doubt: tuple[str, type[Warning]] | None = None
         self._factors: Callable[[Array], Array] | None = None
-        self._plan: Driver | None = None
+        self._driver: Driver | None = None
+        # Whether A is known to be regular, and whether no better source of corrections is left.
         self._regular = self._final = False
-        self._earlier = None if earlier is None or earlier._final else earlier._plan
+        self._earlier = None if earlier is None or earlier._final else earlier._driver
         self._bytes = 0.0
         if not self._factor_by_structure(_checks.memory(memory)):
             self._fall_back()
@@ -137,29 +138,30 @@ class Inverse:
 
         If an answer is `needed`, that comes before the default cap on memory, as in SciPy.
         """
-        if self._plan is None:
+        if self._driver is None:
             if structurally_singular(self.A.csr):
                 raise np.linalg.LinAlgError("A is singular whatever the values of its entries")
-            if (plan := self._earlier) is None:
+            if (driver := self._earlier) is None:
                 problem = Problem(self.A, _checks.generator(self._rng), memory=self._memory)
-                plan, problem.may_shift = Driver(problem, (CG,), expected=_EXPECTED), False
+                problem.may_shift = False
+                driver = Driver(problem, (CG,), expected=_EXPECTED)
             else:
-                plan.update(self.A)
-            plan.recurrences = (CG, GMRES) if plan.problem.definite else (GMRES, CG)
-            self._plan, self._earlier = plan, None
+                driver.update(self.A)
+            driver.recurrences = (CG, GMRES) if driver.problem.definite else (GMRES, CG)
+            self._driver, self._earlier = driver, None
             self._factors, self._regular = None, False
             return
-        self._pivot(self._plan, needed)
+        self._pivot(self._driver, needed)
 
-    def _pivot(self, plan: Driver, needed: bool) -> None:
-        problem, cap = plan.problem, plan.problem.memory
+    def _pivot(self, driver: Driver, needed: bool) -> None:
+        problem, cap = driver.problem, driver.problem.memory
         problem.memory = math.inf if needed and self._memory is None else cap
         try:
             self._adopt(M := PivotedFactorization(problem))
         finally:
             problem.memory = cap
         self._bytes = _BYTES * M._work
-        plan.kept, self._final, self.doubt = None, True, _SINGULAR if M._singular else None
+        driver.kept, self._final, self.doubt = None, True, _SINGULAR if M._singular else None
 
     def _adopt(self, M: Preconditioner) -> Callable[[Array], Array]:
         def solve(R: Array) -> Array:
@@ -172,7 +174,7 @@ class Inverse:
 
     def footprint(self) -> float:
         """Estimate the bytes that it holds, apart from the matrix."""
-        return self._bytes + (self._plan.footprint() if self._plan else _BAND * self.A.work)
+        return self._bytes + (self._driver.footprint() if self._driver else _BAND * self.A.work)
 
     def prepare(self) -> None:
         """Do the set-up now, and so find out whether A is singular."""
@@ -184,9 +186,9 @@ class Inverse:
     def _require_regular(self) -> None:
         """Solve for a random b. A singular A may reach the caller's, but it cannot reach that."""
         if not self._regular:
-            assert self._plan is not None
+            assert self._driver is not None
             n = self.A.shape[0]
-            b, rtol = noise(self._plan.problem.rng, n, self.A.dtype), 1e-3 / math.sqrt(n)
+            b, rtol = noise(self._driver.problem.rng, n, self.A.dtype), 1e-3 / math.sqrt(n)
             self._iterate(b, rtol, self.solves, enough=rtol)
             self._regular = True
 
@@ -259,15 +261,15 @@ class Inverse:
 
     def _iterate(self, r: Array, rtol: float, solves: int, enough: float = _USELESS) -> Array:
         """Return the driver's solution, and keep any factors that it built."""
-        assert self._plan is not None
-        plan, problem, system = self._plan, self._plan.problem, make_system(self.A, r)
+        assert self._driver is not None
+        driver, problem, system = self._driver, self._driver.problem, make_system(self.A, r)
         criterion = ResidualCriterion(Monitor(system, maxiter=_MOST_STEPS), rtol=rtol, atol=0.0)
-        result = plan.solve(_CorrectionTest(criterion, problem), solves)
+        result = driver.solve(_CorrectionTest(criterion, problem), solves)
         if problem.null_space or problem.singular:
             raise _Declined
-        if plan.kept is not None and plan.kept.exact:
-            assert plan.kept.M is not None
-            return self._adopt(plan.kept.M)(r[None])[0]
+        if driver.kept is not None and driver.kept.exact:
+            assert driver.kept.M is not None
+            return self._adopt(driver.kept.M)(r[None])[0]
         self._regular = problem.null_known() or self._regular
         if problem.null_space or not (result.converged or result.residual_norm <= enough * norm(r)):
             raise _Declined
@@ -277,7 +279,7 @@ class Inverse:
 class SureInverse(Inverse):
     """One that raises `LinAlgError` wherever SciPy's own call is to decide."""
 
-    def _pivot(self, plan: Driver, needed: bool) -> None:
+    def _pivot(self, driver: Driver, needed: bool) -> None:
         raise np.linalg.LinAlgError(_UNSURE)
 
     def solve(self, B: Array) -> Array:

@@ -140,9 +140,9 @@ def _lend(owner: Driver | None, other: Driver | None) -> None:
 
 
 def _least_squares(
-    plan: Driver, request: Request, damp: float, column: Column, solves: int
+    driver: Driver, request: Request, damp: float, column: Column, solves: int
 ) -> Result:
-    problem = plan.problem
+    problem = driver.problem
     assert isinstance(problem, LeastSquaresProblem)
     system = least_squares_system(problem, *column, problem.A.products)
     with request.monitor(system, 10 * min(problem.A.shape)) as monitor:
@@ -150,4 +150,4 @@ def _least_squares(
         criterion = NormalCriterion(monitor, problem, request.rtol, request.atol, damp)
         test = LeastSquaresTest(criterion, problem)
         test.guessable = not (damp or isinstance(problem.A, ChunkedMatrix))
-        return plan.solve(test, solves)
+        return driver.solve(test, solves)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,6 +37,8 @@ from randlin._typing import Array, Callback, MatrixLike, Seed
 from randlin._vectors import epsilon, norm
 from randlin.sketches._sampling import RULES, checked_probabilities
 
+NamedGeometry = Literal["I", "A", "A^H A"]
+
 # Rounds that the default `maxiter` allows at least. The watch ends a hopeless run long before.
 _DEFAULT_ROUNDS = 300_000
 # With this many rows to a column, fresh draws may end a run before a single sweep out and back
@@ -54,7 +56,7 @@ class Job:
     """
 
     method: str
-    geometry: str
+    geometry: NamedGeometry
     system: System
     rng: np.random.Generator
     relaxation: float
@@ -70,7 +72,7 @@ class Job:
     def of(
         cls,
         method: str,
-        geometry: str,
+        geometry: NamedGeometry,
         A: MatrixLike,
         b: ArrayLike,
         x0: ArrayLike | str | None,

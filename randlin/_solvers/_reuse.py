@@ -48,6 +48,8 @@ class Lease(Generic[T]):
     ----------
     A : Matrix
         It has the entries, or takes the products, of the caller's present one.
+    kind : hashable
+        What a call must share with the one before to take it over.
     products_before : int
         Its count when this call began.
     repeats : int
@@ -185,7 +187,8 @@ def lease(
         yield Lease(wrap(A))
         return
     block = _blocks.open[-1]
-    held = block.take(A, wrap, (kind, memory is None, _checks.memory(memory)))
+    cap = None if memory is None else _checks.memory(memory)  # Pivoting may pass only the default.
+    held = block.take(A, wrap, (kind, cap))
     yield held
     if block in _blocks.open:
         block.give_back(held)

@@ -93,25 +93,15 @@ def sketch_and_project(
     >>> x.round(3), info
     (array([1., 2.]), 0)
     """
-    geometry = "A" if B is A else "I"
     # A complex B leads out of the real numbers, even on the way to a real solution.
     dtype = np.complex64 if B is not None and np.iscomplexobj(B) else None
     problem = A, b, x0, rtol, atol, maxiter, M, callback
-    job = Job.of(
-        "sketch_and_project",
-        geometry,
-        *problem,
-        sweep,
-        relaxation,
-        accelerate,
-        rng,
-        progress,
-        dtype,
-    )
+    options = sweep, relaxation, accelerate, rng, progress
+    job = Job.of("sketch_and_project", "A" if B is A else "I", *problem, *options, dtype)
     n = job.system.A.shape[1]
     distribution = as_sketch(sketch, block_size, (job.sketch_rows, n), job.rng)
     if B is None or B is A:
-        return _run(job, distribution, "I" if B is None else "A", None)
+        return _run(job, distribution, job.geometry, None)
     matrix = checked_geometry(B, n)
     solve: Geometry = inverse(matrix) if n else "I"
     if n and matrix.is_diagonal() and M is None and isinstance(distribution, (Subsets, Partition)):

@@ -177,7 +177,7 @@ class Solver(Stored):
             Otherwise it is ``10 * min(m, n)``, and a preconditioner extends it.
         callback : callable, optional
             Called as ``callback(x)`` with a copy of each iterate, one column after another. It may
-            raise `StopIteration` to end that column. GMRES has an iterate only after a cycle.
+            raise `StopIteration` to end that column.
         progress : bool, optional
             Whether to show a progress bar.
 
