@@ -25,8 +25,8 @@ class CycleMonitor(Monitor):
         restart: int,
         maxiter: int,
         callback: Callback | None,
-        callback_type: str | None,
         progress: bool,
+        callback_type: str | None = "x",
     ) -> None:
         self._limit = _checks.count(maxiter, "maxiter")
         callback = _checks.function(callback, "callback")
@@ -68,24 +68,7 @@ class CycleMonitor(Monitor):
 class OuterMonitor(CycleMonitor):
     """The monitor of ``lgmres`` and ``gcrotmk``, which call back before each cycle, not after."""
 
-    def __init__(
-        self,
-        system: System,
-        *,
-        longest: int,
-        maxiter: int,
-        callback: Callback | None,
-        progress: bool,
-    ) -> None:
-        super().__init__(
-            system,
-            restart=longest,
-            maxiter=maxiter,
-            callback=callback,
-            callback_type="x",
-            progress=progress,
-        )
-        self._calls = 0
+    _calls = 0
 
     def begin(self, residual_norm: float) -> None:
         super().begin(residual_norm)

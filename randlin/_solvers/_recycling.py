@@ -95,7 +95,7 @@ def lgmres(
             [(v, _times(image, scale)) for v, image in _recycled(outer_v, "outer_v", system, 1)],
         )
         monitor = OuterMonitor(
-            system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
+            system, restart=plan.longest, maxiter=maxiter, callback=callback, progress=progress
         )
         call.driver.problem.cache.put(AUGMENTATION, plan)
         result = call.solve(monitor, rtol, atol)
@@ -185,7 +185,7 @@ def gcrotmk(
             [(None if discard else c, u / scale) for c, u in _recycled(CU, "CU", system, 0)],
         )
         monitor = OuterMonitor(
-            system, longest=plan.longest, maxiter=maxiter, callback=callback, progress=progress
+            system, restart=plan.longest, maxiter=maxiter, callback=callback, progress=progress
         )
         call.driver.problem.cache.put(RECYCLING, plan)
         result = call.solve(monitor, rtol, atol)

@@ -61,14 +61,12 @@ def stop_inconsistent(problem: Problem, criterion: ResidualCriterion) -> None:
 
 def explain(problem: Problem, criterion: ResidualCriterion, floor: float, automatic: bool) -> None:
     """Stop a solve that no method can take further, with the most likely cause."""
-    monitor = criterion.monitor
+    monitor, r = criterion.monitor, criterion.best.r
     if _causes.at_floor(problem, criterion):
         stop_at_floor(criterion)
     elif problem.assume == "pos" and (cause := _causes.not_definite(problem)):
         monitor.stop(Status.BREAKDOWN, cause)
-    elif _causes.unreachable(problem, floor, criterion) or _causes.is_orthogonal(
-        problem, criterion.best.r
-    ):
+    elif _causes.unreachable(problem, floor, criterion) or _causes.is_orthogonal(problem, r):
         monitor.stop(Status.INCONSISTENT)
     else:
         advice = "Pass a preconditioner as M" if automatic else "Use precondition='auto' without M"
