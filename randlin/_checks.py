@@ -3,6 +3,7 @@
 import math
 import numbers
 import sys
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -18,10 +19,20 @@ from randlin._vectors import magnitude
 MEMORY_CAP = _memory.default_cap()
 # Those that a method which takes no ``memory=`` may fill.
 WORKSPACE = min(MEMORY_CAP, _memory.USUAL)
+# A caller who allows no more steps than this may be stopping early on purpose, as to regularise.
+EARLY_STOP = 100
 
 
 class UnsuitableError(ValueError):
     """A method cannot serve this matrix. The automatic choice catches it and goes on without."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the caller's line, which is the first outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("randlin."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def floating(dtype: DTypeLike, name: str) -> np.dtype[Any]:
@@ -116,6 +127,11 @@ def nonnegative(value: Any, name: str, *, finite: bool = False) -> float:
     return float(value)
 
 
+def damping(damp: Any) -> float:
+    """Check the argument ``damp``. Only its square counts, and SciPy takes either sign."""
+    return nonnegative(abs(damp) if isinstance(damp, numbers.Real) else damp, "damp", finite=True)
+
+
 def positive(value: Any, name: str) -> float:
     """Return a finite real number above zero."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
@@ -171,6 +187,11 @@ def generator(rng: Seed) -> np.random.Generator:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
         raise type(error)(f"rng must be a seed, a Generator or None: {error}") from error
+
+
+def seed(rng: Seed) -> Seed:
+    """Check `rng`, but leave a plain seed as it is. A generator adds a third to a small solve."""
+    return rng if type(rng) is int and rng >= 0 else generator(rng)
 
 
 def memory(value: Any) -> float:

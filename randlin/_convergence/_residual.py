@@ -102,10 +102,8 @@ class ResidualCriterion(Criterion):
         if self.huge_rows is None:
             return point
         terms = np.maximum(self.huge_rows * magnitude(point.x), abs(self.system.b))
-        settled = (self.huge_rows > 0) & (
-            abs(point.r) <= _ROUNDINGS * epsilon(point.r.dtype) * terms
-        )
-        r = np.where(settled, 0, point.r)
+        rounding = _ROUNDINGS * epsilon(point.r.dtype) * terms
+        r = np.where((self.huge_rows > 0) & (abs(point.r) <= rounding), 0, point.r)
         return point._replace(r=r, norm=norm(r))
 
     def _rounded(self, x: Array) -> Array:
@@ -148,7 +146,7 @@ class ResidualCriterion(Criterion):
             answer, point = self._in_range(point if math.isfinite(size) else self.best)
         if self.accepted:
             monitor.stop(Status.CONVERGED, self._success())
-        entries = {"x": self._rounded(answer), "info": self._info()}
+        entries = {"x": self._rounded(answer), "info": monitor.info}
         return monitor.result(entries, method, point.residual_norm, sweep)
 
     def _in_range(self, point: Point) -> tuple[Array, Point]:

@@ -9,18 +9,17 @@ import numpy as np
 from petsc4py import PETSc
 
 from randlin import _checks
-from randlin._convergence import Monitor
+from randlin._convergence import Monitor, Request
 from randlin._convergence._cycles import CycleMonitor
 from randlin._distributed._climb import Climb
 from randlin._distributed._equations import Equations, Goal, Point
-from randlin._distributed._plan import RESTART, Plan
+from randlin._distributed._plan import Plan
 from randlin._distributed._ranks import largest, refuse, require_alike, share, together
+from randlin._krylov._gmres import PRECONDITIONED_RESTART, RESTART
+from randlin._problem._least_squares import DEFAULT_CONLIM
 from randlin._result import Result, Status
 from randlin._system import System
 from randlin._typing import Callback
-
-# The length of the cycle by which ``gmres`` counts.
-_CYCLE = 20
 
 
 class Calls(Plan):
@@ -30,11 +29,7 @@ class Calls(Plan):
         self,
         b: Any,
         x0: Any,
-        rtol: float,
-        atol: float,
-        maxiter: int | None,
-        callback: Callback | None,
-        progress: bool,
+        request: Request,
         *,
         damp: Any = 0.0,
         square: bool = False,
@@ -42,19 +37,19 @@ class Calls(Plan):
         **unhonoured: Any,
     ) -> Result:
         """Serve ``solve``; ``cg``, if A must be `square`; or ``gmres``, given its `cycles`."""
-        m, n = self.A.shape
+        (m, n), (rtol, atol, maxiter, callback, progress) = self.A.shape, request
         with together(self.comm):
             refuse(**unhonoured)
             rtol, atol = _checks.nonnegative(rtol, "rtol"), _checks.nonnegative(atol, "atol")
-            damp = _checks.nonnegative(damp, "damp", finite=True)
+            damp = _checks.damping(damp)
             if square and m != n:
                 raise ValueError(f"A must be square, got shape {(m, n)}; lsqr takes any shape")
         make_monitor: Callable[..., Monitor] = Monitor
         if cycles is not None:
             require_alike(self.comm, restart=cycles[0], callback_type=cycles[1])
-            self._restart = max(min(cycles[0] or RESTART, n), 1)
+            self._restart = max(min(cycles[0] or PRECONDITIONED_RESTART, n), 1)
             make_monitor = partial(
-                CycleMonitor, restart=cycles[0] or _CYCLE, callback_type=cycles[1]
+                CycleMonitor, restart=cycles[0] or RESTART, callback_type=cycles[1]
             )
         fits, limit = m != n or damp > 0, 10 * n + 1000 if maxiter is None else maxiter
         goal = Goal(rtol, atol, slope=rtol * fits)
@@ -67,10 +62,10 @@ class Calls(Plan):
         """Serve ``lsqr``, with its `tests` and `reports` by name."""
         with together(self.comm):
             # PETSc keeps no estimate of the condition number.
-            conlim = None if tests["conlim"] in (0, 1e8, math.inf) else tests["conlim"]
+            conlim = None if tests["conlim"] in (0, DEFAULT_CONLIM, math.inf) else tests["conlim"]
             refuse(conlim=conlim, calc_var=bool(tests["calc_var"]), show=bool(reports["show"]))
             atol, btol = (_checks.nonnegative(tests[name], name) for name in ("atol", "btol"))
-            damp = _checks.nonnegative(damp, "damp", finite=True)
+            damp = _checks.damping(damp)
         limit = 10 * self.A.shape[1] + 1000 if limit is None else limit
         make_monitor = partial(Monitor, maxiter=limit, progress=reports["progress"])
         goal = Goal(btol, along=atol, across=atol)
@@ -107,7 +102,7 @@ class Calls(Plan):
         found, self._counted = entries(equations, point, monitor), self.A.products
         method = ", then ".join(climb.methods or [self.name])
         result = monitor.result(found, method, equations.undamped(point))
-        result.info = _info(monitor)
+        result.info = monitor.info
         return result
 
 
@@ -133,14 +128,8 @@ class _Watcher:
             raise StopIteration
 
 
-def _info(monitor: Monitor) -> int:
-    if monitor.status is Status.CONVERGED:
-        return 0
-    return -1 if monitor.status is Status.NONFINITE else max(monitor.info, 1)
-
-
 def _pair(equations: Equations, point: Point, monitor: Monitor) -> dict[str, Any]:
-    return {"x": equations.to_caller(point.x), "info": _info(monitor)}
+    return {"x": equations.to_caller(point.x), "info": monitor.info}
 
 
 def _ten(equations: Equations, point: Point, monitor: Monitor) -> dict[str, Any]:

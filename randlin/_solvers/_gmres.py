@@ -1,10 +1,9 @@
 """The drop-in for SciPy's ``gmres``."""
 
-import warnings
-
 from numpy.typing import ArrayLike
 
 from randlin import _checks, _distributed
+from randlin._convergence import Request
 from randlin._convergence._cycles import CycleMonitor
 from randlin._krylov._gmres import GMRES, RESTART
 from randlin._result import Result
@@ -106,20 +105,19 @@ def gmres(
     with _distributed.checking(A):
         _checks.choice(callback_type, ("x", "pr_norm", "legacy", None), "callback_type")
         if _checks.function(callback, "callback") is not None and callback_type is None:
-            warnings.warn(
+            _checks.warn(
                 "gmres called without specifying `callback_type`. As in SciPy it is 'legacy', "
                 "under which maxiter counts steps instead of cycles. "
                 "Pass 'pr_norm', 'x' or 'legacy'.",
                 DeprecationWarning,
-                stacklevel=2,
             )
             callback_type = "legacy"
         restart = None if restart is None else _checks.count(restart, "restart", least=1)
     if _distributed.is_distributed(A):
         given = {"M": M, "memory": memory}
         plan = _distributed.plan(A, assume=None, precondition=precondition, rng=rng, **given)
-        request = rtol, atol, maxiter, callback, progress
-        return plan.solve(b, x0, *request, square=True, cycles=(restart, callback_type))
+        request = Request(rtol, atol, maxiter, callback, progress)
+        return plan.solve(b, x0, request, square=True, cycles=(restart, callback_type))
     with starting_with(GMRES, A, b, x0, M, precondition, rng, memory) as call:
         system = call.system
         n, system.restart = len(system.b), restart

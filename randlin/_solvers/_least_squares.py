@@ -1,6 +1,5 @@
 """The drop-ins for `scipy.sparse.linalg.lsqr` and `scipy.sparse.linalg.lsmr`."""
 
-import numbers
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from randlin import _checks, _distributed
 from randlin._convergence import Monitor
-from randlin._convergence._stopping_codes import CodeCriterion, TableMonitor
+from randlin._convergence._stopping_codes import CodeCriterion
+from randlin._convergence._table import TableMonitor
 from randlin._driver._plan import Driver
 from randlin._krylov._bidiagonal import Bidiagonal, Reorthogonalised
 from randlin._krylov._projections import Projections
@@ -20,8 +20,6 @@ from randlin._stopping._least_squares import LeastSquaresTest
 from randlin._system import System, make_system
 from randlin._typing import Callback, MatrixLike, Seed
 
-# A caller who allows no more steps than this may be stopping early in order to regularise.
-_EARLY_STOP = 100
 # The steps that a solve is taken to need before any has been seen. A few let Kaczmarz's method go
 # first on a very tall A. Where every pass is precious, more let a sketch do so.
 _EXPECTED, _EXPECTED_IF_CHUNKED = 2, 150
@@ -202,14 +200,14 @@ def _solve(
     tests: dict[str, Any],
     reports: dict[str, Any],
 ) -> Result:
-    if limit is not None and limit <= _EARLY_STOP and str(precondition) == "auto":
+    if limit is not None and limit <= _checks.EARLY_STOP and str(precondition) == "auto":
         precondition = None
     if _distributed.is_distributed(A) and not use_lsmr:
         plan = _distributed.plan(A, assume=None, precondition=precondition, rng=rng, memory=memory)
         return plan.lsqr(b, x0, damp, limit, tests, reports)
     if isinstance(x0, str):
         raise ValueError(f"x0 must be a vector, got {x0!r}")
-    damp = checked_damp(damp)
+    damp = _checks.damping(damp)
     # What is learnt of an ill-posed problem holds only for these.
     kind = "lsqr", use_lsmr, damp, str(precondition), repr(tests)
     with lease(A, as_matrix, kind, memory) as held:
@@ -235,12 +233,6 @@ def _solve(
             if isinstance(monitor, TableMonitor):
                 monitor.head(criterion)
             return driver.solve(LeastSquaresTest(criterion, problem), held.solves)
-
-
-def checked_damp(damp: Any) -> float:
-    """Check `damp`. Only its square counts, and SciPy takes either sign."""
-    damp = abs(damp) if isinstance(damp, numbers.Real) else damp
-    return _checks.nonnegative(damp, "damp", finite=True)
 
 
 def least_squares_driver(

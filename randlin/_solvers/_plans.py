@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from randlin._convergence import Request
 from randlin._convergence._least_squares import NormalCriterion
 from randlin._driver._plan import Driver
 from randlin._lazy import lazy
@@ -13,7 +14,7 @@ from randlin._operators._chunks import with_known_chunks
 from randlin._problem import Problem
 from randlin._problem._least_squares import LeastSquaresProblem
 from randlin._result import Result
-from randlin._solvers._columns import Column, Request, merged, solve_square, split_columns
+from randlin._solvers._columns import Column, merged, solve_square, split_columns
 from randlin._solvers._least_squares import least_squares_driver, least_squares_system
 from randlin._solvers._recurrences import square_driver
 from randlin._stopping._least_squares import LeastSquaresTest
@@ -139,9 +140,9 @@ def _lend(owner: Driver | None, other: Driver | None) -> None:
 
 
 def _least_squares(
-    plan: Driver, request: Request, damp: float, column: Column, solves: int
+    driver: Driver, request: Request, damp: float, column: Column, solves: int
 ) -> Result:
-    problem = plan.problem
+    problem = driver.problem
     assert isinstance(problem, LeastSquaresProblem)
     system = least_squares_system(problem, *column, problem.A.products)
     with request.monitor(system, 10 * min(problem.A.shape)) as monitor:
@@ -149,4 +150,4 @@ def _least_squares(
         criterion = NormalCriterion(monitor, problem, request.rtol, request.atol, damp)
         test = LeastSquaresTest(criterion, problem)
         test.guessable = not (damp or isinstance(problem.A, ChunkedMatrix))
-        return plan.solve(test, solves)
+        return driver.solve(test, solves)

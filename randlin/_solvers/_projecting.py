@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from randlin import _checks
-from randlin._convergence import Monitor
+from randlin._convergence import Monitor, Request
 from randlin._convergence._projected import ProjectedCriterion
 from randlin._operators import Matrix, MissingAccessError
 from randlin._operators._algebra import Product
@@ -37,6 +37,8 @@ from randlin._typing import Array, Callback, MatrixLike, Seed
 from randlin._vectors import epsilon, norm
 from randlin.sketches._sampling import RULES, checked_probabilities
 
+NamedGeometry = Literal["I", "A", "A^H A"]
+
 # Rounds that the default `maxiter` allows at least. The watch ends a hopeless run long before.
 _DEFAULT_ROUNDS = 300_000
 # With this many rows to a column, fresh draws may end a run before a single sweep out and back
@@ -54,13 +56,13 @@ class Job:
     """
 
     method: str
-    geometry: str
+    geometry: NamedGeometry
     system: System
     rng: np.random.Generator
     relaxation: float
     accelerate: bool
     sweep: int | None
-    stopping: dict[str, Any]
+    request: Request
     rule: Rule = PLAIN
     reuses: bool = False
     acceleration: str = ""
@@ -70,7 +72,7 @@ class Job:
     def of(
         cls,
         method: str,
-        geometry: str,
+        geometry: NamedGeometry,
         A: MatrixLike,
         b: ArrayLike,
         x0: ArrayLike | str | None,
@@ -97,13 +99,7 @@ class Job:
             float(relaxation),
             _checks.flag(accelerate, "accelerate"),
             None if sweep is None else _checks.count(sweep, "sweep", least=1),
-            {
-                "rtol": rtol,
-                "atol": atol,
-                "maxiter": maxiter,
-                "callback": callback,
-                "progress": progress,
-            },
+            Request(rtol, atol, maxiter, callback, progress),
         )
 
     @property
@@ -162,21 +158,20 @@ class Job:
     def _run(
         self, prepare: Callable[[ProjectedCriterion], Steps], block_size: int, normal: bool
     ) -> Result:
-        system, A = self.system, self.system.A
+        system, A, request = self.system, self.system.A, self.request
         length = self.round_length(block_size)
         sweep = self.sweep or length
         if self.reuses:  # x moves only once in a sweep out and back, which counts as a round.
             sweep = math.ceil(sweep / length) * length
-        budget, stopping = None, dict(self.stopping)
-        if stopping["maxiter"] is None:
-            budget = max(_DEFAULT_ROUNDS, 10 * max(A.shape)) * length
-            stopping["maxiter"] = math.ceil(budget / sweep)
+        allowed = max(_DEFAULT_ROUNDS, 10 * max(A.shape)) * length  # Projections, by default.
+        budget = allowed if request.maxiter is None else None
         check_cost = 1.0 + normal
         if normal and min(A.shape) and not A.has_adjoint():
             system, check_cost = replace(system, A=WithAdjoint(A)), 1.0 + A.shape[1]
-        rtol, atol = stopping.pop("rtol"), stopping.pop("atol")
-        with Monitor(system, **stopping) as monitor:
-            criterion = self.rule.criterion(monitor, self.geometry, rtol, atol, normal)
+        with request.monitor(system, math.ceil(allowed / sweep)) as monitor:
+            criterion = self.rule.criterion(
+                monitor, self.geometry, request.rtol, request.atol, normal
+            )
             start = criterion.start()
             x, r = start.x.copy(), start.r.copy()
             if criterion.accepted:
