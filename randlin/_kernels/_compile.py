@@ -5,14 +5,16 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
-from randlin._kernels._internals import adopt, without_reference_counts
+from randlin._kernels._internals import adopt, known
 
 # Enough freedom to vectorise a sum. Full fastmath would also assume that NaN never occurs.
-VECTORISE = {"reassoc", "contract", "nsz"}
-# Reference counts slow a loop that unpacks tuples, and the compilation of every loop.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, **without_reference_counts()}
+_VECTORISE = {"reassoc", "contract", "nsz"}
+# Reference counts slow a loop that unpacks tuples, and the compilation of every loop. Without them
+# a function cannot allocate.
+_OPTIONS = {"error_model": "numpy", **known(_nrt=False, no_cfunc_wrapper=True)}
+_PART = {"fastmath": _VECTORISE, **_OPTIONS, **known(no_cpython_wrapper=True)}
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -25,7 +27,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a loop that allocates nothing on first use, with sums free to be reordered."""
-    return _compile(function, fastmath=VECTORISE)
+    return _compile(function, fastmath=_VECTORISE)
 
 
 def strict_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -40,12 +42,26 @@ def part(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     if numba.config.DISABLE_JIT:
         return function
-    return numba.njit(fastmath=VECTORISE, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_PART)(function)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a small function that only kernels call, to be expanded in place."""
     return numba.njit(inline="always", error_model="numpy")(function)
+
+
+def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function for kernels that is `dense` or `sparse`, as its first argument is."""
+
+    def either(*arguments: Any) -> Any:
+        return (sparse if isinstance(arguments[0], tuple) else dense)(*arguments)
+
+    def choose(*arguments: Any) -> Callable[..., Any]:
+        return dense if isinstance(arguments[0], numba.types.Array) else sparse
+
+    choose.__wrapped__ = dense  # type: ignore[attr-defined]  # Numba reads the signature here.
+    overload(either, jit_options=_PART | known(forceinline=True), strict=False)(choose)
+    return either
 
 
 def in_llvm(plain: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,6 +1,6 @@
-"""Every use of what Numba does not document. If one of them fails, kernels still run.
+"""What compiling and loading use of Numba's insides. If any of it is gone, kernels still run.
 
-`docs/process.md` says what each use gains, and what happens without it.
+"Private interfaces" in ``docs/contribute/architecture.md`` says what each use gains.
 """
 
 import gc
@@ -34,14 +34,13 @@ except (AttributeError, ImportError):
     _compiling_here, _lock = bool, nullcontext()
 
 
-def without_reference_counts() -> dict[str, bool]:
-    """Return the option for a function that allocates nothing, if Numba knows it."""
-    with suppress(AttributeError, ImportError):
+def known(**options: bool) -> dict[str, bool]:
+    """Return those of these undocumented options of ``njit`` that this Numba has."""
+    try:
         from numba.core.cpu import CPUTargetOptions
-
-        if hasattr(CPUTargetOptions, "_nrt"):
-            return {"_nrt": False}
-    return {}
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
 def adopt(dispatcher: Any) -> None:

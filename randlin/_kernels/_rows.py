@@ -3,44 +3,19 @@
 Numba picks the loop by the type of the matrix, so each recurrence is written once for both.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import overload
 
-from randlin._kernels._compile import VECTORISE, in_llvm
-from randlin._kernels._internals import without_reference_counts
+from randlin._kernels._compile import by_layout, in_llvm
 from randlin._typing import Array
 
 # Steps by which a request for memory runs ahead. Too few wait for it; too many lose it again.
 _LEAD = 8
 # A matrix, and a vector, with fewer entries stay in the cache, where asking ahead only costs time.
 _CACHED_MATRIX, _CACHED_VECTOR = 30_000, 120_000
-
-_OPTIONS = {
-    "fastmath": VECTORISE,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "forceinline": True,
-    **without_reference_counts(),  # They would cost more than a short row does.
-}
-
-
-def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function for kernels that is `dense` or `sparse`, as its first argument is."""
-
-    def either(*arguments: Any) -> Any:
-        return (sparse if isinstance(arguments[0], tuple) else dense)(*arguments)
-
-    def choose(*arguments: Any) -> Callable[..., Any]:
-        return dense if isinstance(arguments[0], types.Array) else sparse
-
-    choose.__wrapped__ = dense  # type: ignore[attr-defined]  # Numba reads the signature here.
-    overload(either, jit_options=_OPTIONS, strict=False)(choose)
-    return either
 
 
 @in_llvm(lambda array, index: None)

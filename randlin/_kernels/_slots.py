@@ -2,9 +2,8 @@
 
 # The array `state`. The norms are the recurrences' estimates: of r, of A^H r, of A and of its
 # pseudoinverse (both Frobenius, squared), of x, and of x weighted by the column norms.
-ALPHA, BETA, STEPS, R_NORM, AR_NORM, A_SQUARE, INVERSE_SQUARE, CONDITION, X_NORM, DX_NORM = range(
-    10
-)
+ALPHA, BETA, STEPS = range(3)
+R_NORM, AR_NORM, A_SQUARE, INVERSE_SQUARE, CONDITION, X_NORM, DX_NORM = range(3, 10)
 # The slots from here on belong to the method.
 OWN = 10
 STATE_SIZE = 26

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import inline, kernel
-from randlin._kernels._rows import by_layout, row_dot
+from randlin._kernels._compile import by_layout, inline, kernel
+from randlin._kernels._rows import row_dot
 from randlin._typing import Array
 
 # Columns in a strip of a dense block. The rows of a tile then stay in the nearest cache.

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import kernel
-from randlin._kernels._rows import by_layout, row_add, row_dot
+from randlin._kernels._compile import by_layout, kernel
+from randlin._kernels._rows import row_add, row_dot
 from randlin._typing import Array
 
 

@@ -63,9 +63,8 @@ def skew(start: int, stop: int, indptr: Array, indices: Array, data: Array) -> t
         k, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
         while k < end:
             j = np.uint64(indices[k])
-            mixed = ((i * j) ^ (i + j + np.uint64(1))) * np.uint64(
-                0x9E3779B97F4A7C15
-            )  # Alike for (j, i).
+            # The weight is alike for (j, i).
+            mixed = ((i * j) ^ (i + j + np.uint64(1))) * np.uint64(0x9E3779B97F4A7C15)
             weight = np.float64(np.int64(mixed)) * 2.0**-62
             side = np.float64(j > i) - np.float64(j < i)
             total += weight * (side * data[k].real + data[k].imag)
@@ -116,7 +115,8 @@ def symmetrise(
 
 
 @inline
-def _root(parent: Array, i: int) -> int:
+def find(parent: Array, i: int) -> int:
+    """Return the root of `i` in a union-find forest, halving the path on the way."""
     while parent[i] != i:
         parent[i] = parent[parent[i]]
         i = parent[i]
@@ -134,7 +134,7 @@ def components(indptr: Array, indices: Array, data: Array, label: Array) -> int:
         for k in range(indptr[i], indptr[i + 1]):
             j = np.int64(indices[k])
             if j < i and label[j] != mine and data[k] != 0:
-                theirs = _root(label, j)
+                theirs = find(label, j)
                 label[max(mine, theirs)] = label[i] = min(mine, theirs)
                 mine = min(mine, theirs)
     count = 0

@@ -64,7 +64,7 @@ def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array) -
 
 @inline
 def _ahead(k: int, lead: int, size: int) -> int:
-    """Clip ``k + lead`` to ``range(size)``. Passing the array would cost a reference count."""
+    """Clip ``k + lead`` to ``range(size)``."""
     return max(min(int(np.int64(k)) + lead, size - 1), 0)
 
 

@@ -9,7 +9,7 @@ from randlin._kernels._rows import row_add, row_dot
 from randlin._typing import Array
 
 # Rows in a band of a matrix that is stored by columns: long runs of memory against the cache.
-BAND = 1024
+_BAND = 1024
 
 
 @inline
@@ -138,8 +138,8 @@ def dense_by_columns(
 ) -> float:
     """Do as `dense` does, for A stored by columns. A band of rows is read twice, from the cache."""
     square, n = 0.0, len(columns)
-    for first in range(start, stop, BAND):
-        last = min(first + BAND, stop)
+    for first in range(start, stop, _BAND):
+        last = min(first + _BAND, stop)
         part, before = u[first:last], old[first:last]
         for i in range(part.size):
             part[i] = -shift * before[i]

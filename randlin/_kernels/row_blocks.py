@@ -3,6 +3,7 @@
 import numpy as np
 
 from randlin._kernels._compile import kernel
+from randlin._kernels.graph import find
 from randlin._typing import Array
 
 
@@ -70,13 +71,7 @@ def merge(heads: Array, tails: Array, limit: int, label: Array, sizes: Array) ->
     `label` starts as ``0, 1, ...`` and ends as each group's first member. `sizes` starts as ones.
     """
     for edge in range(heads.size):
-        a, b = np.int64(heads[edge]), np.int64(tails[edge])
-        while label[a] != a:
-            label[a] = label[label[a]]
-            a = label[a]
-        while label[b] != b:
-            label[b] = label[label[b]]
-            b = label[b]
+        a, b = find(label, np.int64(heads[edge])), find(label, np.int64(tails[edge]))
         if a != b and sizes[a] + sizes[b] <= limit:
             label[max(a, b)] = min(a, b)
             sizes[min(a, b)] = sizes[a] + sizes[b]

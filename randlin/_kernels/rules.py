@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from randlin._kernels._compile import inline, kernel
+from randlin._kernels._compile import by_layout, inline, kernel
 from randlin._kernels._moves import COLUMN, COORDINATE, GROUP, ROW
-from randlin._kernels._rows import by_layout, foresee, row_add, row_dot
+from randlin._kernels._rows import foresee, row_add, row_dot
 from randlin._typing import Array
 
 

@@ -64,9 +64,8 @@ def _subtract_product(
     tall = area // columns // 8 * 8
     for r in range(0, height, tall):
         X = int64(values.ctypes.data) + (side * values.shape[1] + at + skip + r) * item
-        for c in range(
-            0, min(count, skip + r + tall), columns
-        ):  # Nothing above the diagonal is read.
+        # Nothing above the diagonal is read.
+        for c in range(0, min(count, skip + r + tall), columns):
             sizes[0], sizes[1] = min(tall, height - r), min(columns, count - c)
             Y, Z = int64(scaled.ctypes.data) + c * item, out + (c * out_stride + r) * item
             gemm(plain, transposed, m, n, k, alpha, X, ldx, Y, ldy, alpha + item, Z, ldz)

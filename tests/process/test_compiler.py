@@ -147,7 +147,7 @@ def test_kernels_run_on_a_numba_with_other_insides(change, tmp_path):
         compiler_lock.global_compiler_lock, cpu.CPUTargetOptions = lock, options
         product()
         lean = [f for f in vars(_kernels.sweeps).values() if hasattr(f, "targetoptions")]
-        options = _kernels._rows._OPTIONS, *(f.targetoptions for f in lean)
+        options = _kernels._compile._PART, *(f.targetoptions for f in lean)
         print(compilations(), any("_nrt" in given for given in options))
     """
     if change == "no way to load":
