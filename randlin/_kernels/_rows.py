@@ -19,7 +19,7 @@ _CACHED_MATRIX, _CACHED_VECTOR = 30_000, 120_000
 
 
 @in_llvm(lambda array, index: None)
-def prefetch(context: Any, array: Any, index: Any) -> Any:
+def _prefetch(context: Any, array: Any, index: Any) -> Any:
     """Ask for the entry `index` places after the first of `array`. No index can make this fault."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -36,9 +36,9 @@ def prefetch(context: Any, array: Any, index: Any) -> Any:
 def _dense_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: Array) -> None:
     i = slots[min(k + 2, slots.size - 1)]
     for line in range(0, min(A.shape[1], 64), 8):
-        prefetch(A, i * (A.strides[0] // A.itemsize) + line)
-    prefetch(weights, i)
-    prefetch(b, i)
+        _prefetch(A, i * (A.strides[0] // A.itemsize) + line)
+    _prefetch(weights, i)
+    _prefetch(b, i)
 
 
 def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: Array) -> None:
@@ -49,19 +49,19 @@ def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: A
     if abs(far - near) == _LEAD:
         return  # The processor foresees a run by itself.
     # Each address is read from memory that was asked for one lead earlier.
-    prefetch(indptr, far)
-    prefetch(weights, far)
-    prefetch(b, far)
-    prefetch(x, far)
+    _prefetch(indptr, far)
+    _prefetch(weights, far)
+    _prefetch(b, far)
+    _prefetch(x, far)
     first = np.int64(indptr[np.uint64(near)])
-    prefetch(indices, first)
-    prefetch(data, first)
-    prefetch(data, first + 6)
+    _prefetch(indices, first)
+    _prefetch(data, first)
+    _prefetch(data, first + 6)
     if x.size >= _CACHED_VECTOR:
         i = np.uint64(slots[np.uint64(k + _LEAD)])
         entry, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
         while entry < end:
-            prefetch(x, np.int64(indices[entry]))
+            _prefetch(x, np.int64(indices[entry]))
             entry += np.uint64(1)
 
 

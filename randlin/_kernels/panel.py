@@ -10,14 +10,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from randlin._kernels._compile import in_llvm, inline, kernel
-from randlin._kernels._rows import prefetch
+from randlin._kernels._compile import in_llvm, kernel
 from randlin._typing import Array
 
 _WIDTH = 8
 _LINE = ir.VectorType(ir.DoubleType(), _WIDTH)
-# Entries by which a request for a line runs ahead of its use.
-_LEAD = 24
 _PANEL = types.float64[::1]
 
 
@@ -62,24 +59,16 @@ def multiply(indptr: Array, indices: Array, data: Array, x: Array, out: Array) -
     return curvature
 
 
-@inline
-def _ahead(k: int, lead: int, size: int) -> int:
-    """Clip ``k + lead`` to ``range(size)``."""
-    return max(min(int(np.int64(k)) + lead, size - 1), 0)
-
-
 @kernel
 def solve(
     pivots: Array, inverse_pivots: Array, starts: Array, rows: Array, values: Array, z: Array
 ) -> float:
     """Do what `triangular.solve` does, in place, with `rows` in the numbering of `z`."""
     one, n, k = np.uint64(1), np.uint64(pivots.size), np.uint64(0)
-    width, line, rho = np.uint64(_WIDTH), _WIDTH * z.itemsize, 0.0
+    width, rho = np.uint64(_WIDTH), 0.0
     for j in range(n):
         pivot, end = pivots[j], starts[j + one]
-        prefetch(z, line * np.int64(pivots[_ahead(j, _LEAD // 4, pivots.size)]))
         while k < end:
-            prefetch(z, line * np.int64(rows[_ahead(k, _LEAD, rows.size)]))
             _blend(1.0, z, rows[k], values[k], z, pivot)
             k += one
         square = 0.0
@@ -90,10 +79,8 @@ def solve(
     while column:
         column -= one
         pivot, end = pivots[column], starts[column]
-        prefetch(z, line * np.int64(pivots[_ahead(column, -_LEAD // 4, pivots.size)]))
         _blend(inverse_pivots[column], z, pivot, 0.0, z, pivot)
         while k > end:
             k -= one
-            prefetch(z, line * np.int64(rows[_ahead(k, -_LEAD, rows.size)]))
             _blend(1.0, z, pivot, values[k], z, rows[k])
     return rho
