@@ -8,8 +8,8 @@ import numpy as np
 
 from randlin._convergence._stall import stalled
 from randlin._projection._conjugate import ConjugateSweeps, least_curvature, relative_curvature
-from randlin._projection._indexed import RowSteps
 from randlin._projection._ordered import OrderedSweep
+from randlin._projection._row_steps import RowSteps
 from randlin._projection._steps import INDEFINITE, Halt, Steps, require_finite
 from randlin._result import Status
 from randlin._typing import Array

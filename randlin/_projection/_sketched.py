@@ -18,7 +18,6 @@ from randlin._checks import WORKSPACE
 from randlin._operators import Matrix
 from randlin._operators._base import BLOCK_ENTRIES, safe_scale
 from randlin._projection._geometry import Solve
-from randlin._projection._indexed import Probabilities, evenness, rarest
 from randlin._projection._pseudoinverse import Root, dense, gram_root, inverse_root
 from randlin._projection._steps import INDEFINITE, Halt, Steps, require_finite, require_room
 from randlin._result import Status
@@ -28,7 +27,7 @@ from randlin._vectors import epsilon, magnitude, norm
 from randlin.sketches import Gaussian, Sketch, Subsets, Trigonometric
 from randlin.sketches._convert import Custom
 from randlin.sketches._discrete import Discrete
-from randlin.sketches._sampling import IndexStream, proportional
+from randlin.sketches._sampling import IndexStream, Probabilities, evenness, proportional, rarest
 
 # B is the identity, A, A^H A, or what the function inverts. With A^H A the sketch is A times the
 # matrix drawn.

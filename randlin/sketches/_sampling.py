@@ -1,12 +1,17 @@
 """Random indices, singly or in sets, and the checks of their probabilities."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from randlin import _checks, _kernels
+from randlin._operators import Matrix
 from randlin._typing import Array
 from randlin._vectors import epsilon
+
+# A rule's name, the probabilities, or a function that computes them from A.
+Probabilities: TypeAlias = str | Array | Callable[[Matrix], Array]
 
 RULES = ("convenient", "uniform", "shuffle", "optimal")
 
@@ -40,6 +45,19 @@ def checked_probabilities(
 def proportional(weights: Array) -> Array | None:
     """Return probabilities in proportion to `weights`, or None if that means uniform."""
     return None if weights.min() == weights.max() else weights / weights.sum()
+
+
+def rarest(p: Array) -> float:
+    """Return the mean number of draws between two of the least likely index that comes at all."""
+    return 1 / max(float(p[p > 0].min()), 1e-300)
+
+
+def evenness(p: Array | None, redundant: bool) -> float:
+    """Return the least probability over the mean; the median, if others can stand in for a row."""
+    if p is None:
+        return 1.0
+    p = p[p > 0]
+    return min(float(np.median(p) if redundant else p.min()) * p.size, 1.0)
 
 
 class IndexStream:
