@@ -35,7 +35,6 @@ METHODS = {
     "gaussian_ls": "lsqr",
     "gaussian_pd": "cg",
 }
-_LIMIT_NAMES = {"lsqr": "iter_lim"}
 # A solve under this many seconds, compiling apart, is timed again with its code warm.
 _WORTH_REPEATING = 20.0
 _ROW = "  {:<8} {:>10} {:>9} {:>10}  {:<13} {}"
@@ -60,7 +59,7 @@ def compare(
 ) -> Result:
     """Print the problem and a row for each library, and return randlin's result."""
     A, b, method = problem.A, problem.b, problem.method
-    options = _tolerances(method, rtol) | {_LIMIT_NAMES.get(method, "maxiter"): maxiter}
+    options = _tolerances(method, rtol) | {"iter_lim" if method == "lsqr" else "maxiter": maxiter}
     solver = getattr(randlin, method)
 
     def run() -> Result:

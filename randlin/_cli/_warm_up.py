@@ -252,6 +252,6 @@ def _text() -> None:
     stored.load()
 
 
-if __name__ == "__main__":
-    for wanted in sys.argv[1:]:
-        dict(stages()).get(wanted, list)()
+if __name__ == "__main__":  # One of the `_helpers`.
+    for wanted in filter(None, map(dict(stages()).get, sys.argv[1:])):
+        wanted()

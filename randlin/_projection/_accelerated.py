@@ -56,22 +56,16 @@ class SweptSteps(Steps):
         self._level = self.recurrence.level
 
     def advance(self, x: Array, count: int) -> float:
-        recurrence = self.recurrence
+        recurrence, turned = self.recurrence, self._plain.turned
+        moved = x if self.kept is None else self.kept
         if recurrence.spent:
             self.restart(x)
         for _ in range(math.ceil(count / self._length)):
             if recurrence.spent or not (alpha := recurrence.step()):
                 break
-            combine(
-                alpha,
-                self._plain.turned(recurrence.direction),
-                1.0,
-                x if self.kept is None else self.kept,
-            )
+            combine(alpha, turned(recurrence.direction), 1.0, moved)
             if self.kept is not None:
-                combine(
-                    -alpha, self._plain.turned(self._sweep.by_row(recurrence.multipliers)), 1.0, x
-                )
+                combine(-alpha, turned(self._sweep.by_row(recurrence.multipliers)), 1.0, x)
         require_finite(recurrence.level)
         if recurrence.indefinite:
             raise Halt(Status.BREAKDOWN, INDEFINITE)
@@ -166,8 +160,6 @@ class Handover(Steps):
         steps, count = self._steps, max(count, self._least)
         estimate = steps.advance(x, count)
         self._left = 0 if steps.spent else self._left - count
-        self.fallen, self.spent = (
-            steps.fallen,
-            steps.spent or bool(self._following and self._left <= 0),
-        )
+        self.fallen = steps.fallen
+        self.spent = steps.spent or bool(self._following and self._left <= 0)
         return estimate

@@ -65,7 +65,7 @@ class Blocks:
             for k in np.flatnonzero(~self._factored.sound[order]).tolist():
                 if k > done:
                     self._factored.sweep(self._rows, order[done:k], b, x, relaxation, seen, y)
-                with np.errstate(all="ignore"):  # The driver reports divergence.
+                with np.errstate(all="ignore"):  # The loop reports divergence.
                     self._project(int(order[k]), relaxation, b, x, seen, y)
                 done = k + 1
         if done < len(order):

@@ -57,9 +57,8 @@ def iterate(
         near = estimate <= margin * criterion.trigger or not steps.fallen * max(distance, 1) >= 1
         alarm, shown = near and taken - verified >= pause, estimate
         routine = check * (_ROUTINE_NORMAL if criterion.normal and steps.fallen == 1 else _ROUTINE)
-        if (
-            round_length == 1 and check <= 8
-        ):  # One projection may do, and no estimate would show it.
+        # One projection may do, and no estimate would show it.
+        if round_length == 1 and check <= 8:
             routine = min(routine, 1)
         if alarm or steps.spent or taken - verified >= max(routine, _GROWTH * taken):
             r = watch.confirm(x)

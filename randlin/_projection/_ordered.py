@@ -101,11 +101,8 @@ class OrderedSweep:
         """Take the Newton steps of one partition in a fresh order, and update the residual `r`."""
         for places, blocks in self._stretches:
             if blocks is not None and places.start // self.count == partition:
-                rows, order = (
-                    self._reader.fetch(self.members[places])[0],
-                    rng.permutation(len(blocks.sound)),
-                )
-                blocks.relax(rows, order, r, x, self._relaxation)
+                rows = self._reader.fetch(self.members[places])[0]
+                blocks.relax(rows, rng.permutation(len(blocks.sound)), r, x, self._relaxation)
 
     def run(self, backward: bool, c: Array, v: Array, seen: Array, y: Array) -> None:
         """Serve as a `HalfSweep`."""

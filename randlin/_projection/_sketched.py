@@ -185,7 +185,7 @@ class SketchedSteps(Steps):
         """Take one step, and return the squared norm of the sketched residual before it."""
         U, D, c, S = step.planes
         v = x if self.kept is None else self.kept
-        with np.errstate(all="ignore"):  # The driver reports divergence.
+        with np.errstate(all="ignore"):  # The loop reports divergence.
             s = c - U @ v
             y = self._relaxation * self._sign * step.root.solve(s)
             v += (y.conj() @ D).conj()

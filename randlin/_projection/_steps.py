@@ -1,4 +1,4 @@
-"""What the driver knows of a method."""
+"""What the loop knows of a method."""
 
 import math
 from abc import ABC, abstractmethod

@@ -1,4 +1,4 @@
-"""Every thread that randlin starts, and what becomes of it at Ctrl-C, at a fork and at exit.
+"""The threads that work for a solve, and what becomes of them at Ctrl-C, at a fork and at exit.
 
 Numba's own thread pools either kill a forked child or cannot serve two callers at once, so the
 kernels are serial, release the GIL, and are spread over plain Python threads here. A job is cut

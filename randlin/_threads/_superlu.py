@@ -10,9 +10,9 @@ from randlin._threads._tasks import interruptible
 def superlu(task: Callable[[], Any]) -> "SuperLU":
     """Run `task`, which returns the result of ``splu`` or ``spilu``, as `interruptible` would.
 
-    Write ``factor = superlu(lambda: splu(A))`` for every factor, however small. SciPy frees a
-    factor only if the thread that made it drops the last reference, and otherwise leaks all of
-    it. The object returned here, and its method ``solve``, may be used and dropped on any thread.
+    SciPy frees a factor only if the thread that made it drops the last reference, and otherwise
+    leaks all of it. So every factor goes through here, or if it is too small for a thread of its
+    own, through `SuperLU` alone. Either may be used and dropped on any thread.
     """
     return interruptible(lambda: SuperLU(task))
 

@@ -1,11 +1,11 @@
 """Graph Laplacians. Each is singular, with the constants on a component as null vectors."""
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from randlin._typing import Seed
 from randlin.gallery._common import (
     Shape,
     count,
@@ -17,7 +17,7 @@ from randlin.gallery._common import (
 )
 
 
-def weighted_grid(shape: Shape, *, decades: float = 6.0, rng: Any = 0) -> scipy.sparse.csr_array:
+def weighted_grid(shape: Shape, *, decades: float = 6.0, rng: Seed = 0) -> scipy.sparse.csr_array:
     """Return the Laplacian of a grid graph with random edge weights.
 
     Parameters
@@ -49,7 +49,7 @@ def weighted_grid(shape: Shape, *, decades: float = 6.0, rng: Any = 0) -> scipy.
 
 
 def random_graph(
-    n: int, *, degree: float = 8.0, decades: float = 0.0, rng: Any = 0
+    n: int, *, degree: float = 8.0, decades: float = 0.0, rng: Seed = 0
 ) -> scipy.sparse.csr_array:
     """Return the Laplacian of a connected random graph.
 

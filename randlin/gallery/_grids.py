@@ -1,10 +1,9 @@
 """Finite-difference operators on regular grids with Dirichlet boundaries."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
+from randlin._typing import Seed
 from randlin.gallery._common import (
     Shape,
     from_edges,
@@ -69,7 +68,7 @@ def convection_diffusion(shape: Shape, *, peclet: float = 0.02) -> scipy.sparse.
     return from_edges(lower, upper, diagonal, above, below)
 
 
-def diffusion(shape: Shape, *, decades: float = 2.0, rng: Any = 0) -> scipy.sparse.csr_array:
+def diffusion(shape: Shape, *, decades: float = 2.0, rng: Seed = 0) -> scipy.sparse.csr_array:
     """Return ``-div(k grad u)`` for a rough random coefficient k, with u zero on the boundary.
 
     Parameters

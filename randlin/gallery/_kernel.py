@@ -1,14 +1,13 @@
 """Dense kernel matrices."""
 
-from typing import Any
-
 import numpy as np
 
+from randlin._typing import Seed
 from randlin.gallery._common import Values, count, number
 
 
 def kernel_matrix(
-    n: int, *, dimension: int = 6, bandwidth: float = 3.0, ridge: float = 1e-3, rng: Any = 0
+    n: int, *, dimension: int = 6, bandwidth: float = 3.0, ridge: float = 1e-3, rng: Seed = 0
 ) -> Values:
     """Return the RBF kernel matrix of random points, plus a ridge.
 

@@ -1,12 +1,11 @@
 """Tall matrices with a chosen spectrum."""
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from randlin._typing import Seed
 from randlin.gallery._common import Values, count, number
 
 # Rows multiplied at once: more make BLAS faster, fewer need less scratch memory.
@@ -19,7 +18,7 @@ def tall_dense(
     *,
     condition: float | None = None,
     spectrum: ArrayLike | None = None,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> Values:
     """Return a dense matrix with given singular values and random singular vectors.
 
@@ -67,7 +66,7 @@ def tall_sparse(
     per_row: int = 10,
     condition: float | None = None,
     spectrum: ArrayLike | None = None,
-    rng: Any = 0,
+    rng: Seed = 0,
 ) -> scipy.sparse.csr_array:
     """Return a sparse matrix whose ill-conditioning survives the scaling of its columns.
 

@@ -1,11 +1,11 @@
 """Parallel-beam tomography."""
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from randlin._typing import Seed
 from randlin.gallery._common import Values, count
 
 # A chord shorter than this, in pixels, is the rounding error of a ray that grazes a corner.
@@ -60,7 +60,7 @@ def tomography(size: int, views: int) -> scipy.sparse.csr_array:
     return scipy.sparse.vstack(blocks, format="csr")
 
 
-def phantom(size: int, *, discs: int = 8, rng: Any = 0) -> Values:
+def phantom(size: int, *, discs: int = 8, rng: Seed = 0) -> Values:
     """Return an image of random discs on an empty background, for `tomography`.
 
     Parameters

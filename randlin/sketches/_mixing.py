@@ -126,17 +126,12 @@ def covariance_root(covariance: Block) -> Array:
     """Return R with ``R R^H`` the covariance, or the diagonal of such an R."""
     if sparse.issparse(covariance) and covariance.ndim == 2:
         diagonal = covariance.diagonal()
-        if (
-            covariance.shape == 2 * diagonal.shape
-            and not (
-                covariance - sparse.diags_array(diagonal, dtype=diagonal.dtype)
-            ).count_nonzero()
-        ):
+        D = sparse.diags_array(diagonal, dtype=diagonal.dtype)
+        if covariance.shape == D.shape and not (covariance - D).count_nonzero():
             covariance = diagonal
         else:
-            _checks.within_memory(
-                8.0 * math.prod(covariance.shape), "covariance", _checks.WORKSPACE
-            )
+            size = 8.0 * math.prod(covariance.shape)
+            _checks.within_memory(size, "covariance", _checks.WORKSPACE)
     C = _checks.array(covariance, "covariance")
     if C.ndim not in (1, 2) or C.shape != C.shape[::-1]:
         raise ValueError(f"covariance must be a square matrix or a diagonal, got shape {C.shape}")

@@ -123,10 +123,6 @@ def _set_aside(table: Table, position: int) -> Table:
 
 def _called(table: Table, position: int) -> str:
     name = table.names and table.names[position]
-    return (
-        f"the column {name!r}"
-        if name
-        else f"column {position + 1}"
-        if position
-        else "the first column"
-    )
+    if name:
+        return f"the column {name!r}"
+    return f"column {position + 1}" if position else "the first column"

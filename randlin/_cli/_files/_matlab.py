@@ -69,9 +69,8 @@ def _unpacked(data: bytes, order: str, allowance: Allowance) -> io.BytesIO:
         if kind == _COMPRESSED:
             kind, size = tag.unpack(zlib.decompressobj().decompress(body[:_OPENING], tag.size))
             allowance.spend(size)
-            body = memoryview(zlib.decompressobj().decompress(body, tag.size + size + 1))[
-                tag.size :
-            ]
+            body = memoryview(zlib.decompressobj().decompress(body, tag.size + size + 1))
+            body = body[tag.size :]
             if len(body) > size:
                 raise ValueError("the file is damaged (a variable is longer than it declares)")
         position = plain.tell()
