@@ -7,14 +7,13 @@ methods for linear systems", SIAM J. Matrix Anal. Appl. 36(4), 2015, sections 4 
 
 from randlin.theory._expectation import Expectation
 from randlin.theory._gaussian import gaussian_projection
+from randlin.theory._iterates import expected_iterate, iteration_bound
 from randlin.theory._optimal import Sampling, optimal_probabilities, optimal_sampling
 from randlin.theory._rates import (
     Bounds,
     convenient_rate,
-    expected_iterate,
     expected_projection,
     gap,
-    iteration_bound,
     rate,
     rate_bounds,
 )

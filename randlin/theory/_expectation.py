@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from randlin import _checks
 from randlin._operators._base import BLOCK_ENTRIES, batches
 from randlin._projection._steps import require_room
 from randlin._stored import reduced
@@ -91,8 +92,10 @@ def probabilities_of(model: Model) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def mean_projection(model: Model, samples: int | None = None) -> Mean:
+def mean_projection(model: Model, samples: int | None) -> Mean:
     """Compute W exactly where that is affordable, and otherwise from `samples` sketches."""
+    if samples is not None:
+        samples = _checks.count(samples, "samples", least=1)
     F, sketch = model.frame.F, model.sketch
     if isinstance(sketch, Gaussian) and sketch.size == 1:
         return _of_factor(expected_factor(coloured(model)))

@@ -1,29 +1,22 @@
-"""Rates, their bounds, and what follows from them."""
+"""Rates and their bounds."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from randlin import _checks
 from randlin._stored import reduced
-from randlin._system import make_system
-from randlin._typing import Array, MatrixLike, Seed
-from randlin._vectors import epsilon
-from randlin.sketches import Gaussian, Subsets
+from randlin._typing import MatrixLike, Seed
+from randlin.sketches import Gaussian
 from randlin.sketches._discrete import Discrete
 from randlin.theory._expectation import (
     Expectation,
-    Mean,
-    coloured,
     mean_projection,
     probabilities_of,
-    smallest_square,
 )
-from randlin.theory._large import estimate
-from randlin.theory._model import CONVENIENT, DENSE_ORDER, Model, make_model
+from randlin.theory._gaps import gap_of, scaled_gap
+from randlin.theory._model import CONVENIENT, DENSE_ORDER, make_model
 
 
 class Bounds(NamedTuple):
@@ -104,7 +97,7 @@ def rate(
     0.5
     """
     model = make_model(A, method, probabilities, block_size, sketch, B, rng)
-    return 1 - _gap(model, method, samples)
+    return 1 - gap_of(model, method, samples)
 
 
 def gap(
@@ -138,7 +131,7 @@ def gap(
     1e-20
     """
     model = make_model(A, method, probabilities, block_size, sketch, B, rng)
-    return _gap(model, method, samples)
+    return gap_of(model, method, samples)
 
 
 def expected_projection(
@@ -174,7 +167,7 @@ def expected_projection(
     model = make_model(A, method, probabilities, block_size, sketch, B, rng)
     if model.A.shape[1] > DENSE_ORDER:
         raise ValueError(f"A is too large for a dense E[Z], which stops at order {DENSE_ORDER:,}")
-    mean, T = _mean(model, samples), model.frame.T
+    mean, T = mean_projection(model, samples), model.frame.T
     Z = T.conj().T @ mean.W @ T
     error = np.zeros(Z.shape) if mean.error is None else mean.error
     # Z is in the units of B.
@@ -225,13 +218,12 @@ def rate_bounds(
     model = make_model(A, method, probabilities, block_size, sketch, B, rng)
     factor = 2 / math.pi if isinstance(model.sketch, Gaussian) else 1
     if not model.fits:
-        value, order = estimate(model)
-        return Bounds(1 - 1 / order, 1 - factor * value)
+        return Bounds(1 - 1 / min(model.A.shape), 1 - factor * scaled_gap(model))
     if isinstance(model.sketch, Discrete):
-        model.rule = probabilities_of(model)
-    W = _mean(model, samples).W
+        model.rule = probabilities_of(model)  # Optimal ones are found only once.
+    W = mean_projection(model, samples).W
     lower = max(1 - float(W.trace().real) / len(W), 0.0)
-    return Bounds(lower, max(1 - factor * _scaled_gap(model), lower))
+    return Bounds(lower, max(1 - factor * scaled_gap(model), lower))
 
 
 def convenient_rate(
@@ -267,150 +259,4 @@ def convenient_rate(
     if not isinstance(model.sketch, Discrete):
         raise ValueError(f"{method or 'sketch'} is not discrete; see rate_bounds")
     model.rule = "convenient"
-    return 1 - (_scaled_gap(model) if model.fits else estimate(model).gap)
-
-
-def iteration_bound(
-    A: MatrixLike,
-    method: str | None = None,
-    *,
-    rtol: float = 1e-5,
-    sweep: int = 1,
-    probabilities: str | ArrayLike = CONVENIENT,
-    block_size: int = 1,
-    sketch: Any = None,
-    B: MatrixLike = None,
-    samples: int | None = None,
-    rng: Seed = 0,
-) -> int | float:
-    """Return how many projections bring the error down to `rtol` times its first size.
-
-    The error is the root mean square of ``norm(x - x*, B)``, so this is the least k with
-    ``rho ** k <= rtol ** 2``. For ``"extended_kaczmarz"`` it is Zouzias and Freris's larger bound.
-
-    Parameters
-    ----------
-    A, method, probabilities, block_size, sketch, B, samples, rng
-        As in `rate`.
-    rtol : float, optional
-        The factor by which the error is to shrink.
-    sweep : int, optional
-        Count in iterations of this many projections, as a solver's ``maxiter`` does.
-
-    Returns
-    -------
-    int or float
-        The count, or infinity if the method does not converge.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from randlin import theory
-    >>> theory.iteration_bound(np.eye(2), "kaczmarz", rtol=1e-3)
-    20
-    """
-    decay = max(-2 * math.log(_checks.positive(rtol, "rtol")), 0.0)
-    sweep = _checks.count(sweep, "sweep", least=1)
-    model = make_model(A, method, probabilities, block_size, sketch, B, rng)
-    value = _gap(model, method, samples)
-    if value == 0 or decay == 0:
-        return math.inf if decay else 0
-    if method == "extended_kaczmarz":  # Their squared condition number is at most 1 / gap.
-        single = _gap(replace(model, sketch=Subsets(1)), None, None)
-        decay = 2 * (decay + math.log1p(2 / single) - math.log1p(-min(value, 0.5)))
-    return 1 if value == 1 else math.ceil(decay / -math.log1p(-value) / sweep)
-
-
-def expected_iterate(
-    A: MatrixLike,
-    b: ArrayLike,
-    method: str | None = None,
-    *,
-    steps: int,
-    x0: ArrayLike | None = None,
-    relaxation: float = 1.0,
-    probabilities: str | ArrayLike = CONVENIENT,
-    block_size: int = 1,
-    sketch: Any = None,
-    B: MatrixLike = None,
-    samples: int | None = None,
-    rng: Seed = 0,
-) -> Array:
-    """Return ``E[x_k]``, by the law ``E[x_k+1 - x*] = (I - B^-1 E[Z]) E[x_k - x*]``.
-
-    Where B is singular, as `A` or ``A^H A`` may be, the law leaves the part of x in the null space
-    of `A` open, and that part of `x0` is returned unchanged.
-
-    Parameters
-    ----------
-    A, method, probabilities, block_size, sketch, B, samples, rng
-        As in `rate`.
-    b : array_like
-        The right-hand side. It must be consistent, except for the ``_ls`` methods.
-    steps : int
-        The number k of projections.
-    x0 : array_like, optional
-        The starting point. By default zero.
-    relaxation : float, optional
-        As in the solver.
-
-    Returns
-    -------
-    ndarray
-        Of length ``n``.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from randlin import theory
-    >>> theory.expected_iterate(np.eye(2), [1.0, 2.0], "kaczmarz", steps=2)
-    array([0.75, 1.5 ])
-    """
-    steps, relaxation = _checks.count(steps, "steps"), _checks.positive(relaxation, "relaxation")
-    if method == "extended_kaczmarz":
-        raise ValueError("method='extended_kaczmarz' does not follow this law")
-    model = make_model(A, method, probabilities, block_size, sketch, B, rng)
-    system = make_system(model.A, b, x0, dtype=np.float64)
-    (F, _, back), x = model.frame, system.start()
-    r = system.b - model.entries @ x
-    if model.geometry == "A^H A":
-        r = model.entries.conj().T @ r
-    elif model.geometry == "A" and model.entries.trace().real < 0:
-        r = -r
-    Q, R = np.linalg.qr(F)
-    slack = math.sqrt(epsilon(model.A.dtype)) * (np.linalg.norm(r) + system.b_norm)
-    if model.geometry != "A^H A" and np.linalg.norm(r - Q @ (Q.conj().T @ r)) > 10 * slack:
-        raise ValueError("b must lie in the range of A for this method")
-    u = np.linalg.solve(R, Q.conj().T @ r)
-    values, V = np.linalg.eigh(_mean(model, samples).W)
-    removed = 1 - (1 - relaxation * values) ** steps
-    return system.to_caller(x + back @ (V @ (removed * (V.conj().T @ u))))
-
-
-def _mean(model: Model, samples: int | None) -> Mean:
-    if samples is not None:
-        samples = _checks.count(samples, "samples", least=1)
-    return mean_projection(model, samples)
-
-
-def _gap(model: Model, method: str | None, samples: int | None) -> float:
-    if not model.fits:
-        return estimate(model).gap
-    value = _mean(model, samples).gap
-    if method == "extended_kaczmarz" and model.sketch.size > 1:
-        return min(value, _mean(replace(model, geometry="A^H A"), samples).gap)
-    return value
-
-
-def _scaled_gap(model: Model) -> float:
-    """Return the gap with each projection ``V V^+`` cut down to ``V V^H / trace(V V^H)``."""
-    if isinstance(model.sketch, Gaussian):
-        G = coloured(model)
-        return smallest_square(G / (np.linalg.norm(G) or 1))
-    if not isinstance(model.sketch, Discrete):
-        return 0.0
-    p, traces = probabilities_of(model), model.pieces[2]
-    weights = np.sqrt(np.divide(p, traces, out=np.zeros_like(p), where=traces > 0))
-    if isinstance(model.sketch, Subsets):
-        return smallest_square(weights[:, None] * model.frame.F)
-    return smallest_square(np.vstack([w * model.sketched(j) for j, w in enumerate(weights)]))
+    return 1 - scaled_gap(model)

@@ -29,3 +29,10 @@ def test_a_small_eigenvalue_is_found_or_warned_of():
     assert theory.gap(A, "gaussian_pd") == pytest.approx(1e-7 / d.sum(), rel=0.01, abs=0)
     with pytest.warns(UserWarning, match="too coarse"):
         theory.gap(diagonal_operator(1e-7, np.float32)[0], "gaussian_pd")
+
+
+@pytest.mark.parametrize("name", ["rate", "rate_bounds", "convenient_rate", "iteration_bound"])
+def test_the_warning_names_the_callers_line(name):
+    with pytest.warns(UserWarning, match="too coarse") as seen:
+        getattr(theory, name)(diagonal_operator(1e-7, np.float32)[0], "coordinate_descent")
+    assert [each.filename for each in seen] == [__file__]
