@@ -5,6 +5,7 @@ range of ``F^H S``. F is cut down to full column rank, so all rates are those on
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,17 +99,18 @@ class Model:
     @lazy
     def frame(self) -> Frame:
         """Factor A. Rows of F are normalised first, so their scale cannot decide the rank."""
-        A, factor = self.entries, _definite if self.geometry == "A" else self._general
+        A, B = self.entries, None if self.B is None else _entries(self.B)
+        factor = _definite if self.geometry == "A" else partial(self._general, B)
         frame = interruptible(lambda: factor(A, epsilon(self.A.dtype)))
         if not frame.F.shape[1]:
             raise ValueError("A is zero, so there is nothing to converge")
         return frame
 
-    def _general(self, A: Array, eps: float) -> Frame:
+    def _general(self, B: Array | None, A: Array, eps: float) -> Frame:
         R = None
-        if self.B is not None:
+        if B is not None:
             try:
-                R = np.linalg.cholesky(_entries(self.B), upper=True)
+                R = np.linalg.cholesky(B, upper=True)
             except np.linalg.LinAlgError:
                 raise ValueError("B must be symmetric positive definite") from None
             A = scipy.linalg.solve_triangular(R, A.conj().T, trans="C").conj().T

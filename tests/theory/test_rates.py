@@ -1,13 +1,14 @@
 """Rates and expectations against the paper's formulas, written out plainly."""
 
 import itertools
+import threading
 
 import numpy as np
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from randlin import gallery, sketches, theory
 from tests.projection.problems import normal, system, tridiagonal
@@ -218,3 +219,15 @@ def test_the_general_solver_has_its_default_sketch():
 def test_repeated_rows_do_not_make_up_for_a_missed_direction():
     A = np.random.default_rng(0).standard_normal((4, 4))[[0, 1, 2, 0, 1, 2, 3]]
     assert theory.iteration_bound(A, "kaczmarz", probabilities=[1 / 6] * 6 + [0]) == np.inf
+
+
+def test_an_operator_given_as_B_is_called_only_from_the_callers_thread():
+    threads, weights = set(), np.array([1.0, 2.0, 3.0])
+
+    def product(x):
+        threads.add(threading.get_ident())
+        return weights * x.ravel()
+
+    B = LinearOperator((3, 3), product, dtype=float)
+    assert theory.gap(np.eye(3), sketch="coordinates", B=B) == pytest.approx(1 / 3)
+    assert threads == {threading.get_ident()}
