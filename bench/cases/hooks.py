@@ -251,29 +251,6 @@ def operators():
     yield from pair("cg on a sum", "ms", lambda way: output(way, script), closed)
 
 
-@benchmark("Matrix Market")
-def matrix_market():
-    script = """
-        import io, scipy.io
-        from randlin._cli._files import _matrix_market
-
-        scipy.io.mmwrite(file := io.BytesIO(), randlin.gallery.diffusion((400, 400)))
-        print(1e3 * fastest(_matrix_market.read(file.getvalue())[0].load, repeats=20))
-    """
-    as_asked = """
-        import io
-        from randlin._cli._files._matrix_market import _Stream
-
-        def read(self, size=-1, whole=_Stream.read):
-            if not (piece := self.rest.read(size)):
-                self.rest = io.BytesIO(whole(self))
-            return piece or self.rest.read(size)
-
-        _Stream.read, _Stream.rest = read, io.BytesIO()
-    """
-    yield from pair("reading a file", "ms", lambda way: output(way, script), as_asked)
-
-
 @benchmark("progress bar")
 def progress_bar():
     """Count two faults: the bar fixes the start method, and it draws while another bar does."""

@@ -5,6 +5,7 @@ SciPy ignores whatever follows the last number that it expects on a line, so it 
 """
 
 import inspect
+import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -129,13 +130,15 @@ class _Stream:
     """Feeds SciPy, whose threads parse one piece while the next is checked."""
 
     def __init__(self, pieces: Iterator[bytes]) -> None:
-        self._pieces = pieces
+        self._pieces, self._piece = pieces, io.BytesIO()
         self._error: BaseException | None = None
 
     def read(self, size: int = -1) -> bytes:
-        # SciPy asks for a kilobyte at a time, which is slow, but takes any amount.
         try:
-            return next(self._pieces, b"")
+            if text := self._piece.read(size):
+                return text
+            self._piece = io.BytesIO(next(self._pieces, b""))
+            return self._piece.read(size)
         except BaseException as error:  # The C++ stream would swallow it, and Ctrl-C too.
             self._error = error
             return b""
