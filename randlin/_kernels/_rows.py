@@ -3,16 +3,13 @@
 Numba picks the loop by the type of the matrix, so each recurrence is written once for both.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import overload
 
-from randlin._kernels._compile import VECTORISE, in_llvm
-from randlin._kernels._internals import without_reference_counts
+from randlin._kernels._compile import by_layout, in_llvm
 from randlin._typing import Array
 
 # Steps by which a request for memory runs ahead. Too few wait for it; too many lose it again.
@@ -20,31 +17,9 @@ _LEAD = 8
 # A matrix, and a vector, with fewer entries stay in the cache, where asking ahead only costs time.
 _CACHED_MATRIX, _CACHED_VECTOR = 30_000, 120_000
 
-_OPTIONS = {
-    "fastmath": VECTORISE,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "forceinline": True,
-    **without_reference_counts(),  # They would cost more than a short row does.
-}
-
-
-def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function for kernels that is `dense` or `sparse`, as its first argument is."""
-
-    def either(*arguments: Any) -> Any:
-        return (sparse if isinstance(arguments[0], tuple) else dense)(*arguments)
-
-    def choose(*arguments: Any) -> Callable[..., Any]:
-        return dense if isinstance(arguments[0], types.Array) else sparse
-
-    choose.__wrapped__ = dense  # type: ignore[attr-defined]  # Numba reads the signature here.
-    overload(either, jit_options=_OPTIONS, strict=False)(choose)
-    return either
-
 
 @in_llvm(lambda array, index: None)
-def prefetch(context: Any, array: Any, index: Any) -> Any:
+def _prefetch(context: Any, array: Any, index: Any) -> Any:
     """Ask for the entry `index` places after the first of `array`. No index can make this fault."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -61,9 +36,9 @@ def prefetch(context: Any, array: Any, index: Any) -> Any:
 def _dense_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: Array) -> None:
     i = slots[min(k + 2, slots.size - 1)]
     for line in range(0, min(A.shape[1], 64), 8):
-        prefetch(A, i * (A.strides[0] // A.itemsize) + line)
-    prefetch(weights, i)
-    prefetch(b, i)
+        _prefetch(A, i * (A.strides[0] // A.itemsize) + line)
+    _prefetch(weights, i)
+    _prefetch(b, i)
 
 
 def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: Array) -> None:
@@ -74,19 +49,19 @@ def _sparse_foresee(A: Any, slots: Array, k: int, weights: Array, b: Array, x: A
     if abs(far - near) == _LEAD:
         return  # The processor foresees a run by itself.
     # Each address is read from memory that was asked for one lead earlier.
-    prefetch(indptr, far)
-    prefetch(weights, far)
-    prefetch(b, far)
-    prefetch(x, far)
+    _prefetch(indptr, far)
+    _prefetch(weights, far)
+    _prefetch(b, far)
+    _prefetch(x, far)
     first = np.int64(indptr[np.uint64(near)])
-    prefetch(indices, first)
-    prefetch(data, first)
-    prefetch(data, first + 6)
+    _prefetch(indices, first)
+    _prefetch(data, first)
+    _prefetch(data, first + 6)
     if x.size >= _CACHED_VECTOR:
         i = np.uint64(slots[np.uint64(k + _LEAD)])
         entry, end = np.uint64(indptr[i]), indptr[i + np.uint64(1)]
         while entry < end:
-            prefetch(x, np.int64(indices[entry]))
+            _prefetch(x, np.int64(indices[entry]))
             entry += np.uint64(1)
 
 
