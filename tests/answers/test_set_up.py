@@ -69,7 +69,7 @@ def test_least_squares_goes_on_without_lines_that_do_not_fit(name, access, fits,
         )
 
     operator = randlin.Operator(shape, matvec=A.dot, rmatvec=A.T.dot, **{access: lines})
-    result = getattr(randlin, name)(operator, b)
+    result = getattr(randlin, name)(operator, b, **({"rtol": 1e-6} if name == "solve" else {}))
     assert result.converged and error(result.x, np.linalg.lstsq(A, b)[0]) < 1e-2
 
 
