@@ -42,6 +42,18 @@ def headlines(measured, million):
     ]
 
 
+def hooks(cases):
+    """Tabulate figures that are named as "what, way", with the ways of each in one row."""
+    ways = {}
+    for case in cases:
+        for figure in case["figures"]:
+            what, _, way = figure["name"].rpartition(", ")
+            found = f"{digits(figure['value'])} {figure['unit']} {way}"
+            ways.setdefault((case["name"], what), []).append(found)
+    rows = ([*names, "; ".join(found)] for names, found in ways.items())
+    return table(["case", "figure", "value"], rows)
+
+
 def write(topics, results):
     measured, page = scoreboard.by_kind(topics, results), DOCS / "benchmarks.md"
     for part in dict.fromkeys(kind.part for kind in Kind):
@@ -61,8 +73,5 @@ def write(topics, results):
     write_section(page, "machine", [f"{machine}\n" for machine in machines])
 
     write_section(REPOSITORY / "README.md", "headlines", headlines(measured, million))
-    hooks = [case for key, case in results.items() if key.startswith("hooks: ")]
-    rows = (row[:3] for case in hooks for row in report.figure_rows(case))
-    write_section(
-        DOCS / "contribute/architecture.md", "hooks", table(["hook", "figure", "value"], rows)
-    )
+    cases = [case for key, case in results.items() if key.startswith("hooks: ")]
+    write_section(DOCS / "contribute/architecture.md", "hooks", hooks(cases))

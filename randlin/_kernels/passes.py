@@ -114,22 +114,10 @@ def dense_gram(start: int, stop: int, X: Array, weights: Array, v: Array, out: A
 @kernel
 def column_squares(
     start: int, stop: int, indptr: Array, indices: Array, data: Array, out: Array
-) -> bool:
-    """Add the squared column norms of a CSR matrix to `out`.
-
-    Return whether every row is strictly sorted. If not, duplicates may have spoilt the sums.
-    """
-    ordered = True
-    for i in range(np.uint64(start), np.uint64(stop)):
-        k, end, last = np.uint64(indptr[i]), indptr[i + np.uint64(1)], np.int64(-1)
-        while k < end:
-            j = indices[k]
-            out[j] += abs2(data[k])
-            if np.int64(j) <= last:
-                ordered = False
-            last = np.int64(j)
-            k += np.uint64(1)
-    return ordered
+) -> None:
+    """Add the squared column norms of a CSR matrix without duplicates to `out`."""
+    for k in range(np.uint64(indptr[start]), np.uint64(indptr[stop])):
+        out[indices[k]] += abs2(data[k])
 
 
 @kernel

@@ -1,13 +1,11 @@
 """Rows and columns of operators that do not offer them."""
 
-import inspect
-import warnings
 from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
-from randlin._checks import WORKSPACE
+from randlin._checks import WORKSPACE, warn
 from randlin._operators import ImplicitMatrix, Matrix, MissingAccessError, as_matrix
 from randlin._operators._base import batches
 from randlin._problem._probing import recover
@@ -52,7 +50,7 @@ def readable(A: Matrix, need: Need, method: str, keep: bool = False) -> tuple[Ma
             "coordinate_descent_ls and gmres need only matvec"
         )
     part = "row" if by_rows or need == "either" else "column"
-    _warn(
+    warn(
         f"A has no {part}s(), so {method} pays one product for each {part}. "
         f"Give it {part}s(), or use a Gaussian or a Krylov method."
     )
@@ -127,11 +125,3 @@ class WithAdjoint(Matrix):
         for indices in batches(self.shape[1], max(self.shape)):
             with np.errstate(all="ignore"):
                 out[indices] = y @ self._A.columns(indices).conj()
-
-
-def _warn(message: str) -> None:
-    """Warn at the first line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("randlin."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

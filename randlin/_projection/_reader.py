@@ -7,7 +7,7 @@ from scipy import sparse
 
 from randlin._checks import WORKSPACE
 from randlin._operators import Compressed, DenseMatrix, ImplicitMatrix, Matrix, SparseMatrix
-from randlin._operators._base import BLOCK_ENTRIES, read_only
+from randlin._operators._base import BLOCK_ENTRIES, contiguous
 from randlin._projection._steps import require_finite, require_room
 from randlin._typing import Array, Block
 from randlin._vectors import magnitude
@@ -65,7 +65,7 @@ class RowReader:
             self.whole = tuple(arrays)
         elif isinstance(A, DenseMatrix) and (in_place or A.array.nbytes <= WORKSPACE):
             array = A.array.T if self.transposed else A.array
-            self.whole = array if in_place else read_only(np.ascontiguousarray(array))
+            self.whole = array if in_place else contiguous(array)
 
     def spare_blas(self) -> None:
         """Keep the products of A from waking the threads of BLAS, since ours will be at work."""
@@ -119,7 +119,7 @@ class RowReader:
             if self._summed:
                 block.sum_duplicates()
             return tuple(Compressed.of(block)), slots, indices
-        return read_only(np.ascontiguousarray(block)), slots, indices
+        return contiguous(block), slots, indices
 
 
 def runs_along(A: Matrix, transposed: bool) -> bool:

@@ -18,7 +18,7 @@ from randlin._projection._accelerated import Handover, SweptSteps, WindowedSteps
 from randlin._projection._access import Need, WithAdjoint, in_memory, readable
 from randlin._projection._evidence import asymmetry
 from randlin._projection._extended import ExtendedSteps, ExtendedSweeps
-from randlin._projection._indexed import ColumnSteps, KaczmarzSteps, Probabilities, RowSteps
+from randlin._projection._indexed import ColumnSteps, KaczmarzSteps
 from randlin._projection._loop import iterate
 from randlin._projection._momentum import Momentum
 from randlin._projection._preconditioned import (
@@ -28,6 +28,7 @@ from randlin._projection._preconditioned import (
     stored_if_diagonal,
     with_rows,
 )
+from randlin._projection._row_steps import RowSteps
 from randlin._projection._rule import PLAIN, Rule
 from randlin._projection._steps import INDEFINITE, Halt, Steps
 from randlin._projection._watch import Watch
@@ -35,7 +36,7 @@ from randlin._result import Result, Status
 from randlin._system import System, make_system
 from randlin._typing import Array, Callback, MatrixLike, Seed
 from randlin._vectors import epsilon, norm
-from randlin.sketches._sampling import RULES, checked_probabilities
+from randlin.sketches._sampling import RULES, Probabilities, checked_probabilities
 
 NamedGeometry = Literal["I", "A", "A^H A"]
 

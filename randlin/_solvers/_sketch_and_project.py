@@ -8,7 +8,7 @@ from scipy import sparse
 
 from randlin._operators import Matrix, SparseMatrix, as_matrix
 from randlin._projection._geometry import checked_geometry, inverse
-from randlin._projection._indexed import DescentSteps, KaczmarzSteps, Probabilities
+from randlin._projection._indexed import DescentSteps, KaczmarzSteps
 from randlin._projection._reader import runs_along
 from randlin._projection._sketched import Geometry, SketchedSteps
 from randlin._projection._steps import Steps
@@ -19,6 +19,7 @@ from randlin._typing import Array, Callback, MatrixLike, Seed
 from randlin.sketches import Partition, Sketch, Subsets
 from randlin.sketches._convert import as_sketch
 from randlin.sketches._discrete import Discrete
+from randlin.sketches._sampling import Probabilities
 
 
 def sketch_and_project(

@@ -44,6 +44,7 @@ class Solver(Stored):
         The matrix. It is not copied: after changing it, call `update`.
     assume : {"pos", "sym", "gen"}, optional
         That a square `A` is Hermitian definite, symmetric, or general. By default it is tested.
+        A solve with ``damp`` is least squares, which gains nothing from it.
     M : array, sparse matrix or operator, optional
         An approximate inverse of a square `A`. It is used as given, and nothing else is built.
         But a stored diagonal one is only the first that ``"auto"`` tries.

@@ -19,7 +19,7 @@ from randlin.theory._model import Model
 def gap_of(model: Model, method: str | None, samples: int | None) -> float:
     """Return ``1 - rho``. Blocks of the extended method get the lesser of its two."""
     if not model.fits:
-        return estimate(model).gap
+        return estimate(model)
     value = mean_projection(model, samples).gap
     if method == "extended_kaczmarz" and model.sketch.size > 1:
         return min(value, mean_projection(replace(model, geometry="A^H A"), samples).gap)
@@ -29,7 +29,7 @@ def gap_of(model: Model, method: str | None, samples: int | None) -> float:
 def scaled_gap(model: Model) -> float:
     """Return the gap with each projection ``V V^+`` cut down to ``V V^H / trace(V V^H)``."""
     if not model.fits:
-        return estimate(model).gap
+        return estimate(model)
     if isinstance(model.sketch, Gaussian):
         G = coloured(model)
         return smallest_square(G / (np.linalg.norm(G) or 1))

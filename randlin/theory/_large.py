@@ -1,10 +1,9 @@
 """The rate of a single-step method on a matrix that is too large to factor densely."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -38,14 +37,7 @@ Product: TypeAlias = Callable[[Array], Array]
 Coefficients: TypeAlias = Iterator[tuple[float, float]]
 
 
-class Estimate(NamedTuple):
-    """The smallest nonzero eigenvalue of W, and the rank of A if that is full."""
-
-    gap: float
-    order: int
-
-
-def estimate(model: Model) -> Estimate:
+def estimate(model: Model) -> float:
     """Estimate ``1 - rho``. For a Gaussian method, take that of its discrete counterpart.
 
     That is ``lambda_min(Omega) / trace(Omega)``, which is close whenever many eigenvalues share
@@ -104,15 +96,15 @@ def estimate(model: Model) -> Estimate:
     if not converged and isinstance(A, SparseMatrix) and _is_thin(A):
         W = formed().tocsr()
         if _envelope(W) <= _LARGEST_ENVELOPE:
-            return Estimate(_shift_and_invert(W, start), order)
+            return _shift_and_invert(W, start)
     if not converged:
         value, converged, dropped = _smallest(coefficients(), _PATIENCE * steps, zero)
     if not converged or (dropped and zero > _ZERO):
         cause = "The eigensolver did not converge"
         if converged:
             cause = "The products of A are too coarse to tell its smallest eigenvalues from zero"
-        warnings.warn(f"{cause}, so the true rate may be nearer to 1.", stacklevel=4)
-    return Estimate(value, order)
+        _checks.warn(f"{cause}, so the true rate may be nearer to 1.")
+    return value
 
 
 def _zero(A: Matrix, definite: bool) -> float:
