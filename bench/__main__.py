@@ -13,13 +13,14 @@ import traceback
 from importlib import import_module, metadata
 from pathlib import Path
 
+import randlin
 from bench import against, report
 from bench.case import Figure, Race, discover
 from bench.measure import OURS, run_race
 from tests import matrices
 
 RESULTS = matrices.REPOSITORY / "bench" / "results.json"
-PACKAGES = ["randlin", "numpy", "scipy", "numba", "pyamg", "approx-chol", "kaczmarz-algorithms"]
+PACKAGES = ["numpy", "scipy", "numba", "pyamg", "approx-chol", "kaczmarz-algorithms"]
 PACKAGES += ["dask", "cvxpy", "rslab", "cvxopt"]
 
 
@@ -50,7 +51,7 @@ def describe_machine():
         processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
     with contextlib.suppress(AttributeError, ValueError):
         memory = f", {os.sysconf('SC_PHYS_PAGES') * os.sysconf('SC_PAGE_SIZE') / 2**30:.0f} GiB"
-    versions = [f"Python {platform.python_version()}"]
+    versions = [f"Python {platform.python_version()}", f"randlin {randlin.__version__}"]
     for package in PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions.append(f"{package} {metadata.version(package)}")

@@ -21,11 +21,11 @@ RANKS, SPEED, STEPS = (1, 2, 4), 0.7, 1.5
 def measure(name, arguments):
     ours = [run(OURS._replace(ranks=k), name, arguments, runs=1 + (k == 2)) for k in RANKS]
     tuned = [run(peer, name, arguments, runs=2) for peer in TUNED[name]]
-    return {
-        "ours": ours,
-        "hypre": min(tuned, key=lambda record: record["seconds"]),
-        "defaults": run(DEFAULT, name, arguments),
-    }
+    tuned = min(tuned, key=lambda record: record.get("seconds", math.inf))
+    defaults = run(DEFAULT, name, arguments)
+    if not all([*ours, tuned, defaults]):
+        raise SystemExit(f"a contender failed on {name}: see its record above")
+    return {"ours": ours, "hypre": tuned, "defaults": defaults}
 
 
 def overview(results):

@@ -1,7 +1,5 @@
 """Write every table and plot of the docs from the saved measurements."""
 
-import statistics
-
 from bench import distributed, kinds, plots, regret, report, scoreboard, specialists
 from bench.kinds import Kind
 from bench.regret import report as regrets
@@ -10,9 +8,14 @@ from bench.specialists import report as large
 from tests.matrices import REPOSITORY
 
 DOCS = REPOSITORY / "docs"
-HEADLINES = [Kind.HIDDEN, Kind.STRUCTURED, Kind.NEWTON_KRYLOV, Kind.NEWTON_CG, Kind.ACCELERATED]
-HEADLINES += [Kind.IMPORTED, Kind.PATCHED, Kind.DEFINITE, Kind.OTHER, Kind.FITS]
-HEADLINES += [Kind.SMALL_SQUARE, Kind.EASY]
+# The rows of the README, with their words where those of the benchmark page would not do.
+HEADLINES = {
+    Kind.IMPORTED: "whole programs, with one import changed",
+    Kind.PATCHED: "whole programs under the patch, small ones included",
+    **dict.fromkeys([Kind.HIDDEN, Kind.STRUCTURED, Kind.NEWTON_KRYLOV, Kind.NEWTON_CG]),
+    Kind.ACCELERATED: "the paper's methods, accelerated, against plain `lsqr` or `cg`",
+    **dict.fromkeys([Kind.DEFINITE, Kind.OTHER, Kind.FITS, Kind.SMALL_SQUARE, Kind.EASY]),
+}
 
 
 def write_section(page, name, lines):
@@ -25,21 +28,23 @@ def write_section(page, name, lines):
     page.write_text(text, encoding="utf-8")
 
 
+def headline(name, speeds):
+    worst = min(speeds, key=lambda speed: speed.value)
+    return [name, *map(scoreboard.marked, (report.geometric_mean(speeds), worst))]
+
+
 def headlines(measured, million):
     rows = []
     for kind in filter(measured.get, HEADLINES):
-        found = scoreboard.speeds(scoreboard.rivalled(measured[kind]), scoreboard.best_of_scipy)
-        speeds = [speed for speed, _, _ in found]
-        name = f"whole programs, {kind.words}" if kind.part == kinds.PROGRAMS else kind.words
-        worst = min(speeds, key=lambda speed: speed.value)
-        rows.append([name, *map(scoreboard.marked, (report.geometric_mean(speeds), worst))])
-    lines = table(["against the best of SciPy", "times as fast", "at worst"], rows)
-    speeds = large.speeds(million)
-    mean, worst = digits(statistics.geometric_mean(speeds)), digits(min(speeds))
-    return [
-        *lines,
-        f"Against the best tuned specialist on large systems: {mean}, and {worst} at worst.\n",
-    ]
+        races, peer = scoreboard.rivalled(measured[kind]), scoreboard.best_of_scipy
+        speeds = [speed for speed, _, _ in scoreboard.speeds(races, peer)]
+        rows.append(headline(HEADLINES[kind] or kind.words, speeds))
+        if kind is Kind.IMPORTED:
+            first = [report.ratio(race, peer(race), scoreboard.COLD) for _, race in races]
+            rows.append(headline("the same in the first run ever, which compiles", first))
+    speeds = [report.Ratio(speed, bound=False) for speed in large.speeds(million)]
+    rows.append(headline("large square systems, against the best tuned specialist", speeds))
+    return table(["work", "times as fast", "at worst"], rows)
 
 
 def hooks(cases):

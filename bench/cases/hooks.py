@@ -65,18 +65,20 @@ print(1e9 * fastest(lambda: _kernels.sweeps.kaczmarz(*arguments)) / x.size)
 """
 
 
-def output(*parts, **variables):
-    """Return the number that a script prints in a new process, or None if it fails."""
+def output(*parts, may_fail=False, **variables):
+    """Return the number that a script prints in a new process, or None if it fails and may."""
     command = [sys.executable, "-P", "-c", "\n".join(map(textwrap.dedent, [HEADER, *parts]))]
     variables = os.environ | {"PYTHONPATH": str(PACKAGE.parent)} | variables
     done = run(command, env=variables, capture_output=True, text=True)
+    if done.returncode and not may_fail:
+        raise RuntimeError(done.stderr)
     return None if done.returncode else float(done.stdout.split()[-1])
 
 
-def cold(*parts):
+def cold(*parts, may_fail=False):
     """Do as `output` with an empty cache, which other code than the usual one must not share."""
     with tempfile.TemporaryDirectory() as cache:
-        return output(*parts, NUMBA_CACHE_DIR=cache)
+        return output(*parts, may_fail=may_fail, NUMBA_CACHE_DIR=cache)
 
 
 def pair(name, unit, measure, removal, instead="without"):
@@ -113,7 +115,7 @@ def cache():
             stale = output(*script, **variables) != 3
             for file in cache.rglob("*.nb?"):
                 file.write_bytes(file.read_bytes()[:100])
-            return stale + (output(*script, **variables) is None)
+            return stale + (output(*script, may_fail=True, **variables) is None)
 
     numbas = INTERNALS + "_internals.adopt = lambda kernel: kernel.enable_caching()", "with Numba's"
     yield from pair("first solve of a later process", "s", later_start, *numbas)
@@ -138,7 +140,7 @@ def compilers_thread():
     yield from pair(
         "failed calls after Ctrl-C",
         "of 1",
-        lambda change: int(cold(change, interrupted) != 9),
+        lambda change: int(cold(change, interrupted, may_fail=True) != 9),
         INTERNALS + "_internals._compile_aside = lambda compile, signature: compile(signature)",
     )
     unheld = INTERNALS + "_threads._fork._locks.clear()"

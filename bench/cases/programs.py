@@ -36,7 +36,8 @@ PATCH = ["-m", "randlin.patch"]
 
 def python(words, **variables):
     """Return the numbers that a program prints."""
-    output = subprocess.check_output([sys.executable, *words], env=os.environ | variables)
+    variables = os.environ | {"RANDLIN_DIRECT": "0"} | variables
+    output = subprocess.check_output([sys.executable, *words], env=variables)
     return np.array(output.split(), float)
 
 

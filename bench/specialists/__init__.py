@@ -64,7 +64,7 @@ def measure_peers(name, arguments):
         found = [run(peer, name, arguments, cap=BEATEN * best)]
         if _seconds(found[0]) < CLOSE * best:  # With one BLAS thread some are faster.
             threads = None if peer.name == "PARDISO" else 1
-            found.append(run(peer, name, arguments, cap=BEATEN * best, threads=threads))
+            found.append(run(peer, name, arguments, runs=2, cap=BEATEN * best, threads=threads))
         records[peer.name] = min([records.get(peer.name, {}), *found], key=_seconds)
         best = min(best, _seconds(records[peer.name]))
     return records

@@ -50,11 +50,8 @@ class Plan:
             _checks.choice(precondition, _NAMES, "on a distributed matrix, precondition")
             self._rng = _checks.generator(rng)
         require_alike(self.comm, assume=assume, precondition=precondition)
-        self._assume, self._precondition, self._restart = (
-            assume,
-            precondition,
-            PRECONDITIONED_RESTART,
-        )
+        self._assume, self._precondition = assume, precondition
+        self._restart = PRECONDITIONED_RESTART
         self._kind: tuple[bool, float] | None = None
         self.ksp: Any = None
         self.method, self.place, self.steps = "", 0, 0

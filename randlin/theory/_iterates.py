@@ -12,9 +12,7 @@ from randlin._system import make_system
 from randlin._typing import Array, MatrixLike, Seed
 from randlin._vectors import epsilon
 from randlin.sketches import Subsets
-from randlin.theory._expectation import (
-    mean_projection,
-)
+from randlin.theory._expectation import mean_projection
 from randlin.theory._gaps import gap_of
 from randlin.theory._model import CONVENIENT, make_model
 

@@ -12,9 +12,7 @@ import numpy as np
 from randlin._operators import Matrix
 from randlin._problem import Problem
 from randlin._problem._budget import OverBudgetError, measured
-from randlin._problem._probing._splitting import (
-    Term,
-)
+from randlin._problem._probing._splitting import Term
 from randlin._typing import Array
 from randlin.preconditioners._base import Preconditioner
 from randlin.preconditioners._candidate import Candidate, Kind, Quote
