@@ -10,7 +10,7 @@ from randlin.preconditioners import Factorization
 KINDS = {"": Kind.EXTRA}
 MESHES = {
     "Poisson 50^3": partial(gallery.poisson, (50, 50, 50)),
-    "convection 56^3": partial(gallery.convection_diffusion, (56, 56, 56)),
+    "diffusion 45 x 55 x 65": partial(gallery.diffusion, (45, 55, 65)),
 }
 
 
