@@ -12,6 +12,7 @@ import time
 import traceback
 from importlib import import_module, metadata
 from pathlib import Path
+from unittest import mock
 
 import randlin
 from bench import against, report
@@ -147,7 +148,10 @@ def main():
     for case in chosen:
         start = time.perf_counter()
         try:
-            results[case.key] = run_benchmark(case, summaries[case.topic], ours_only=arguments.ours)
+            # Starting Dask's workers would leave all later cases on one thread.
+            with mock.patch.dict(os.environ):
+                summarised = summaries[case.topic]
+                results[case.key] = run_benchmark(case, summarised, ours_only=arguments.ours)
         except Exception:
             traceback.print_exc()
             broken.append(case.key)
