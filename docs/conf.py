@@ -99,7 +99,7 @@ def plot(app, docname, source):
         script = f"_plots/{docname}-{next(numbers)}.py"
         (DOCS / script).parent.mkdir(parents=True, exist_ok=True)
         (DOCS / script).write_text(match[2], encoding="utf-8")
-        return f"```{{eval-rst}}\n.. plot:: /{script}\n   :alt: {match[1]}\n```"
+        return f"```{{eval-rst}}\n.. plot:: {script}\n   :alt: {match[1]}\n```"
 
     source[0] = PYTHON_BLOCK.sub(directive, source[0])
 

@@ -186,13 +186,13 @@ def intrinsics():
 @benchmark("SuperLU")
 def superlu():
     script = """
-        import resource
         from scipy.sparse.linalg import splu
 
         A = randlin.gallery.poisson((100, 100)).tocsc()
         for _ in range(30):
             _threads.superlu(lambda: splu(A))
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+        # The peak that getrusage gives would include the parent's.
+        print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e3)
     """
     unlisted = "_threads.SuperLU._KEY = 'no such key'"
     yield from pair("peak over 30 factors", "MB", lambda way: output(way, script), unlisted)
